@@ -1,0 +1,226 @@
+import { CodecError } from './codec.js';
+import { HeapCost, heapLimitFor, MAX_DEPTH, tooDeep, tooHeavy } from './payload-limits.js';
+
+const Extension = {
+  Undefined: 0x00,
+  BigInt: 0x42,
+  Record: 0x72,
+  Set: 0x73,
+  View: 0x74,
+  Date: 0xff,
+};
+const FIRST_RECORD = 0x40;
+const RECORD_IDS = 64;
+/** msgpackr compiles a reader for a record shape on its fourth object. */
+const USES_BEFORE_COMPILING = 4;
+/** Past this many fields V8 keeps an object as a hash table. */
+const MAX_FAST_FIELDS = 16;
+/** Below this, an integer key makes V8 allocate an array that reaches up to it. */
+const MAX_DENSE_INDEX = 5000;
+const PROTO = Buffer.from('__proto__');
+/** The bytes that follow the tokens 0xca to 0xd3, which are the numbers. */
+const NUMBER_BYTES = [4, 8, 1, 2, 4, 8, 1, 2, 4, 8];
+
+/** A string's place in a payload: its token, its first byte and its end. */
+export type StringPlace = readonly [token: number, start: number, end: number];
+
+/**
+ * Walks a payload before msgpackr does, building nothing. msgpackr's options do not restrict its
+ * input, so this is what rules out cycles, RegExps, deep nesting, renamed keys and memory bombs.
+ */
+export class MsgpackScanner {
+  /** Whether decoding gives a Buffer that is a view of the payload. */
+  hasBuffer = false;
+  /** The record shapes that msgpackr would compile, plus the fields of those shapes. */
+  compileCost = 0;
+  /** The strings that start with U+FEFF. */
+  markedStrings: StringPlace[] | undefined;
+  private bytes: Buffer = PROTO;
+  private offset = 0;
+  private heap = 0;
+  private heapLimit = 0;
+  /** Numbers the payloads, so that the tables below need no clearing. */
+  private run = 0;
+  private readonly definedInRun = new Float64Array(RECORD_IDS);
+  private readonly fieldCounts = new Uint32Array(RECORD_IDS);
+  private readonly heapCosts = new Uint32Array(RECORD_IDS);
+  private readonly uses = new Uint32Array(RECORD_IDS);
+
+  /** Throws a `CodecError` unless `bytes` is exactly one value within the limits. */
+  scan(bytes: Buffer): void {
+    this.bytes = bytes;
+    this.offset = this.heap = this.compileCost = 0;
+    this.heapLimit = heapLimitFor(bytes.length);
+    this.hasBuffer = false;
+    this.markedStrings = undefined;
+    this.run++;
+    try {
+      this.values(1, 0);
+      this.spend(0);
+      if (this.offset !== bytes.length) throw malformed();
+    } finally {
+      this.bytes = PROTO;
+    }
+  }
+
+  private values(count: number, depth: number): void {
+    if (depth > MAX_DEPTH) throw tooDeep();
+    const { bytes } = this;
+    if (count > bytes.length - this.offset) throw malformed();
+    for (let left = count; left > 0; left--) {
+      if (this.offset >= bytes.length) throw malformed();
+      const token = bytes[this.offset++];
+      if (token < FIRST_RECORD || token >= 0xe0) continue;
+      if (token >= 0xc0) this.rareValue(token, depth);
+      else if (token >= 0xa0) this.string(this.offset - 1, token - 0xa0);
+      else if (token >= 0x90) this.array(token - 0x90, depth);
+      else if (token >= 0x80) this.collection(2 * (token - 0x80), depth);
+      else if (this.definedInRun[token - FIRST_RECORD] === this.run) {
+        this.record(token - FIRST_RECORD, depth);
+      }
+    }
+  }
+
+  private rareValue(token: number, depth: number): void {
+    if (token >= 0xca && token <= 0xd3) this.offset += NUMBER_BYTES[token - 0xca];
+    else if (token === 0xc0 || token === 0xc2 || token === 0xc3) return;
+    else if (token >= 0xde) this.collection(2 * this.length(2 << (token - 0xde)), depth);
+    else if (token >= 0xdc) this.array(this.length(2 << (token - 0xdc)), depth);
+    else if (token >= 0xd9) this.string(this.offset - 1, this.length(1 << (token - 0xd9)));
+    else if (token === 0xd4) this.shortExtension(depth);
+    else if (token > 0xd4) this.extension(1 << (token - 0xd4));
+    else if (token >= 0xc7) this.extension(this.length(1 << (token - 0xc7)));
+    else if (token >= 0xc4) this.binary(this.length(1 << (token - 0xc4)));
+    else throw malformed();
+  }
+
+  private string(token: number, length: number): void {
+    const { bytes, offset } = this;
+    this.offset += length;
+    this.heap += HeapCost.string;
+    if (
+      bytes[offset] === 0xef &&
+      length >= 3 &&
+      bytes[offset + 1] === 0xbb &&
+      bytes[offset + 2] === 0xbf
+    ) {
+      this.spend(4 * HeapCost.binary);
+      (this.markedStrings ??= []).push([token, offset, this.offset]);
+    }
+  }
+
+  private binary(length: number): void {
+    this.hasBuffer = true;
+    this.offset += length;
+    this.spend(HeapCost.binary);
+  }
+
+  private array(length: number, depth: number): void {
+    this.values(length, depth + 1);
+    this.spend(HeapCost.container + length * HeapCost.slot);
+  }
+
+  private collection(length: number, depth: number): void {
+    this.values(length, depth + 1);
+    this.spend(HeapCost.collection + length * HeapCost.hashedEntry);
+  }
+
+  private record(id: number, depth: number): void {
+    const fields = this.fieldCounts[id];
+    if (++this.uses[id] === USES_BEFORE_COMPILING) this.compileCost += MAX_FAST_FIELDS + fields;
+    this.spend(this.heapCosts[id]);
+    this.values(fields, depth + 1);
+  }
+
+  /** The extensions of one byte, two of which are prefixes to what follows them. */
+  private shortExtension(depth: number): void {
+    const type = this.bytes[this.offset];
+    if (type === Extension.Record) {
+      const id = this.bytes[this.offset + 1] % RECORD_IDS;
+      this.offset += 2;
+      this.define(id);
+      this.record(id, depth);
+    } else if (type === Extension.Set) {
+      this.offset += 2;
+      this.collection(this.arrayLength(), depth);
+    } else if (type === Extension.Undefined) {
+      this.offset += 2;
+    } else {
+      this.extension(1);
+    }
+  }
+
+  private extension(length: number): void {
+    const type = this.length(1);
+    if (type !== Extension.Date && type !== Extension.BigInt && type !== Extension.View) {
+      throw new CodecError(`it uses msgpack extension ${type}, which is not allowed`);
+    }
+    this.offset += length;
+    this.spend(type === Extension.View ? HeapCost.collection : 2 * HeapCost.container);
+  }
+
+  /** Reads the keys of a record shape. */
+  private define(id: number): void {
+    const { bytes } = this;
+    const fields = this.arrayLength();
+    let highestIndex = 0;
+    for (let left = fields; left > 0; left--) {
+      const length = this.keyLength();
+      const start = this.offset;
+      this.offset += length;
+      if (
+        length === PROTO.length &&
+        bytes[start] === PROTO[0] &&
+        PROTO.equals(bytes.subarray(start, this.offset))
+      ) {
+        throw new CodecError('it has a key named "__proto__"');
+      }
+      if (bytes[start] <= 0x39 && length <= 4) {
+        const index = Number(bytes.toString('latin1', start, this.offset));
+        if (index > highestIndex && index < MAX_DENSE_INDEX) highestIndex = index;
+      }
+    }
+    const fieldCost = fields > MAX_FAST_FIELDS ? HeapCost.hashedEntry : HeapCost.slot;
+    this.spend(HeapCost.collection + fields * HeapCost.hashedEntry);
+    this.definedInRun[id] = this.run;
+    this.fieldCounts[id] = fields;
+    this.heapCosts[id] =
+      HeapCost.container + fields * fieldCost + highestIndex * 1.5 * HeapCost.slot;
+    this.uses[id] = 0;
+  }
+
+  private keyLength(): number {
+    const at = this.offset;
+    const token = this.length(1);
+    if (token >= 0xa0 && token < 0xc0) return token - 0xa0;
+    if (token < 0xd9 || token > 0xdb) throw malformed();
+    const length = this.length(1 << (token - 0xd9));
+    this.string(at, length);
+    this.offset -= length;
+    return length;
+  }
+
+  private arrayLength(): number {
+    const token = this.length(1);
+    if (token >= 0x90 && token < 0xa0) return token - 0x90;
+    if (token === 0xdc || token === 0xdd) return this.length(2 << (token - 0xdc));
+    throw malformed();
+  }
+
+  /** Reads an unsigned number of one, two or four bytes. */
+  private length(size: number): number {
+    const { bytes, offset } = this;
+    this.offset += size;
+    if (this.offset > bytes.length) throw malformed();
+    return size === 1 ? bytes[offset] : bytes.readUIntBE(offset, size);
+  }
+
+  private spend(heapBytes: number): void {
+    this.heap += heapBytes;
+    if (this.heap > this.heapLimit) throw tooHeavy(this.heapLimit);
+  }
+}
+
+export function malformed(): CodecError {
+  return new CodecError('it is not valid msgpack');
+}

@@ -1,0 +1,35 @@
+import { CodecError } from './codec.js';
+
+/** How deep objects, arrays, Maps and Sets may nest. */
+export const MAX_DEPTH = 128;
+
+const MIN_HEAP_BYTES = 128 * 1024 * 1024;
+const HEAP_BYTES_PER_BYTE = 8;
+
+/**
+ * The heap that a payload may take once decoded. One byte can stand for an object of two hundred,
+ * so the size on the wire does not bound it.
+ */
+export function heapLimitFor(encodedBytes: number): number {
+  return Math.max(MIN_HEAP_BYTES, encodedBytes * HEAP_BYTES_PER_BYTE);
+}
+
+/** Roughly what V8 spends on each thing, in bytes. */
+export const HeapCost = {
+  slot: 8,
+  string: 24,
+  container: 64,
+  hashedEntry: 48,
+  collection: 256,
+  binary: 192,
+} as const;
+
+export function tooDeep(): CodecError {
+  return new CodecError(`it nests deeper than ${MAX_DEPTH} levels, or refers to itself`);
+}
+
+export function tooHeavy(limitBytes: number): CodecError {
+  return new CodecError(
+    `it holds so many values that they would take over ${limitBytes} bytes of memory`,
+  );
+}

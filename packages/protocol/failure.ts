@@ -1,0 +1,67 @@
+/** gRPC's status names. A name's index is its number on the wire. */
+export const STATUS_CODES = [
+  'OK',
+  'CANCELLED',
+  'UNKNOWN',
+  'INVALID_ARGUMENT',
+  'DEADLINE_EXCEEDED',
+  'NOT_FOUND',
+  'ALREADY_EXISTS',
+  'PERMISSION_DENIED',
+  'RESOURCE_EXHAUSTED',
+  'FAILED_PRECONDITION',
+  'ABORTED',
+  'OUT_OF_RANGE',
+  'UNIMPLEMENTED',
+  'INTERNAL',
+  'UNAVAILABLE',
+  'DATA_LOSS',
+  'UNAUTHENTICATED',
+] as const;
+
+/** Why a call failed, by gRPC's status names. */
+export type WireErrorCode = Exclude<(typeof STATUS_CODES)[number], 'OK'>;
+
+export const OUTCOMES = ['not-run', 'ran', 'unknown'] as const;
+
+/**
+ * What a failed call did. `'not-run'`: the handler did not run, and will not. `'ran'`: the
+ * handler, or a guard or pipe in front of it, ran and answered. `'unknown'`: it may have run, or
+ * may still be running.
+ */
+export type Outcome = (typeof OUTCOMES)[number];
+
+export const REFUSALS = [undefined, 'busy', 'other-store'] as const;
+
+/** Why a provider declined an attempt that another provider, or a later attempt, may take. */
+export type Refusal = (typeof REFUSALS)[number];
+
+/** A failed call, as plain data. */
+export interface Failure {
+  readonly code: WireErrorCode;
+  readonly outcome: Outcome;
+  /** Travels to callers of callers, so it never holds an address. */
+  readonly message: string;
+  /** The HTTP status, where it is not the usual one for `code`. */
+  readonly statusCode?: number;
+  readonly refusal?: Refusal;
+  /** Whether the application threw this, so that `message` is its own and is passed on as it is. */
+  readonly isThrown?: boolean;
+  readonly details?: { readonly codec: number; readonly bytes: Uint8Array };
+  /** The local error behind the failure. It is not sent. */
+  readonly cause?: unknown;
+}
+
+/** A peer broke the protocol, so its connection closes. The message is safe to log. */
+export class ProtocolError extends Error {
+  override readonly name = 'ProtocolError';
+}
+
+export function tooLarge(what: string, bytes: number, limit: number, outcome: Outcome): Failure {
+  return {
+    code: 'RESOURCE_EXHAUSTED',
+    statusCode: 413,
+    outcome,
+    message: `The ${what} is ${bytes} bytes, over the limit of ${limit}. Send less, or raise maxMessageBytes on both sides.`,
+  };
+}

@@ -1,0 +1,32 @@
+export type { CallerConnection, CallerListener } from './caller-connection.js';
+export { ClientConnection, type Exchange } from './client-connection.js';
+export { CodecTable, FIRST_CUSTOM_CODEC_ID } from './codecs/codec-table.js';
+export { type Codec, CodecError, describeCodecError, type Direction } from './codecs/codec.js';
+export { jsonCodec } from './codecs/json-codec.js';
+export { msgpackCodec } from './codecs/msgpack-codec.js';
+export {
+  type Failure,
+  type Outcome,
+  ProtocolError,
+  tooLarge,
+  type WireErrorCode,
+} from './failure.js';
+export { describeForeignBytes, startsLikeNestTcp } from './foreign-bytes.js';
+export {
+  type ErrorFrame,
+  errorFrame,
+  FrameType,
+  type IncomingRequest,
+  type IncomingRetryTag,
+  type ReplyFrame,
+  replyFrame,
+  type RequestFrame,
+  type RetryTag,
+} from './frame.js';
+export { NO_STORE_ID, type PeerSettings, type ServerSettings } from './handshake.js';
+export { encodeHead, metadataAsHeaders } from './head.js';
+export { NestTcpConnection } from './nest-tcp/nest-tcp-connection.js';
+export { escapeControls, quote } from './quote.js';
+export { ReadBudget } from './read-budget.js';
+export { ServerConnection } from './server-connection.js';
+export { answerBytes, type AnswerFrame, decodeAnswer, encodeAnswer } from './stored-answer.js';

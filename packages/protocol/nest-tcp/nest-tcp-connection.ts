@@ -1,0 +1,154 @@
+import type { Socket } from 'node:net';
+import type { CallerConnection, CallerListener } from '../caller-connection.js';
+import type { CodecTable } from '../codecs/codec-table.js';
+import { jsonCodec } from '../codecs/json-codec.js';
+import { HIGH_WATER_BYTES } from '../connection.js';
+import { type Failure, ProtocolError, tooLarge } from '../failure.js';
+import { FrameType, MAX_ENVELOPE_BYTES } from '../frame.js';
+import type { ServerSettings } from '../handshake.js';
+import { Link } from '../link.js';
+import type { ReadBudget } from '../read-budget.js';
+import type { AnswerFrame } from '../stored-answer.js';
+import {
+  errorPacket,
+  readPacket,
+  responsePacket,
+  salvageId,
+  type StockRequest,
+} from './nest-tcp-packet.js';
+import { type NestTcpMessage, NestTcpReader } from './nest-tcp-reader.js';
+
+/** A stock client cannot be told to wait, so reading stops while it has this many calls running. */
+const MAX_CALLS = 1000;
+
+const CLOSING: Failure = {
+  code: 'UNAVAILABLE',
+  outcome: 'not-run',
+  message: 'The provider is closing.',
+};
+const NOT_JSON: Failure = {
+  code: 'INTERNAL',
+  outcome: 'ran',
+  message: 'The stored reply cannot be put as JSON.',
+};
+
+/** A connection from Nest's stock `ClientTCP`, made to look like any other caller's. */
+export class NestTcpConnection extends Link implements CallerConnection {
+  readonly maxReplyBytes: number;
+  private readonly reader: NestTcpReader;
+  private readonly running = new Map<number, Pick<StockRequest, 'stockId'> & { pattern: string }>();
+  private lastId = 0;
+  private isGoingAway = false;
+
+  constructor(
+    socket: Socket,
+    private readonly settings: ServerSettings,
+    private readonly budget: ReadBudget,
+    private readonly listener: CallerListener,
+    private readonly codecs: CodecTable,
+  ) {
+    super(socket, settings.heartbeatMs);
+    this.maxReplyBytes = settings.maxMessageBytes;
+    this.reader = new NestTcpReader(settings.maxMessageBytes + MAX_ENVELOPE_BYTES);
+  }
+
+  send(frame: AnswerFrame): void {
+    const call = this.running.get(frame.id);
+    if (!call) return;
+    if (frame.type === FrameType.Error || frame.end) this.running.delete(frame.id);
+    if (call.stockId !== undefined)
+      this.queue.write(this.translate(frame, call.stockId, call.pattern));
+    if (this.socket.isPaused()) process.nextTick(() => this.receive(Buffer.alloc(0)));
+  }
+
+  announce(): void {}
+
+  goAway(): void {
+    this.isGoingAway = true;
+  }
+
+  end(): void {
+    this.queue.end();
+  }
+
+  /** A stock client has no heartbeat. Its silence counts only mid-message, or with replies unread. */
+  onQuiet(): void {
+    const isStalled = this.reader.isMidMessage && !this.socket.isPaused();
+    if (!isStalled && this.backlogBytes === 0) this.markHeard();
+  }
+
+  protected onData(chunk: Buffer): void {
+    if (chunk.length > 0) this.reader.push(chunk);
+    while (this.hasRoom()) {
+      const message = this.reader.next();
+      if (!message) break;
+      this.markHeard();
+      this.accept(message);
+    }
+    if (this.isClosed) return;
+    this.budget.update(this, this.reader.heldBytes);
+    if (this.hasRoom()) this.socket.resume();
+    else this.socket.pause();
+  }
+
+  protected onSendProgress(): void {
+    this.markHeard();
+    if (this.socket.isPaused()) this.receive(Buffer.alloc(0));
+  }
+
+  protected onClosed(error: Error | undefined): void {
+    this.budget.update(this, 0);
+    this.listener.onClose(error);
+  }
+
+  private hasRoom(): boolean {
+    const maxCalls = Math.min(MAX_CALLS, this.settings.maxConcurrentCalls);
+    return !this.isClosed && this.running.size < maxCalls && this.backlogBytes <= HIGH_WATER_BYTES;
+  }
+
+  private accept({ bytes, totalBytes }: NestTcpMessage): void {
+    if (bytes.length < totalBytes) {
+      return this.refuse(bytes, tooLarge('request', totalBytes, this.maxReplyBytes, 'not-run'));
+    }
+    let packet: StockRequest;
+    try {
+      packet = readPacket(bytes, ++this.lastId);
+    } catch (error) {
+      const message = `The request cannot be read: ${(error as Error).message}`;
+      return this.refuse(bytes, { code: 'INVALID_ARGUMENT', outcome: 'not-run', message });
+    }
+    const { stockId, request } = packet;
+    // An event cannot be refused, so one that crosses the closing still runs.
+    if (this.isGoingAway && stockId !== undefined)
+      return this.queue.write(errorPacket(stockId, CLOSING, ''));
+    this.running.set(request.id, { stockId, pattern: request.pattern });
+    this.listener.onRequest(request);
+  }
+
+  /** Fails an unreadable message alone if it can be answered, and else drops the connection. */
+  private refuse(bytes: Buffer, failure: Failure): void {
+    const stockId = salvageId(bytes);
+    if (stockId === undefined)
+      throw new ProtocolError(`a Transport.TCP message was refused. ${failure.message}`);
+    this.queue.write(errorPacket(stockId, failure, ''));
+  }
+
+  private translate(frame: AnswerFrame, stockId: string, pattern: string): Buffer {
+    try {
+      const json = this.toJson(frame, pattern);
+      return frame.type === FrameType.Error
+        ? errorPacket(stockId, frame.failure, json)
+        : responsePacket(stockId, json, frame.end);
+    } catch {
+      return errorPacket(stockId, NOT_JSON, '');
+    }
+  }
+
+  /** Only a replayed answer, first made for another client, can be in another codec. */
+  private toJson({ codec, payload }: AnswerFrame, pattern: string): string {
+    if (!payload) return '';
+    const bytes = Buffer.from(payload.buffer, payload.byteOffset, payload.length);
+    if (codec === jsonCodec.id) return bytes.toString();
+    return jsonCodec.encode(this.codecs.byId(codec)!.decode(bytes, pattern, 'reply')).toString();
+  }
+}

@@ -1,0 +1,77 @@
+import { CodecError } from '../codecs/codec.js';
+import { jsonCodec, parseJson } from '../codecs/json-codec.js';
+import { MAX_DEPTH } from '../codecs/payload-limits.js';
+import { type Failure, ProtocolError } from '../failure.js';
+import type { IncomingRequest } from '../frame.js';
+import { MAX_PATTERN_BYTES, measureHeaders, metadataAsHeaders } from '../head.js';
+
+const MAX_ID_CHARS = 256;
+const NO_HANDLER = 'There is no matching message handler defined in the remote service.';
+
+interface Packet {
+  readonly id?: unknown;
+  readonly pattern?: unknown;
+  readonly data?: unknown;
+  readonly metadata?: unknown;
+}
+
+export interface StockRequest {
+  /** The client's own id for the call, as JSON. Undefined for an event. */
+  readonly stockId: string | undefined;
+  readonly request: IncomingRequest;
+}
+
+/** Reads a stock packet as a request in the JSON codec. Throws if it is none, or is over a limit. */
+export function readPacket(bytes: Buffer, id: number): StockRequest {
+  const packet = (parseJson(bytes, MAX_DEPTH + 1) ?? {}) as Packet;
+  const pattern =
+    typeof packet.pattern === 'string' ? packet.pattern : JSON.stringify(packet.pattern);
+  if (pattern === undefined || pattern.length > MAX_PATTERN_BYTES) {
+    throw new CodecError('it has no pattern of an allowed length');
+  }
+  const stockId = JSON.stringify(packet.id) as string | undefined;
+  if (stockId !== undefined && stockId.length > MAX_ID_CHARS + 2) {
+    throw new ProtocolError(`a Transport.TCP message has an id of over ${MAX_ID_CHARS} characters`);
+  }
+  const headers = Object.entries(metadataAsHeaders(packet.metadata)).flat();
+  measureHeaders(headers);
+  return {
+    stockId,
+    request: {
+      isEvent: stockId === undefined,
+      codec: jsonCodec.id,
+      id,
+      timeoutMs: 0,
+      attempt: 1,
+      retry: undefined,
+      pattern,
+      headers: headers.length > 0 ? headers : undefined,
+      payload: Buffer.from(JSON.stringify(packet.data) ?? ''),
+      size: bytes.length,
+    },
+  };
+}
+
+/** The id of a packet that cannot be read, if it stands where Nest's client puts it. */
+export function salvageId(bytes: Buffer): string | undefined {
+  return /,"id":("[\w-]{1,256}"|\d{1,15})\}$/.exec(bytes.subarray(-300).toString('latin1'))?.[1];
+}
+
+/** `value` is JSON text, and empty for none. */
+export function responsePacket(stockId: string, value: string, isLast: boolean): Buffer {
+  const fields = [value && `"response":${value}`, isLast && '"isDisposed":true', `"id":${stockId}`];
+  return withLength(`{${fields.filter(Boolean).join()}}`);
+}
+
+/** `details` is JSON text, and empty for none. */
+export function errorPacket(stockId: string, failure: Failure, details: string): Buffer {
+  const isUnhandled = failure.code === 'UNIMPLEMENTED' && !failure.isThrown;
+  const error =
+    details ||
+    JSON.stringify(isUnhandled ? NO_HANDLER : { status: 'error', message: failure.message });
+  return withLength(`{"err":${error},"isDisposed":true,"id":${stockId}}`);
+}
+
+function withLength(json: string): Buffer {
+  return Buffer.from(`${json.length}#${json}`);
+}

@@ -1,0 +1,85 @@
+import { ProtocolError } from '../failure.js';
+import { GrowingBuffer } from '../growing-buffer.js';
+
+const DELIMITER = 0x23;
+const MAX_LENGTH_DIGITS = 10;
+/** Nest writes a message's id last, so this much of an oversize one is enough to answer it. */
+const TAIL_BYTES = 512;
+
+export interface NestTcpMessage {
+  /** The JSON text, or only its end if the message is over the limit. */
+  readonly bytes: Buffer;
+  readonly totalBytes: number;
+}
+
+/** Cuts Nest's stock `<length>#<json>` stream into messages. The length counts UTF-16 code units. */
+export class NestTcpReader {
+  private readonly body = new GrowingBuffer();
+  private chunk: Buffer = Buffer.alloc(0);
+  private offset = 0;
+  private digits = 0;
+  private isInBody = false;
+  /** The length so far; then, in the body, the code units still to come. */
+  private units = 0;
+  private totalBytes = 0;
+
+  constructor(private readonly maxBytes: number) {}
+
+  get heldBytes(): number {
+    return this.body.capacity;
+  }
+
+  get isMidMessage(): boolean {
+    return this.digits > 0;
+  }
+
+  push(chunk: Buffer): void {
+    const unread = this.chunk.subarray(this.offset);
+    this.chunk = unread.length === 0 ? chunk : Buffer.concat([unread, chunk]);
+    this.offset = 0;
+  }
+
+  /** The next whole message, if there is one. Throws a `ProtocolError` for broken framing. */
+  next(): NestTcpMessage | undefined {
+    this.readLength();
+    if (this.isInBody) this.readBody();
+    if (this.offset === this.chunk.length) this.push(Buffer.alloc(0));
+    if (!this.isInBody || this.units > 0) return undefined;
+    const message = { bytes: this.body.take(), totalBytes: this.totalBytes };
+    this.isInBody = false;
+    this.digits = this.units = this.totalBytes = 0;
+    return message;
+  }
+
+  private readLength(): void {
+    while (!this.isInBody && this.offset < this.chunk.length) {
+      const byte = this.chunk[this.offset++];
+      if (byte === DELIMITER && this.digits > 0) {
+        this.isInBody = true;
+      } else if (byte >= 0x30 && byte <= 0x39 && ++this.digits <= MAX_LENGTH_DIGITS) {
+        this.units = this.units * 10 + byte - 0x30;
+      } else {
+        throw new ProtocolError('a Transport.TCP message does not start with its length');
+      }
+    }
+  }
+
+  private readBody(): void {
+    const { chunk, offset: start } = this;
+    let { units } = this;
+    let end = start;
+    while (units > 0 && end < chunk.length) {
+      const byte = chunk[end++];
+      // A UTF-8 lead byte stands for one unit, or two beyond U+FFFF; the bytes after it for none.
+      if (byte < 0x80 || byte >= 0xc0) units -= byte >= 0xf0 ? 2 : 1;
+    }
+    this.units = units;
+    this.offset = end;
+    this.totalBytes += end - start;
+    if (this.totalBytes > this.maxBytes) {
+      const tail = this.body.take().subarray(-TAIL_BYTES);
+      this.body.append(tail, 0, tail.length, 0);
+    }
+    this.body.append(chunk, start, end, units > 0 ? this.maxBytes : 0);
+  }
+}
