@@ -1,0 +1,57 @@
+import { isIPv6 } from 'node:net';
+import { quote } from '../protocol/index.js';
+import { OptionError } from './options.js';
+
+export interface Address {
+  readonly host: string;
+  readonly port: number;
+}
+
+const HOST_NAME = /^[\w.-]{1,253}$/;
+
+export function formatAddress({ host, port }: Address): string {
+  return host.includes(':') ? `[${host}]:${port}` : `${host}:${port}`;
+}
+
+export function isHost(host: unknown): host is string {
+  return typeof host === 'string' && (HOST_NAME.test(host) || isIPv6(host));
+}
+
+export function isWildcard(host: string): boolean {
+  return /^[0.:]+$/.test(host);
+}
+
+/** Reads a host option. An empty one, as from an unset variable, never means every interface. */
+export function readHost(value: unknown = ''): string {
+  const host = typeof value === 'string' ? value.trim().replace(/^\[(.*)\]$/, '$1') : undefined;
+  if (host === '') return 'localhost';
+  if (isHost(host)) return host;
+  throw new OptionError('must be a host name or an IP address, with no scheme or port');
+}
+
+/** Reads `host:port` or `[::1]:port`, with or without `tcp://`. `defaultPort` allows a bare host. */
+export function readAddress(value: unknown, defaultPort?: number): Address {
+  const typed = String(value).trim();
+  const bare = typed.replace(/^tcp:\/\//i, '').replace(/\/$/, '');
+  const match = isIPv6(bare) ? [bare, bare] : /^(?:\[(.+)\]|([^:]+))(?::(\d{1,5}))?$/.exec(bare);
+  const host = match?.[1] ?? match?.[2];
+  const port = match?.[3] === undefined ? defaultPort : Number(match[3]);
+  if (isHost(host) && port !== undefined && (port === defaultPort || (port > 0 && port < 65536))) {
+    return { host, port };
+  }
+  // What stands before an @ may be a password.
+  throw new OptionError(
+    `has ${quote(typed.replace(/.*@/, '…@'))}, which is not host:port or [IPv6]:port`,
+  );
+}
+
+/** Reads a list of addresses: an array, or text with spaces, commas or semicolons between them. */
+export function readAddresses(value: unknown): Address[] {
+  const parts: unknown[] = [value].flat();
+  if (!parts.every((part) => typeof part === 'string')) {
+    throw new OptionError("must be a list of 'host:port' strings");
+  }
+  const items = parts.flatMap((part) => part.split(/[\s,;]+/)).filter((item) => item !== '');
+  if (items.length === 0) throw new OptionError('must name at least one host:port');
+  return items.map((item) => readAddress(item));
+}

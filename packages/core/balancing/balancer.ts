@@ -1,0 +1,25 @@
+/** A connected provider, as a balancer sees it. */
+export interface Provider {
+  /** `host:port`. */
+  readonly address: string;
+  /** Its share of the calls, relative to the others. Above zero. */
+  readonly weight: number;
+  /** This client's unanswered calls to it. */
+  readonly load: number;
+}
+
+/** The call that a provider is being picked for. */
+export interface BalancedCall {
+  readonly pattern: string;
+  /** The call's `hashKey` option. */
+  readonly hashKey: string | undefined;
+}
+
+/** Picks the provider for each attempt. */
+export interface Balancer {
+  /**
+   * Returns one of `providers`, which has at least two. While the fleet is steady, first attempts
+   * are given the same array, so what is derived from it can be kept in a `WeakMap`.
+   */
+  pick<P extends Provider>(providers: readonly P[], call: BalancedCall): P;
+}

@@ -1,0 +1,35 @@
+import type { Random } from '../backoff.js';
+import type { Provider } from './balancer.js';
+
+/** Column `i` belongs to provider `i` up to `shares[i]`, and above that to `aliases[i]`. */
+interface AliasTable {
+  readonly shares: readonly number[];
+  readonly aliases: readonly number[];
+}
+
+const tables = new WeakMap<readonly Provider[], AliasTable>();
+
+/** Draws an index by weight, in the same time for any number of providers (Walker's alias method). */
+export function drawByWeight(providers: readonly Provider[], random: Random): number {
+  let table = tables.get(providers);
+  if (!table) tables.set(providers, (table = buildTable(providers)));
+  const point = random() * providers.length;
+  const column = Math.floor(point);
+  return point - column < table.shares[column] ? column : table.aliases[column];
+}
+
+function buildTable(providers: readonly Provider[]): AliasTable {
+  const total = providers.reduce((sum, { weight }) => sum + weight, 0);
+  const shares = providers.map(({ weight }) => (weight * providers.length) / total);
+  const aliases = providers.map((_, index) => index);
+  const under = aliases.filter((index) => shares[index] < 1);
+  const over = aliases.filter((index) => shares[index] >= 1);
+  while (under.length > 0 && over.length > 0) {
+    const short = under.pop()!;
+    const donor = over.pop()!;
+    aliases[short] = donor;
+    shares[donor] -= 1 - shares[short];
+    (shares[donor] < 1 ? under : over).push(donor);
+  }
+  return { shares, aliases };
+}

@@ -1,0 +1,75 @@
+import type { Failure } from '../../protocol/index.js';
+import { AlarmClock } from '../alarm-clock.js';
+import type { BalancedCall, Balancer } from '../balancing/balancer.js';
+import type { Endpoint } from '../providers/endpoint.js';
+import type { ProviderPool } from '../providers/provider-pool.js';
+import { CallIdentity } from './call-identity.js';
+import { RetryBudget } from './retry-budget.js';
+
+const MAX_PENDING_CALLS = 200_000;
+const MIN_PENDING_BYTES = 256 * 1024 * 1024;
+
+export interface CallerSettings {
+  readonly balancer: Balancer;
+  readonly connectTimeoutMs: number;
+  readonly maxMessageBytes: number;
+}
+
+/** What all the calls of one client share. */
+export class Caller {
+  readonly clock = new AlarmClock();
+  readonly budget = new RetryBudget();
+  readonly identity = new CallIdentity();
+  private pendingCalls = 0;
+  private pendingBytes = 0;
+  private readonly maxPendingBytes: number;
+
+  constructor(
+    readonly pool: ProviderPool,
+    readonly settings: CallerSettings,
+  ) {
+    this.maxPendingBytes = Math.max(MIN_PENDING_BYTES, 4 * settings.maxMessageBytes);
+  }
+
+  /** Counts a call that awaits its first reply, or says why there is no room for it. */
+  admit(bytes: number): Failure | undefined {
+    if (
+      this.pendingCalls >= MAX_PENDING_CALLS ||
+      this.pendingBytes + bytes > this.maxPendingBytes
+    ) {
+      return {
+        code: 'RESOURCE_EXHAUSTED',
+        outcome: 'not-run',
+        message: `This client has ${this.pendingCalls} calls of ${this.pendingBytes} bytes waiting; the limits are ${MAX_PENDING_CALLS} and ${this.maxPendingBytes}. Send fewer at once.`,
+      };
+    }
+    this.pendingCalls++;
+    this.pendingBytes += bytes;
+    return undefined;
+  }
+
+  discharge(bytes: number): void {
+    this.pendingCalls--;
+    this.pendingBytes -= bytes;
+  }
+
+  /** Returns a failure if an application's own balancer misbehaves. */
+  pick(candidates: readonly Endpoint[], call: BalancedCall): Endpoint | Failure {
+    if (candidates.length === 1) return candidates[0];
+    let cause: unknown;
+    try {
+      const endpoint = this.settings.balancer.pick(candidates, call);
+      if (endpoint.connection) return endpoint;
+    } catch (error) {
+      cause = error;
+    }
+    const message = 'The balancer did not return one of the providers that it was given.';
+    return { code: 'INTERNAL', outcome: 'not-run', message, cause };
+  }
+
+  async close(): Promise<void> {
+    const closed = this.pool.close();
+    this.clock.rest();
+    await closed;
+  }
+}

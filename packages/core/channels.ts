@@ -1,0 +1,76 @@
+import { channel } from 'node:diagnostics_channel';
+import type { Outcome, WireErrorCode } from '../protocol/index.js';
+
+/** One call or event. The same object is published at its start and at its end. */
+export interface CallMessage {
+  readonly pattern: string;
+  readonly kind: 'request' | 'event';
+  /** The `service.name` option, if there is one. */
+  readonly service: string | undefined;
+  /** The other side's `host:port`. A client knows it by the end, if it reached a provider. */
+  address: string | undefined;
+  /** Set by the end, if the call failed. */
+  error: { readonly code: WireErrorCode; readonly outcome: Outcome } | undefined;
+}
+
+export interface ClientCallMessage extends CallMessage {
+  /** Starts empty. What a subscriber puts here at the start is sent with the call. */
+  readonly extraHeaders: Record<string, string>;
+  /** How often the call has been sent, refusals aside. */
+  attempts: number;
+}
+
+export interface ServerCallMessage extends CallMessage {
+  readonly attempt: number;
+  /** Whether a handler exists. If not, `pattern` is any text that the caller chose. */
+  readonly isKnownPattern: boolean;
+  /** Reads a header. The headers are not a field, so that logging a message shows no token. */
+  getHeader(name: string): string | undefined;
+  /** At the start, adds a function that the handler runs within, such as a tracing context. */
+  around(wrapper: (run: () => void) => void): void;
+}
+
+/** What each of nestwire's `diagnostics_channel` channels carries, by channel name. */
+export interface WireChannels {
+  'nestwire:client:start': ClientCallMessage;
+  'nestwire:client:end': ClientCallMessage;
+  'nestwire:server:start': ServerCallMessage;
+  'nestwire:server:end': ServerCallMessage;
+  /** A call whose outcome is unknown is about to be sent again. */
+  'nestwire:retry': {
+    pattern: string;
+    attempt: number;
+    reason: 'link-lost' | 'attempt-timeout';
+    address: string;
+  };
+  /** A duplicate was recognised, so the handler did not run again. */
+  'nestwire:replay': { pattern: string; by: 'call-id' | 'idempotency-key' };
+  'nestwire:connection': {
+    side: 'client' | 'server';
+    state: 'open' | 'closed';
+    address: string;
+    reason?: string;
+  };
+  'nestwire:ejection': { state: 'ejected' | 'restored'; address: string };
+}
+
+interface TypedChannel<Message> {
+  /** Checked before a message is built, so that a channel is free while nobody listens. */
+  readonly hasSubscribers: boolean;
+  publish(message: Message): void;
+}
+
+function open<Name extends keyof WireChannels>(name: Name): TypedChannel<WireChannels[Name]> {
+  return channel(name);
+}
+
+export const channels = {
+  clientStart: open('nestwire:client:start'),
+  clientEnd: open('nestwire:client:end'),
+  serverStart: open('nestwire:server:start'),
+  serverEnd: open('nestwire:server:end'),
+  retry: open('nestwire:retry'),
+  replay: open('nestwire:replay'),
+  connection: open('nestwire:connection'),
+  ejection: open('nestwire:ejection'),
+};

@@ -1,0 +1,57 @@
+import { quote } from '../../protocol/index.js';
+import {
+  isServiceInstance,
+  MAX_INSTANCES,
+  type Registry,
+  type RegistryHandle,
+  type ServiceId,
+  type ServiceInstance,
+} from './registry.js';
+
+const MAX_LISTED_VARIANTS = 10;
+
+/** One client's view of a registry: the providers of its own group and version. */
+export class Discovery {
+  private handle: RegistryHandle | undefined;
+  /** Everything under the service's name; undefined until the registry has answered. */
+  private known: readonly ServiceInstance[] | undefined;
+
+  constructor(
+    private readonly registry: Registry,
+    private readonly service: ServiceId,
+  ) {}
+
+  get hasAnswered(): boolean {
+    return this.known !== undefined;
+  }
+
+  start(onChange: (matching: ServiceInstance[]) => void, onError: (error: unknown) => void): void {
+    const { group, version } = this.service;
+    const update = (instances: readonly ServiceInstance[]): void => {
+      this.known = instances.slice(0, MAX_INSTANCES).filter(isServiceInstance);
+      onChange(this.known.filter((found) => found.group === group && found.version === version));
+    };
+    try {
+      this.handle = this.registry.watch(this.service, update, onError);
+    } catch (error) {
+      onError(error);
+    }
+  }
+
+  async close(): Promise<void> {
+    await this.handle?.close();
+  }
+
+  /** Why there is no provider to call. */
+  explainAbsence(): string {
+    const wanted = `No provider of service ${quote(this.service.name)} (${describeVariant(this.service)})`;
+    if (!this.known) return `${wanted} is known: the registry has not answered.`;
+    if (this.known.length === 0) return `${wanted} is registered, nor any other under that name.`;
+    const variants = [...new Set(this.known.map(describeVariant))].slice(0, MAX_LISTED_VARIANTS);
+    return `${wanted} is registered. Under that name there are: ${variants.join('; ')}.`;
+  }
+}
+
+function describeVariant({ group, version }: ServiceId): string {
+  return `${group ? `group ${quote(group)}` : 'no group'}, ${version ? `version ${quote(version)}` : 'no version'}`;
+}

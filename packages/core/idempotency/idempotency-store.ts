@@ -1,0 +1,58 @@
+export type MaybePromise<T> = T | Promise<T>;
+
+/** A bid to be the one run of a call. */
+export interface Claim {
+  /** Letters, digits, `:`, `-` and `_`; never a peer's own text. */
+  readonly key: string;
+  /**
+   * Sixteen hex digits, for a key that serves one call after another. A higher sequence replaces
+   * the key's record, whatever its state; a lower one is `'superseded'`. Otherwise empty.
+   */
+  readonly sequence: string;
+  /** A digest of the request. A record with another one gives `'conflict'`. */
+  readonly fingerprint: string;
+  /** Unique to this bid. Only the owner may renew, complete or release the record. */
+  readonly owner: string;
+  /** If set, the claim gives `'other-store'` unless this is the store's identity at that moment. */
+  readonly storeId: string | undefined;
+  /** How long the outcome must be kept once the run has ended or its lease has lapsed. */
+  readonly ttlMs: number;
+  /** How much longer than that the record must go on blocking a second run. */
+  readonly tombstoneMs: number;
+}
+
+export type ClaimResult =
+  /** The bidder owns the record, and may run the handler. */
+  | { readonly state: 'claimed' }
+  /** Another owner's lease is live. */
+  | { readonly state: 'running' }
+  /** The run has ended. `outcome` is undefined if it was not kept. */
+  | { readonly state: 'done'; readonly outcome: Buffer | undefined }
+  /** Another owner's lease has lapsed. The record is not taken over. */
+  | { readonly state: 'abandoned' }
+  | { readonly state: 'conflict' }
+  | { readonly state: 'superseded' }
+  | { readonly state: 'other-store' }
+  /** There is no room for another record. */
+  | { readonly state: 'full' };
+
+/**
+ * Remembers which calls have run. Each method is atomic, settles within seconds, and is safe to
+ * repeat with the same claim.
+ */
+export interface IdempotencyStore {
+  /** How long a claim lasts unless it is renewed. The server renews at a third of this. */
+  readonly leaseMs: number;
+  /** 32 hex digits, the same for all who share the records, and new whenever records are lost. */
+  identity(): MaybePromise<string>;
+  /** If this throws, the handler does not run, so the store should undo the claim if it can. */
+  claim(claim: Claim): MaybePromise<ClaimResult>;
+  /** Extends the lease. Like the next two, it changes nothing unless the owner's run is open. */
+  renew(claim: Claim): MaybePromise<void>;
+  /** Ends the run. `outcome` is undefined when it is too large to keep. */
+  complete(claim: Claim, outcome: Buffer | undefined): MaybePromise<void>;
+  /** Frees the key for another claim, though not for a lower sequence. */
+  release(claim: Claim): MaybePromise<void>;
+  /** Settings that put records at risk, for the server to log when it starts. */
+  warnings?(): Promise<readonly string[]>;
+}

@@ -1,0 +1,148 @@
+import { randomBytes } from 'node:crypto';
+import { now } from '../alarm-clock.js';
+import { duration, integer, type Numeric, optional, resolveOptions } from '../options.js';
+import type { Claim, ClaimResult, IdempotencyStore } from './idempotency-store.js';
+
+export const DEFAULT_LEASE_MS = 10_000;
+/** What V8 spends on a record, its strings and its place in the map, outcome aside. */
+const RECORD_BYTES = 512;
+/** New calls are refused from here on, which leaves the rest for the outcomes of running ones. */
+const FULL_AT = 7 / 8;
+const SWEEP_INTERVAL_MS = 10_000;
+const SWEEP_INTERVAL_WHEN_FULL_MS = 500;
+
+const CLAIMED: ClaimResult = { state: 'claimed' };
+
+export interface MemoryIdempotencyStoreOptions {
+  /** The most memory that records may take. Default: 128 MiB. */
+  maxBytes?: Numeric;
+  /** How long a claim lasts unless it is renewed. Default: 10 s. */
+  leaseMs?: Numeric;
+}
+
+interface StoredRecord {
+  readonly claim: Claim;
+  state: 'running' | 'done' | 'free';
+  /** The end of the lease, or the moment that the run ended. Lifetimes count from here. */
+  endsAt: number;
+  /** As Latin-1 text, which takes exactly its size; a Buffer would pin the pool it came from. */
+  outcome: string | undefined;
+}
+
+/**
+ * Keeps records in this process. When it is full it refuses new calls; it never drops a record
+ * early. This is what a `WireServer` uses by default.
+ */
+export class MemoryIdempotencyStore implements IdempotencyStore {
+  readonly leaseMs: number;
+  private readonly maxBytes: number;
+  private readonly id = randomBytes(16).toString('hex');
+  private readonly records = new Map<string, StoredRecord>();
+  private usedBytes = 0;
+  private sweptAt = now();
+
+  constructor(options?: MemoryIdempotencyStoreOptions) {
+    const { maxBytes, leaseMs } = resolveOptions('MemoryIdempotencyStore', options, {
+      maxBytes: optional(integer(1024, 2 ** 33), 128 * 1024 * 1024),
+      leaseMs: optional(duration(30), DEFAULT_LEASE_MS),
+    });
+    this.maxBytes = maxBytes;
+    this.leaseMs = leaseMs;
+  }
+
+  identity(): string {
+    return this.id;
+  }
+
+  claim(claim: Claim): ClaimResult {
+    if (claim.storeId !== undefined && claim.storeId !== this.id) return { state: 'other-store' };
+    const time = now();
+    const interval = this.hasRoom(RECORD_BYTES) ? SWEEP_INTERVAL_MS : SWEEP_INTERVAL_WHEN_FULL_MS;
+    if (time - this.sweptAt > interval) this.sweep(time);
+
+    const record = this.records.get(claim.key);
+    if (record && !hasExpired(record, time) && claim.sequence <= record.claim.sequence) {
+      if (claim.sequence < record.claim.sequence) return { state: 'superseded' };
+      if (record.state !== 'free') return judgeDuplicate(record, claim, time);
+    }
+    const addedBytes = RECORD_BYTES - (record ? sizeOf(record) : 0);
+    if (!record && !this.hasRoom(addedBytes)) return { state: 'full' };
+    this.usedBytes += addedBytes;
+    this.records.set(claim.key, {
+      claim,
+      state: 'running',
+      endsAt: time + this.leaseMs,
+      outcome: undefined,
+    });
+    return CLAIMED;
+  }
+
+  renew(claim: Claim): void {
+    const record = this.openRecordOf(claim);
+    if (record) record.endsAt = now() + this.leaseMs;
+  }
+
+  complete(claim: Claim, outcome: Buffer | undefined): void {
+    const record = this.openRecordOf(claim);
+    if (!record) return;
+    record.state = 'done';
+    record.endsAt = now();
+    if (outcome && this.usedBytes + outcome.length <= this.maxBytes) {
+      record.outcome = outcome.toString('latin1');
+      this.usedBytes += outcome.length;
+    }
+  }
+
+  release(claim: Claim): void {
+    const record = this.openRecordOf(claim);
+    if (record && claim.sequence === '') this.delete(record);
+    else if (record) record.state = 'free';
+  }
+
+  private hasRoom(bytes: number): boolean {
+    return this.usedBytes + bytes <= this.maxBytes * FULL_AT;
+  }
+
+  private openRecordOf(claim: Claim): StoredRecord | undefined {
+    const record = this.records.get(claim.key);
+    return record?.state === 'running' && record.claim.owner === claim.owner ? record : undefined;
+  }
+
+  private sweep(time: number): void {
+    this.sweptAt = time;
+    for (const record of this.records.values()) {
+      if (hasExpired(record, time)) {
+        this.delete(record);
+      } else if (record.outcome !== undefined && time > record.endsAt + record.claim.ttlMs) {
+        this.usedBytes -= record.outcome.length;
+        record.outcome = undefined;
+      }
+    }
+  }
+
+  private delete(record: StoredRecord): void {
+    this.records.delete(record.claim.key);
+    this.usedBytes -= sizeOf(record);
+  }
+}
+
+function judgeDuplicate(record: StoredRecord, claim: Claim, time: number): ClaimResult {
+  if (record.claim.fingerprint !== claim.fingerprint) return { state: 'conflict' };
+  if (record.state === 'done') {
+    const { outcome } = record;
+    return {
+      state: 'done',
+      outcome: outcome === undefined ? undefined : Buffer.from(outcome, 'latin1'),
+    };
+  }
+  if (record.claim.owner === claim.owner) return CLAIMED;
+  return { state: time < record.endsAt ? 'running' : 'abandoned' };
+}
+
+function hasExpired({ endsAt, claim }: StoredRecord, time: number): boolean {
+  return time > endsAt + claim.ttlMs + claim.tombstoneMs;
+}
+
+function sizeOf(record: StoredRecord): number {
+  return RECORD_BYTES + (record.outcome?.length ?? 0);
+}

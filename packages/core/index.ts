@@ -1,0 +1,55 @@
+export {
+  type Address,
+  formatAddress,
+  isWildcard,
+  readAddress,
+  readAddresses,
+  readHost,
+} from './address.js';
+export { type Alarm, AlarmClock, now } from './alarm-clock.js';
+export type { BalancedCall, Balancer, Provider } from './balancing/balancer.js';
+export { type BalancerName, readBalancer } from './balancing/named-balancers.js';
+export { cancelled } from './calls/call-failures.js';
+export { RESEND_WINDOW_MS, TOMBSTONE_MS } from './calls/call-identity.js';
+export { Call, type CallListener, type CallRequest } from './calls/call.js';
+export { Caller } from './calls/caller.js';
+export {
+  type CallMessage,
+  channels,
+  type ClientCallMessage,
+  type ServerCallMessage,
+  type WireChannels,
+} from './channels.js';
+export { decodeText } from './decode-text.js';
+export { Discovery } from './discovery/discovery.js';
+export { DnsRegistry, type DnsRegistryOptions } from './discovery/dns-registry.js';
+export { FixedRegistry } from './discovery/fixed-registry.js';
+export {
+  isServiceInstance,
+  MAX_INSTANCES,
+  MAX_WEIGHT,
+  readServiceId,
+  type Registry,
+  type RegistryHandle,
+  type ServiceId,
+  type ServiceInstance,
+} from './discovery/registry.js';
+export { codeOfStatus, isErrorCode, isErrorStatus, statusOfCode } from './http-status.js';
+export { ClaimKeeper, type Verdict } from './idempotency/claim-keeper.js';
+export { digest, fingerprintOf } from './idempotency/fingerprint.js';
+export type {
+  Claim,
+  ClaimResult,
+  IdempotencyStore,
+  MaybePromise,
+} from './idempotency/idempotency-store.js';
+export {
+  DEFAULT_LEASE_MS,
+  MemoryIdempotencyStore,
+  type MemoryIdempotencyStoreOptions,
+} from './idempotency/memory-idempotency-store.js';
+export * from './options.js';
+export type { ProviderHealth } from './providers/endpoint.js';
+export { type PoolListener, ProviderPool } from './providers/provider-pool.js';
+export { MAX_WORKER_ID, Snowflake, type SnowflakeOptions } from './snowflake.js';
+export { describeLinkError, ThrottledLog } from './throttled-log.js';

@@ -1,0 +1,126 @@
+import { connect as connectTcp, isIP, type Socket } from 'node:net';
+import { type ConnectionOptions, connect as connectTls } from 'node:tls';
+import { ClientConnection, type PeerSettings, ProtocolError } from '../../protocol/index.js';
+import type { Address } from '../address.js';
+import { now } from '../alarm-clock.js';
+import { type Backoff, backoffMs } from '../backoff.js';
+
+const RECONNECT: Backoff = { firstMs: 50, maxMs: 5000 };
+/** The pause between dials while a call is waiting for one. */
+const HURRIED: Backoff = { firstMs: 50, maxMs: 250 };
+/** A connection that lasted this long was a success, and the next one is dialled without delay. */
+const STABLE_MS = 1000;
+
+export interface DialSettings extends PeerSettings {
+  readonly checksum: boolean;
+  readonly tls: ConnectionOptions | undefined;
+  readonly connectTimeoutMs: number;
+}
+
+export interface DialListener {
+  /** Whether any call is waiting for a connection. */
+  isUrgent(): boolean;
+  onUp(connection: ClientConnection): void;
+  /** There is no connection to take calls: a dial failed, or the connection retired or closed. */
+  onDown(error: Error | undefined): void;
+  /** A connection that had opened has closed. `wasBusy` if calls were lost with it. */
+  onClosed(connection: ClientConnection, error: Error | undefined, wasBusy: boolean): void;
+}
+
+/** Keeps one connection to one address open, dialling again with jittered backoff. */
+export class Dialer {
+  /** The connection being opened or in use. Retired ones finish on their own. */
+  private current: ClientConnection | undefined;
+  private isOpen = false;
+  private failures = 0;
+  private downAt = 0;
+  private timer: NodeJS.Timeout | undefined;
+  private dialAt = Infinity;
+  private isStopped = false;
+
+  constructor(
+    private readonly address: Address,
+    private readonly settings: DialSettings,
+    private readonly listener: DialListener,
+  ) {}
+
+  /** Dials now, unless a connection is open or opening. */
+  dial(): void {
+    if (this.current || this.isStopped) return;
+    clearTimeout(this.timer);
+    this.dialAt = Infinity;
+    let socket: Socket;
+    try {
+      socket = this.openSocket();
+    } catch (error) {
+      return this.down(error as Error);
+    }
+    const { connectTimeoutMs } = this.settings;
+    let openedAt: number | undefined;
+    const leave = (error?: Error): void => {
+      if (this.current !== connection) return;
+      if (openedAt !== undefined && now() - openedAt >= STABLE_MS) this.failures = -1;
+      this.down(error);
+    };
+    const connection: ClientConnection = new ClientConnection(socket, this.settings, {
+      onOpen: () => {
+        clearTimeout(this.timer);
+        openedAt = now();
+        this.isOpen = true;
+        this.listener.onUp(connection);
+      },
+      onRetire: leave,
+      onClose: (error) => {
+        const wasBusy = connection.load > 0;
+        leave(error ?? (openedAt === undefined ? closedEarly() : undefined));
+        if (openedAt !== undefined) this.listener.onClosed(connection, error, wasBusy);
+      },
+    });
+    this.current = connection;
+    this.timer = setTimeout(() => {
+      connection.destroy(new ProtocolError(`it did not connect within ${connectTimeoutMs} ms`));
+    }, connectTimeoutMs);
+  }
+
+  /** Cuts a long backoff short, because a call is waiting. */
+  hurry(): void {
+    if (!this.current && this.dialAt - this.downAt > HURRIED.maxMs) this.schedule(HURRIED);
+  }
+
+  /** Dials no more. An open connection closes when its calls are done. */
+  stop(): void {
+    this.isStopped = true;
+    clearTimeout(this.timer);
+    if (this.isOpen) this.current?.retire();
+    else this.current?.destroy();
+  }
+
+  private openSocket(): Socket {
+    const { host, port } = this.address;
+    const { tls } = this.settings;
+    if (!tls) return connectTcp({ host, port });
+    return connectTls({ servername: isIP(host) ? undefined : host, ...tls, host, port });
+  }
+
+  private down(error: Error | undefined): void {
+    this.current = undefined;
+    this.isOpen = false;
+    this.failures++;
+    this.downAt = now();
+    this.schedule(this.listener.isUrgent() ? HURRIED : RECONNECT);
+    this.listener.onDown(error);
+  }
+
+  private schedule(backoff: Backoff): void {
+    clearTimeout(this.timer);
+    if (this.isStopped) return;
+    this.dialAt = this.downAt + (this.failures > 0 ? backoffMs(backoff, this.failures) : 0);
+    this.timer = setTimeout(() => this.dial(), Math.max(this.dialAt - now(), 0)).unref();
+  }
+}
+
+function closedEarly(): ProtocolError {
+  return new ProtocolError(
+    'it closed during the handshake; check the port, and the tls option on both sides',
+  );
+}

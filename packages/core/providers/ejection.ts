@@ -1,0 +1,35 @@
+import { type Backoff, backoffMs, type Random } from '../backoff.js';
+
+const FAILURES_TO_EJECT = 5;
+const TIME_OUT: Backoff = { firstMs: 1000, maxMs: 30_000 };
+
+/** Decides when a provider has failed often enough, at the transport level, to be left out. */
+export class Ejection {
+  isEjected = false;
+  private failures = 0;
+  /** Ejections and failed probes since the last answered call. */
+  private strikes = 0;
+
+  /** Any answer counts, a handler's error too. */
+  recordAnswer(): void {
+    this.failures = 0;
+    this.strikes = 0;
+  }
+
+  /** Returns whether the provider is now due to be ejected. */
+  recordFailure(): boolean {
+    return !this.isEjected && ++this.failures >= FAILURES_TO_EJECT;
+  }
+
+  /** Returns how long to wait before probing. */
+  eject(random?: Random): number {
+    this.isEjected = true;
+    return backoffMs(TIME_OUT, ++this.strikes, random);
+  }
+
+  /** A probe proves little, so one more failure before an answer ejects the provider again. */
+  restore(): void {
+    this.isEjected = false;
+    this.failures = FAILURES_TO_EJECT - 1;
+  }
+}

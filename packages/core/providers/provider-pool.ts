@@ -1,0 +1,211 @@
+import type { ClientConnection, Failure } from '../../protocol/index.js';
+import { formatAddress } from '../address.js';
+import type { Discovery } from '../discovery/discovery.js';
+import type { ServiceInstance } from '../discovery/registry.js';
+import { describeLinkError } from '../throttled-log.js';
+import type { DialSettings } from './dialer.js';
+import { Endpoint, type EndpointListener, type ProviderHealth } from './endpoint.js';
+
+/** How long the first provider to connect waits for the rest, so that it does not get every call. */
+const WARM_UP_MS = 100;
+
+export interface Waiter {
+  /** A provider has come or gone, or the pool has closed. The waiter is off the list. */
+  onPoolChange(): void;
+}
+
+export interface PoolListener {
+  onConnect(address: string): void;
+  onClose(address: string): void;
+  onLinkError(address: string, error: Error, isRepeat: boolean): void;
+  onEjectionChange(address: string, isEjected: boolean): void;
+  onRegistryError(error: unknown): void;
+  /** Whether any provider is connected. */
+  onAvailability(isAvailable: boolean): void;
+}
+
+/** The providers of one service, each with a connection. */
+export class ProviderPool implements EndpointListener {
+  /** Every provider that can take a call. */
+  connected: readonly Endpoint[] = [];
+  /** Those of them that first attempts go to: not ejected and no standby, if there are any such. */
+  preferred: readonly Endpoint[] = [];
+  isClosed = false;
+  private readonly endpoints = new Map<string, Endpoint>();
+  /** Open connections, retired ones too. */
+  private readonly connections = new Set<ClientConnection>();
+  private readonly failing = new WeakSet<Endpoint>();
+  private waiters = new Set<Waiter>();
+  private isListEmpty = false;
+  private isWarm = false;
+  private warmUpTimer: NodeJS.Timeout | undefined;
+
+  constructor(
+    private readonly discovery: Discovery,
+    private readonly settings: DialSettings,
+    private readonly listener: PoolListener,
+  ) {}
+
+  /** How many providers are known, connected or not. */
+  get size(): number {
+    return this.endpoints.size;
+  }
+
+  start(): void {
+    this.discovery.start(
+      (instances) => this.update(instances),
+      (error) => this.listener.onRegistryError(error),
+    );
+  }
+
+  async close(): Promise<void> {
+    this.isClosed = true;
+    clearTimeout(this.warmUpTimer);
+    for (const endpoint of this.endpoints.values()) endpoint.stop();
+    for (const connection of this.connections) connection.destroy();
+    this.wake();
+    await this.discovery.close();
+  }
+
+  wait(waiter: Waiter): void {
+    if (this.waiters.size === 0) for (const endpoint of this.endpoints.values()) endpoint.hurry();
+    this.waiters.add(waiter);
+  }
+
+  stopWaiting(waiter: Waiter): void {
+    this.waiters.delete(waiter);
+  }
+
+  /** Resolves to whether `condition` came to hold within `connectTimeoutMs`. */
+  until(condition: () => boolean): Promise<boolean> {
+    return new Promise((resolve) => {
+      const finish = (): void => {
+        clearTimeout(timer);
+        this.stopWaiting(waiter);
+        resolve(condition());
+      };
+      const waiter: Waiter = {
+        onPoolChange: () => (this.isClosed || condition() ? finish() : this.wait(waiter)),
+      };
+      const timer = setTimeout(finish, this.settings.connectTimeoutMs);
+      waiter.onPoolChange();
+    });
+  }
+
+  async check(): Promise<ProviderHealth[]> {
+    await this.until(() => this.discovery.hasAnswered);
+    return Promise.all(Array.from(this.endpoints.values(), (endpoint) => endpoint.check()));
+  }
+
+  /** Why no provider could be had. */
+  explainUnavailable(): Failure {
+    const failure = { code: 'UNAVAILABLE', outcome: 'not-run' } as const;
+    if (this.size === 0) return { ...failure, message: this.discovery.explainAbsence() };
+    const cause = [...this.endpoints.values()].find(({ lastError }) => lastError)?.lastError;
+    const reason = cause ? describeLinkError(cause) : 'no answer';
+    return {
+      ...failure,
+      cause,
+      message: `No provider could be reached within ${this.settings.connectTimeoutMs} ms (${reason}). Check that one is running at the configured address.`,
+    };
+  }
+
+  isUrgent(): boolean {
+    return this.waiters.size > 0;
+  }
+
+  canSpare(endpoint: Endpoint): boolean {
+    return this.connected.some((other) => other !== endpoint && !other.isEjected);
+  }
+
+  onUp(endpoint: Endpoint, connection: ClientConnection): void {
+    this.connections.add(connection);
+    this.failing.delete(endpoint);
+    if (!this.isWarm) this.warmUpTimer ??= setTimeout(() => this.refresh(true), WARM_UP_MS);
+    this.refresh();
+    this.listener.onConnect(endpoint.address);
+  }
+
+  onDown(endpoint: Endpoint, error: Error | undefined): void {
+    if (this.isListEmpty) this.remove(endpoint);
+    this.refresh();
+    if (error && !this.isClosed && this.endpoints.get(endpoint.address) === endpoint) {
+      this.listener.onLinkError(endpoint.address, error, this.failing.has(endpoint));
+      this.failing.add(endpoint);
+    }
+  }
+
+  onClosed(endpoint: Endpoint, connection: ClientConnection): void {
+    this.connections.delete(connection);
+    this.listener.onClose(endpoint.address);
+  }
+
+  onEjectionChange(endpoint: Endpoint): void {
+    this.refresh();
+    this.listener.onEjectionChange(endpoint.address, endpoint.isEjected);
+  }
+
+  private update(instances: readonly ServiceInstance[]): void {
+    if (this.isClosed) return;
+    const listed = new Map(instances.map((instance) => [formatAddress(instance), instance]));
+    const added: Endpoint[] = [];
+    let isChanged = this.size === 0;
+    for (const [address, instance] of listed) {
+      let endpoint = this.endpoints.get(address);
+      if (!endpoint) {
+        this.endpoints.set(address, (endpoint = new Endpoint(instance, this.settings, this)));
+        added.push(endpoint);
+      }
+      isChanged ||= endpoint.listedWeight !== instance.weight;
+      endpoint.listedWeight = instance.weight;
+    }
+    // An empty list is more often a registry's fault than the truth, so what still works is kept.
+    this.isListEmpty = listed.size === 0;
+    for (const endpoint of this.endpoints.values()) {
+      if (listed.has(endpoint.address) || (this.isListEmpty && endpoint.connection)) continue;
+      this.remove(endpoint);
+      isChanged = true;
+    }
+    for (const endpoint of added) endpoint.start();
+    if (isChanged) this.refresh();
+  }
+
+  private remove(endpoint: Endpoint): void {
+    if (this.endpoints.get(endpoint.address) !== endpoint) return;
+    this.endpoints.delete(endpoint.address);
+    endpoint.stop();
+  }
+
+  private refresh(isWarmUpOver: boolean = false): void {
+    const all = [...this.endpoints.values()];
+    this.isWarm ||= isWarmUpOver || (all.length > 0 && all.every(({ hasDialed }) => hasDialed));
+    if (this.isWarm) {
+      clearTimeout(this.warmUpTimer);
+      this.connected = all.filter(({ connection }) => connection);
+      this.preferred = lowestRanked(this.connected, standingOf);
+      this.listener.onAvailability(this.connected.length > 0);
+    }
+    this.wake();
+  }
+
+  private wake(): void {
+    const { waiters } = this;
+    this.waiters = new Set();
+    for (const waiter of waiters) waiter.onPoolChange();
+  }
+}
+
+/** From 0, for a provider in good standing, to 3. */
+export function standingOf(endpoint: Endpoint): number {
+  return (endpoint.isEjected ? 2 : 0) + (endpoint.listedWeight === 0 ? 1 : 0);
+}
+
+/** The endpoints that share the lowest rank. A rank of `Infinity` rules one out. */
+export function lowestRanked(
+  endpoints: readonly Endpoint[],
+  rankOf: (endpoint: Endpoint) => number,
+): Endpoint[] {
+  const ranks = endpoints.map(rankOf);
+  const lowest = Math.min(...ranks);
+  return lowest === Infinity ? [] : endpoints.filter((_, index) => ranks[index] === lowest);
+}
