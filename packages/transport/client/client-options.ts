@@ -1,0 +1,143 @@
+import type { ConnectionOptions } from 'node:tls';
+import {
+  type Balancer,
+  type BalancerName,
+  duration,
+  flag,
+  implementing,
+  integer,
+  type Numeric,
+  optional,
+  OptionError,
+  readAddresses,
+  readBalancer,
+  type Resolved,
+  resolveOptions,
+  text,
+  timeLimit,
+} from '../../core/index.js';
+import type { Codec } from '../../protocol/index.js';
+import {
+  requireServiceWithRegistry,
+  SHARED_SCHEMA,
+  type SharedOptions,
+  STOCK_NAMES,
+} from '../shared-options.js';
+
+export const MAX_KEY_LENGTH = 255;
+
+/** Headers by name, in any letter case. An undefined value sends none. */
+export type WireHeaders = Readonly<Record<string, string | number | boolean | undefined>>;
+
+export interface WireClientOptions extends SharedOptions {
+  /** `true`, or Node's TLS options. Add `key` and `cert` for mutual TLS. */
+  tls?: boolean | ConnectionOptions;
+  /** Several providers as `host:port`, in an array or one string. It takes the place of `host` and `port`. */
+  addresses?: string | readonly string[];
+  /** The wait for the first reply, over all attempts. `Infinity` turns it off. Default: 30 s. */
+  timeoutMs?: Numeric;
+  /** How long a dial may take, and how long a call waits for a provider to take it. Default: 2 s. */
+  connectTimeoutMs?: Numeric;
+  /** How often a call whose outcome is unknown is sent again. It still runs once at most. Default: 0. */
+  retries?: Numeric;
+  /** The wait for one attempt, after which the next is sent. Default: none. */
+  attemptTimeoutMs?: Numeric;
+  /** Default: `'least-loaded'`. */
+  balancer?: BalancerName | Balancer;
+  /** `'msgpack'` (the default), `'json'`, or the name of one of `codecs`. */
+  codec?: string;
+  /** Adds a CRC-32 to every frame in both directions. Default: false. */
+  checksum?: boolean;
+  /** Sent with every call. A function is called for each one, in the caller's context. */
+  headers?: WireHeaders | ((pattern: string) => WireHeaders | undefined);
+  /** Sends the `authorization` header of the request being served. Default: false. */
+  forwardAuthorization?: boolean;
+}
+
+/** What one `send` or `emit` can set. The limits and `retries` override the client's. */
+export interface CallOptions {
+  /** Up to 255 characters. An `@Idempotent` handler runs once for each key; any other refuses it. */
+  idempotencyKey?: string;
+  headers?: WireHeaders;
+  timeoutMs?: Numeric;
+  attemptTimeoutMs?: Numeric;
+  /** Events are never retried. */
+  retries?: Numeric;
+  /** Aborting it cancels the call. */
+  signal?: AbortSignal;
+  /** What the `'consistent-hash'` balancer hashes. */
+  hashKey?: string | number;
+}
+
+const readRetries = integer(0, 100);
+
+const CLIENT_SCHEMA = {
+  ...SHARED_SCHEMA,
+  port: optional(integer(1, 65535), 3000),
+  tls: optional(readTls),
+  addresses: optional(readAddresses),
+  timeoutMs: optional(timeLimit(0), 30_000),
+  connectTimeoutMs: optional(duration(1), 2000),
+  retries: optional(readRetries, 0),
+  attemptTimeoutMs: optional(timeLimit(1), Infinity),
+  balancer: readBalancer,
+  codec: optional(text(64), 'msgpack'),
+  checksum: optional(flag, false),
+  headers: optional((value): WireClientOptions['headers'] =>
+    typeof value === 'function' ? (value as () => WireHeaders) : { ...readHeaders(value) },
+  ),
+  forwardAuthorization: optional(flag, false),
+};
+
+const CALL_SCHEMA = {
+  idempotencyKey: optional(text(MAX_KEY_LENGTH)),
+  headers: optional(readHeaders),
+  timeoutMs: optional(timeLimit(0)),
+  attemptTimeoutMs: optional(timeLimit(1)),
+  retries: optional(readRetries),
+  signal: optional(implementing<AbortSignal>('AbortSignal', 'addEventListener')),
+  hashKey: optional(readHashKey),
+};
+
+export type ClientConfig = Omit<Resolved<typeof CLIENT_SCHEMA>, 'codec'> & {
+  readonly codec: Codec;
+};
+export type CallConfig = Partial<Resolved<typeof CALL_SCHEMA>>;
+
+export function resolveClientOptions(options: WireClientOptions | undefined): ClientConfig {
+  const config = resolveOptions('WireClient', options, CLIENT_SCHEMA, STOCK_NAMES);
+  requireServiceWithRegistry('WireClient', config);
+  const sources = [options?.host || options?.port, config.addresses, config.registry];
+  if (sources.filter(Boolean).length > 1) {
+    throw new TypeError(
+      'WireClient: give only one of "host" and "port", "addresses", or "registry".',
+    );
+  }
+  const codec = config.codecs.byName(config.codec);
+  if (!codec) {
+    throw new TypeError(
+      `WireClient: the option "codec" must be one of: ${config.codecs.names.join(', ')}.`,
+    );
+  }
+  return { ...config, codec };
+}
+
+export function resolveCallOptions(options: CallOptions): CallConfig {
+  return resolveOptions('Call options', options, CALL_SCHEMA);
+}
+
+function readTls(value: unknown): ConnectionOptions | undefined {
+  if (typeof value === 'object') return value as ConnectionOptions;
+  return flag(value) ? {} : undefined;
+}
+
+export function readHeaders(value: unknown): WireHeaders {
+  // A Map, a `Headers` or a Promise has no fields, and would silently send nothing.
+  if (Object.prototype.toString.call(value) === '[object Object]') return value as WireHeaders;
+  throw new OptionError('must be a plain object of names and values');
+}
+
+function readHashKey(value: unknown): string {
+  if (typeof value === 'string' || typeof value === 'number') return String(value);
+  throw new OptionError('must be a string or a number');
+}

@@ -1,0 +1,72 @@
+import { encodeHead, quote } from '../../protocol/index.js';
+import { type ClientConfig, readHeaders, type WireHeaders } from './client-options.js';
+
+const MAX_CACHED_PATTERNS = 1024;
+
+/** Merges a call's headers with the client's, and encodes them with its pattern. */
+export class HeadEncoder {
+  /** For calls that add no headers of their own, by pattern. */
+  private readonly cache = new Map<string, Uint8Array>();
+
+  constructor(private readonly headers: ClientConfig['headers']) {
+    try {
+      if (typeof headers === 'object') encodeHead('', flatten([headers]));
+    } catch (cause) {
+      throw new TypeError(
+        `WireClient: the option "headers" is not valid. ${(cause as Error).message}`,
+        { cause },
+      );
+    }
+  }
+
+  /** Later `layers` win over earlier ones, and all over the client's. Throws for bad headers. */
+  encode(pattern: string, layers: readonly (WireHeaders | undefined)[] | undefined): Uint8Array {
+    const { headers, cache } = this;
+    if (typeof headers === 'function') {
+      return encodeHead(pattern, flatten([callForHeaders(headers, pattern), ...(layers ?? [])]));
+    }
+    if (layers) return encodeHead(pattern, flatten([headers, ...layers]));
+    let head = cache.get(pattern);
+    if (!head) {
+      if (cache.size === MAX_CACHED_PATTERNS) cache.clear();
+      cache.set(pattern, (head = new Uint8Array(encodeHead(pattern, flatten([headers])))));
+    }
+    return head;
+  }
+}
+
+function callForHeaders(
+  headers: (pattern: string) => WireHeaders | undefined,
+  pattern: string,
+): WireHeaders {
+  try {
+    const result: unknown = headers(pattern) ?? {};
+    if (result instanceof Promise) result.catch(() => undefined);
+    return readHeaders(result);
+  } catch (cause) {
+    throw new TypeError(
+      'The "headers" function threw, or did not return a plain object. It cannot be async.',
+      { cause },
+    );
+  }
+}
+
+function flatten(layers: readonly (WireHeaders | undefined)[]): string[] {
+  const list: string[] = [];
+  for (const layer of layers) {
+    if (!layer) continue;
+    for (const given of Object.keys(layer)) {
+      const value: unknown = layer[given];
+      if (value === undefined || value === null) continue;
+      if (typeof value !== 'string' && typeof value !== 'number' && typeof value !== 'boolean') {
+        throw new TypeError(`The header ${quote(given)} must be a string, a number or a boolean.`);
+      }
+      const name = given.toLowerCase();
+      let index = 0;
+      while (index < list.length && list[index] !== name) index += 2;
+      list[index] = name;
+      list[index + 1] = String(value);
+    }
+  }
+  return list;
+}

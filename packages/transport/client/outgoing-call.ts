@@ -1,0 +1,258 @@
+import { AsyncResource } from 'node:async_hooks';
+import type { Observer } from 'rxjs';
+import {
+  Call,
+  type Caller,
+  type CallListener,
+  type CallRequest,
+  cancelled,
+  channels,
+  type ClientCallMessage,
+  now,
+} from '../../core/index.js';
+import {
+  CodecError,
+  describeCodecError,
+  type Failure,
+  metadataAsHeaders,
+  quote,
+  type ReplyFrame,
+  tooLarge,
+} from '../../protocol/index.js';
+import { ambientCall } from '../ambient-call.js';
+import { WireError } from '../errors/wire-error.js';
+import { IDEMPOTENCY_KEY } from '../server/wire-context.js';
+import { watchAbort } from './abort-watch.js';
+import {
+  type CallConfig,
+  type CallOptions,
+  type ClientConfig,
+  resolveCallOptions,
+} from './client-options.js';
+import type { HeadEncoder } from './head-encoder.js';
+
+const NO_OPTIONS: CallConfig = {};
+/** Saves Node from watching each call for garbage collection. */
+const RESOURCE_OPTIONS = { requireManualDestroy: true };
+
+export interface Packet {
+  pattern: unknown;
+  data: unknown;
+  metadata?: Record<string, string>;
+}
+
+/** What a call needs of the Nest client around it. */
+export interface CallSite {
+  readonly config: ClientConfig;
+  readonly heads: HeadEncoder;
+  getCaller(): Caller;
+  /** Lets the dispatch hook see and change the packet. */
+  onDispatch(packet: Packet): void;
+  routeOf(pattern: unknown): string;
+  serializeResponse(value: unknown): unknown;
+  serializeError(error: WireError): unknown;
+}
+
+/**
+ * One subscription to `send`, or one `emit`: values to bytes and back. It is an `AsyncResource` so
+ * that replies arrive in the caller's own context, not in that of the socket.
+ */
+export class OutgoingCall extends AsyncResource implements CallListener {
+  private pattern = '';
+  private call: Call | undefined;
+  private trace: ClientCallMessage | undefined;
+  private unwatchSignal: (() => void) | undefined;
+  private isEnded = false;
+
+  constructor(
+    private readonly site: CallSite,
+    private readonly observer: Observer<unknown>,
+    private readonly isEvent: boolean,
+  ) {
+    super('WireCall', RESOURCE_OPTIONS);
+  }
+
+  start(packet: Packet, options: CallOptions | undefined): void {
+    const { maxMessageBytes } = this.site.config;
+    let config: CallConfig;
+    let request: CallRequest;
+    try {
+      this.site.onDispatch(packet);
+      this.pattern = this.site.routeOf(packet.pattern);
+      config = options ? resolveCallOptions(options) : NO_OPTIONS;
+      if (channels.clientStart.hasSubscribers || channels.clientEnd.hasSubscribers)
+        this.startTrace();
+      request = this.toRequest(packet, config);
+    } catch (error) {
+      const message = error instanceof Error ? error.message : 'The dispatch hook threw.';
+      return this.onFailure({
+        code: 'INVALID_ARGUMENT',
+        outcome: 'not-run',
+        message,
+        cause: error,
+      });
+    }
+    const { signal } = config;
+    if (signal?.aborted) return this.onFailure(cancelled(signal.reason));
+    if (request.payload.length > maxMessageBytes) {
+      return this.onFailure(
+        tooLarge('request', request.payload.length, maxMessageBytes, 'not-run'),
+      );
+    }
+    const call = (this.call = new Call(this.site.getCaller(), request, this));
+    if (signal) this.unwatchSignal = watchAbort(signal, () => call.abort(cancelled(signal.reason)));
+    call.start();
+  }
+
+  /** RxJS calls this when the subscriber leaves. */
+  unsubscribe(): void {
+    if (!this.isEnded) this.call?.abort(cancelled());
+  }
+
+  onReply(reply: ReplyFrame): void {
+    this.runInAsyncScope(this.deliver, this, reply);
+  }
+
+  onFailure(failure: Failure): void {
+    this.runInAsyncScope(this.fail, this, failure);
+  }
+
+  private toRequest(packet: Packet, options: CallConfig): CallRequest {
+    const { pattern, isEvent, trace } = this;
+    const { config, heads } = this.site;
+    const ambient = ambientCall.getStore();
+    const served = ambient?.isFinished === false ? ambient : undefined;
+    const authorization = config.forwardAuthorization ? served?.authorization : undefined;
+    const { idempotencyKey, headers } = options;
+    const layers =
+      authorization || idempotencyKey || headers || packet.metadata || trace
+        ? [
+            authorization ? { authorization } : undefined,
+            packet.metadata ? metadataAsHeaders(packet.metadata) : undefined,
+            trace?.extraHeaders,
+            headers,
+            idempotencyKey ? { [IDEMPOTENCY_KEY]: idempotencyKey } : undefined,
+          ]
+        : undefined;
+    // An event is not part of the reply that the deadline is for.
+    const inheritedMs = served && !isEvent ? served.deadlineAt - now() : Infinity;
+    return {
+      pattern,
+      hashKey: options.hashKey,
+      isEvent,
+      codec: config.codec.id,
+      head: heads.encode(pattern, layers),
+      payload: this.encode(packet.data),
+      timeoutMs: Math.min(options.timeoutMs ?? config.timeoutMs, inheritedMs),
+      attemptTimeoutMs: options.attemptTimeoutMs ?? config.attemptTimeoutMs,
+      retries: isEvent ? 0 : (options.retries ?? config.retries),
+    };
+  }
+
+  private encode(data: unknown): Uint8Array {
+    const { codec } = this.site.config;
+    try {
+      return codec.encode(data, this.pattern, 'request');
+    } catch (cause) {
+      throw new CodecError(`The request cannot be encoded: ${describeCodecError(codec, cause)}.`, {
+        cause,
+      });
+    }
+  }
+
+  private decode(codecId: number, bytes: Uint8Array): unknown {
+    const codec = this.site.config.codecs.byId(codecId);
+    if (!codec)
+      throw new CodecError(`The reply is in codec ${codecId}, which this client does not have.`);
+    try {
+      return codec.decode(bytes as Buffer, this.pattern, 'reply');
+    } catch (cause) {
+      throw new CodecError(`The reply cannot be decoded: ${describeCodecError(codec, cause)}.`, {
+        cause,
+      });
+    }
+  }
+
+  private deliver({ codec, payload, end }: ReplyFrame): void {
+    const { maxMessageBytes } = this.site.config;
+    const isLast = end || this.isEvent;
+    let value: unknown;
+    if (payload && payload.length > maxMessageBytes) {
+      return this.reject(tooLarge('reply', payload.length, maxMessageBytes, 'ran'), isLast);
+    }
+    try {
+      if (payload) value = this.site.serializeResponse(this.decode(codec, payload));
+    } catch (error) {
+      const message = error instanceof CodecError ? error.message : 'serializeResponse threw.';
+      return this.reject({ code: 'INTERNAL', outcome: 'ran', message, cause: error }, isLast);
+    }
+    if (isLast) this.end(undefined);
+    if (payload || this.isEvent) this.observer.next(value);
+    if (isLast) this.observer.complete();
+  }
+
+  /** Fails the call over a reply that cannot be used, and stops the stream if more would follow. */
+  private reject(failure: Failure, isLast: boolean): void {
+    if (isLast) this.fail(failure);
+    else this.call?.abort(failure);
+  }
+
+  private fail(failure: Failure): void {
+    const { pattern } = this;
+    const { code, statusCode, outcome, cause, isThrown } = failure;
+    const message = isThrown ? failure.message : `${quote(pattern)} failed. ${failure.message}`;
+    const details = this.decodeDetails(failure);
+    const address = this.call?.address;
+    let error: unknown = new WireError({
+      message,
+      code,
+      statusCode,
+      outcome,
+      pattern,
+      details,
+      address,
+      cause,
+    });
+    this.end(failure);
+    try {
+      error = this.site.serializeError(error as WireError);
+    } catch (thrown) {
+      error = thrown;
+    }
+    this.observer.error(error);
+  }
+
+  private decodeDetails({ details }: Failure): unknown {
+    try {
+      return details && this.decode(details.codec, details.bytes);
+    } catch {
+      // The status and the message are still worth delivering.
+      return undefined;
+    }
+  }
+
+  private startTrace(): void {
+    this.trace = {
+      pattern: this.pattern,
+      kind: this.isEvent ? 'event' : 'request',
+      service: this.site.config.service?.name,
+      address: undefined,
+      error: undefined,
+      extraHeaders: {},
+      attempts: 1,
+    };
+    channels.clientStart.publish(this.trace);
+  }
+
+  private end(failure: Failure | undefined): void {
+    const { trace, call } = this;
+    this.isEnded = true;
+    this.unwatchSignal?.();
+    this.emitDestroy();
+    if (!trace) return;
+    trace.address = call?.address;
+    trace.attempts = call?.attempts ?? 1;
+    trace.error = failure && { code: failure.code, outcome: failure.outcome };
+    channels.clientEnd.publish(trace);
+  }
+}

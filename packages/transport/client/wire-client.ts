@@ -1,0 +1,226 @@
+import { AsyncResource } from 'node:async_hooks';
+import { Logger } from '@nestjs/common';
+import { ClientProxy, type ReadPacket, type WritePacket } from '@nestjs/microservices';
+import { defer, Observable, type Observer } from 'rxjs';
+import {
+  type Caller,
+  describeLinkError,
+  type PoolListener,
+  type ProviderHealth,
+  ThrottledLog,
+} from '../../core/index.js';
+import { WireError } from '../errors/wire-error.js';
+import { messageOf } from '../message-of.js';
+import type { WireStatus } from '../server/wire-server.js';
+import {
+  type CallOptions,
+  resolveClientOptions,
+  type WireClientOptions,
+} from './client-options.js';
+import { HeadEncoder } from './head-encoder.js';
+import { openCaller } from './open-caller.js';
+import { type CallSite, OutgoingCall, type Packet } from './outgoing-call.js';
+
+/** How long `close` waits for events that no provider has taken yet. */
+const EVENT_FLUSH_MS = 10_000;
+
+/** Each is about the connection to one provider, named by `host:port`. */
+export type WireClientEvents = {
+  connect: (address: string) => void;
+  close: (address: string) => void;
+  error: (error: Error, address: string) => void;
+};
+
+type Listeners = { [Event in keyof WireClientEvents]: WireClientEvents[Event][] };
+
+/** The consumer's side of the transport: a `customClass` for `ClientsModule`. It connects on first use. */
+export class WireClient extends ClientProxy<WireClientEvents, WireStatus> {
+  private readonly logger = new Logger('WireClient');
+  private readonly log = new ThrottledLog<'link' | 'event' | 'ejection' | 'registry'>(this.logger);
+  private readonly site: CallSite;
+  /** Sockets and timers are made here, so that they do not keep the first caller's context alive. */
+  private readonly ownContext = new AsyncResource('WireClient');
+  private readonly listeners: Listeners = { connect: [], close: [], error: [] };
+  private readonly unsentEvents = new Set<Promise<unknown>>();
+  private caller: Caller | undefined;
+  private dispatchHook: ((packet: ReadPacket) => void) | undefined;
+
+  constructor(options?: WireClientOptions) {
+    super();
+    const config = resolveClientOptions(options);
+    this.site = {
+      config,
+      heads: new HeadEncoder(config.headers),
+      getCaller: () => this.getCaller(),
+      onDispatch: (packet) => this.dispatchHook?.(packet),
+      routeOf: (pattern) => this.routeOf(pattern),
+      serializeResponse: (value): unknown => this.serializeResponse(value),
+      serializeError: (error): unknown => this.serializeError(error),
+    };
+  }
+
+  /** Calls a handler, once for each subscription. It fails with a `WireError`. */
+  // oxlint-disable-next-line typescript/no-explicit-any -- the defaults of `ClientProxy.send`
+  override send<Result = any, Input = any>(
+    pattern: unknown,
+    data: Input,
+    options?: CallOptions,
+  ): Observable<Result> {
+    return new Observable<Result>((subscriber) => {
+      const call = new OutgoingCall(this.site, subscriber as Observer<unknown>, false);
+      call.start({ pattern, data }, options);
+      return call;
+    });
+  }
+
+  /**
+   * Sends an event to one provider, at most once, whether or not anyone subscribes. The Observable
+   * completes when a provider has taken the event, and does not wait for its handlers.
+   */
+  // oxlint-disable-next-line typescript/no-explicit-any -- the defaults of `ClientProxy.emit`
+  override emit<Result = any, Input = any>(
+    pattern: unknown,
+    data: Input,
+    options?: CallOptions,
+  ): Observable<Result> {
+    const taken = this.dispatchEvent<Result>({ pattern, data }, options);
+    let isObserved = false;
+    const settled = taken
+      .catch((error: unknown) => {
+        if (!isObserved) this.log.warn('event', `An event was not delivered: ${messageOf(error)}`);
+      })
+      .finally(() => this.unsentEvents.delete(settled));
+    this.unsentEvents.add(settled);
+    return defer(() => {
+      isObserved = true;
+      return taken;
+    });
+  }
+
+  /** Resolves when a provider is connected; rejects with a `WireError` after `connectTimeoutMs`. */
+  async connect(): Promise<void> {
+    const { pool } = this.getCaller();
+    if (!(await pool.until(() => pool.connected.length > 0)))
+      throw new WireError(pool.explainUnavailable());
+  }
+
+  /** Pings every known provider, connecting first if need be. It never rejects. */
+  ping(): Promise<ProviderHealth[]> {
+    return this.getCaller().pool.check();
+  }
+
+  /** Delivers the events already emitted, fails pending calls, and disconnects. A later call reconnects. */
+  async close(): Promise<void> {
+    const { caller } = this;
+    if (!caller) return;
+    if (this.unsentEvents.size > 0) await settleWithin([...this.unsentEvents], EVENT_FLUSH_MS);
+    if (this.caller === caller) this.caller = undefined;
+    await caller.close();
+  }
+
+  override on<Event extends keyof WireClientEvents>(
+    event: Event,
+    callback: WireClientEvents[Event],
+  ): void {
+    if (!Object.hasOwn(this.listeners, event)) {
+      throw new TypeError(
+        `WireClient has no event "${event}". Its events are connect, close and error.`,
+      );
+    }
+    this.listeners[event].push(callback);
+  }
+
+  /** The socket to a connected provider. */
+  unwrap<T>(): T {
+    const socket = this.caller?.pool.connected[0]?.connection?.socket;
+    if (!socket) throw new Error('WireClient is not connected. Await connect() before unwrap().');
+    return socket as T;
+  }
+
+  /** The hook sees each packet before it is sent; what it puts in `metadata` becomes headers. */
+  override setOnDispatchHook(hook: (packet: ReadPacket) => void): void {
+    // Kept here because Nest 11's base class has no such hook.
+    this.dispatchHook = hook;
+  }
+
+  /** Nest's own entry point for a call. `send` does not go through it. */
+  protected publish(packet: ReadPacket, callback: (packet: WritePacket) => void): () => void {
+    const observer = {
+      next: (response: unknown) => callback({ response }),
+      error: (err: unknown) => callback({ err, isDisposed: true }),
+      complete: () => callback({ isDisposed: true }),
+    };
+    const call = new OutgoingCall(this.site, observer, false);
+    call.start(packet, undefined);
+    return () => call.unsubscribe();
+  }
+
+  protected dispatchEvent<T>(packet: Packet, options?: CallOptions): Promise<T> {
+    return new Promise((resolve, reject) => {
+      const observer = {
+        next: resolve as (value: unknown) => void,
+        error: reject,
+        complete: () => undefined,
+      };
+      new OutgoingCall(this.site, observer, true).start(packet, options);
+    });
+  }
+
+  private routeOf(pattern: unknown): string {
+    if (typeof pattern === 'string') return pattern;
+    const route: unknown = this.normalizePattern(pattern as string);
+    if (typeof route === 'string') return route;
+    throw new TypeError('The pattern must be a string, a number or an object.');
+  }
+
+  private getCaller(): Caller {
+    return (this.caller ??= this.ownContext.runInAsyncScope(() =>
+      openCaller(this.site.config, this.watchPool()),
+    ));
+  }
+
+  private watchPool(): PoolListener {
+    const { listeners, log } = this;
+    return {
+      onConnect: (address) => this.notify(listeners.connect, address),
+      onClose: (address) => this.notify(listeners.close, address),
+      onLinkError: (address, error, isRepeat) => {
+        if (!isRepeat)
+          log.warn('link', `No connection to ${address}: ${describeLinkError(error)}.`);
+        this.notify(listeners.error, error, address);
+      },
+      onEjectionChange: (address, isEjected) =>
+        log.warn(
+          'ejection',
+          `The provider at ${address} ${isEjected ? 'keeps failing, and is left out for now' : 'answers again'}.`,
+        ),
+      onRegistryError: (error) =>
+        log.warn('registry', `Could not read the registry: ${messageOf(error)}`),
+      onAvailability: (isAvailable) =>
+        this._status$.next(isAvailable ? 'connected' : 'disconnected'),
+    };
+  }
+
+  private notify<Args extends unknown[]>(
+    listeners: readonly ((...args: Args) => void)[],
+    ...args: Args
+  ): void {
+    for (const listener of listeners) {
+      try {
+        listener(...args);
+      } catch (error) {
+        this.logger.error(error);
+      }
+    }
+  }
+}
+
+function settleWithin(promises: readonly Promise<unknown>[], limitMs: number): Promise<void> {
+  return new Promise((resolve) => {
+    const timer = setTimeout(resolve, limitMs);
+    void Promise.all(promises).then(() => {
+      clearTimeout(timer);
+      resolve();
+    });
+  });
+}

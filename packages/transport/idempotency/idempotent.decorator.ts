@@ -1,0 +1,67 @@
+import { UseInterceptors } from '@nestjs/common';
+import {
+  callback,
+  duration,
+  flag,
+  type Numeric,
+  optional,
+  resolveOptions,
+} from '../../core/index.js';
+import { markHandler } from '../server/routes.js';
+import type { WireContext } from '../server/wire-context.js';
+import { IdempotencyInterceptor, type KeyReader } from './idempotency.interceptor.js';
+
+const DAY_MS = 24 * 60 * 60 * 1000;
+
+// oxlint-disable-next-line typescript/no-explicit-any -- so that `key` needs no type argument
+export interface IdempotentOptions<Payload = any> {
+  /** How long a key's outcome is kept. Default: 24 hours. */
+  ttlMs?: Numeric;
+  /** Refuses a call that has no key, with status 400. Default: false. */
+  required?: boolean;
+  /** Finds the key in the request. Where it gives none, the caller's `idempotencyKey` is used. */
+  key?: (payload: Payload, context: WireContext) => string | number | bigint | undefined;
+  /** Whom keys belong to, such as a tenant. Default: the user's `sub`, or everyone if there is no user. */
+  scope?: (payload: Payload, context: WireContext) => string | number | bigint;
+}
+
+type Method = (...args: unknown[]) => unknown;
+
+/**
+ * Runs a message or event handler once for each idempotency key. A duplicate gets the first run's
+ * outcome, errors included, and waits for it if need be; the same key with another payload gets 422.
+ */
+// oxlint-disable-next-line typescript/no-explicit-any -- as in `IdempotentOptions`
+export function Idempotent<Payload = any>(options?: IdempotentOptions<Payload>): MethodDecorator {
+  const policy = resolveOptions('@Idempotent', options, {
+    ttlMs: optional(duration(1, 366 * DAY_MS), DAY_MS),
+    required: optional(flag, false),
+    key: optional(callback<KeyReader>()),
+    scope: optional(callback<KeyReader>()),
+  });
+  return (target, name, descriptor: PropertyDescriptor) => {
+    const interceptor = new IdempotencyInterceptor(policy);
+    // Pipes run inside interceptors. Only the method itself can tell its errors from theirs.
+    descriptor.value = withPrologue(descriptor.value as Method, () =>
+      interceptor.onHandlerEntered(),
+    );
+    markHandler(descriptor.value as Method, 'nestwire:idempotent');
+    UseInterceptors(interceptor)(target, name, descriptor);
+    return descriptor;
+  };
+}
+
+/** Keeps the name, the length and what other decorators have put on the method. */
+function withPrologue(method: Method, prologue: () => void): Method {
+  function wrapped(this: unknown, ...args: unknown[]): unknown {
+    prologue();
+    return method.apply(this, args);
+  }
+  for (const key of Reflect.getOwnMetadataKeys(method) as unknown[]) {
+    Reflect.defineMetadata(key, Reflect.getOwnMetadata(key, method), wrapped);
+  }
+  return Object.defineProperties(wrapped, {
+    name: { value: method.name },
+    length: { value: method.length },
+  });
+}

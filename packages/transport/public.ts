@@ -1,0 +1,55 @@
+// The `nestwire` entry point. Whatever is exported here stays supported.
+export {
+  type BalancedCall,
+  type Balancer,
+  type BalancerName,
+  type Claim,
+  type ClaimResult,
+  type ClientCallMessage,
+  DnsRegistry,
+  type DnsRegistryOptions,
+  type IdempotencyStore,
+  MemoryIdempotencyStore,
+  type MemoryIdempotencyStoreOptions,
+  type Provider,
+  type ProviderHealth,
+  type Registry,
+  type RegistryHandle,
+  type ServerCallMessage,
+  type ServiceId,
+  type ServiceInstance,
+  Snowflake,
+  type SnowflakeOptions,
+  type WireChannels,
+} from '../core/index.js';
+export type { Codec, Outcome, WireErrorCode } from '../protocol/index.js';
+export type { CallOptions, WireClientOptions, WireHeaders } from './client/client-options.js';
+export { WireClient, type WireClientEvents } from './client/wire-client.js';
+export { WireError, type WireErrorInit } from './errors/wire-error.js';
+export { WireExceptionFilter } from './errors/wire-exception.filter.js';
+export { Idempotent, type IdempotentOptions } from './idempotency/idempotent.decorator.js';
+export { Repeatable } from './idempotency/repeatable.decorator.js';
+export { bindWireLifecycle } from './server/bind-wire-lifecycle.js';
+export type { WireServerOptions } from './server/server-options.js';
+export { WireContext, type WireUser } from './server/wire-context.js';
+export {
+  WIRE_TRANSPORT,
+  WireServer,
+  type WireServerEvents,
+  type WireStatus,
+} from './server/wire-server.js';
+export {
+  defineService,
+  type Remote,
+  type ServiceContract,
+  type ServiceMethods,
+} from './services/define-service.js';
+export { WireService } from './services/wire-service.decorator.js';
+export {
+  getClientToken,
+  getServiceToken,
+  InjectService,
+  WireModule,
+  type WireServiceAsyncOptions,
+  type WireServiceOptions,
+} from './services/wire.module.js';

@@ -1,0 +1,46 @@
+import type { Failure, IncomingRequest } from '../../protocol/index.js';
+import type { ServerCall } from './server-call.js';
+import type { ServerConfig } from './server-options.js';
+
+const MIN_RUNNING_BYTES = 256 * 1024 * 1024;
+
+/** The calls that are running, bounded in number and in the size of their requests. */
+export class Admission {
+  private readonly calls = new Set<ServerCall>();
+  private bytes = 0;
+  private readonly maxBytes: number;
+
+  constructor(private readonly config: ServerConfig) {
+    this.maxBytes = Math.max(MIN_RUNNING_BYTES, 4 * config.maxMessageBytes);
+  }
+
+  get running(): ReadonlySet<ServerCall> {
+    return this.calls;
+  }
+
+  /** Says why there is no room for a request, if there is none. */
+  check(request: IncomingRequest): Failure | undefined {
+    const { maxConcurrentCalls } = this.config;
+    const isFull = this.calls.size >= maxConcurrentCalls;
+    if (!isFull && this.bytes + request.size <= this.maxBytes) return undefined;
+    const limit = isFull
+      ? `${maxConcurrentCalls} calls (maxConcurrentCalls)`
+      : `${this.maxBytes} bytes of requests`;
+    return {
+      code: 'RESOURCE_EXHAUSTED',
+      outcome: 'not-run',
+      refusal: 'busy',
+      message: `The provider is at its limit of ${limit}. Try again later.`,
+    };
+  }
+
+  enter(call: ServerCall): void {
+    this.calls.add(call);
+    this.bytes += call.request.size;
+  }
+
+  leave(call: ServerCall): void {
+    this.calls.delete(call);
+    this.bytes -= call.request.size;
+  }
+}

@@ -1,0 +1,142 @@
+import * as contextCreator from '@nestjs/microservices/context/rpc-context-creator.js';
+import { isObservable, type Observable, Subject, takeUntil } from 'rxjs';
+import {
+  type Codec,
+  describeCodecError,
+  type Failure,
+  jsonCodec,
+  msgpackCodec,
+  quote,
+  replyFrame,
+} from '../../protocol/index.js';
+import { toWireError } from '../errors/thrown-error.js';
+import type { ServerCall } from './server-call.js';
+import type { ServerLog } from './server-log.js';
+
+/** Turns what a handler gave (a value, an Observable or an error) into a call's answer. */
+export class Answerer {
+  constructor(
+    private readonly log: ServerLog,
+    private readonly logError: (error: unknown) => void,
+  ) {}
+
+  answer(call: ServerCall, codec: Codec, result: unknown): void {
+    const { id, isEvent } = call.request;
+    if (isObservable(result)) {
+      this.follow(call, codec, result);
+    } else {
+      const payload = isEvent ? undefined : this.encode(call, codec, result);
+      call.finish(replyFrame(id, codec.id, payload, true));
+    }
+  }
+
+  answerWithError(call: ServerCall, codec: Codec, thrown: unknown): void {
+    // Nest has logged an event's error, and no caller is waiting for it.
+    const { code, statusCode, message, details } = toWireError(
+      call.request.isEvent ? 'The handler failed.' : thrown,
+    );
+    call.fail({
+      code,
+      statusCode,
+      message,
+      outcome: call.outcome,
+      isThrown: true,
+      details: encodeDetails(codec, details),
+    });
+  }
+
+  /**
+   * Each value is held until the next one, or the end of the microtask. So a lone value, which is
+   * what an interceptor makes of every result, is recorded and sent in one frame with its end.
+   */
+  private follow(call: ServerCall, codec: Codec, values: Observable<unknown>): void {
+    if (call.cancellation) return call.fail(call.cancellation);
+    const { id, isEvent } = call.request;
+    const stop = new Subject<void>();
+    let held: Uint8Array | undefined;
+    let isFlushDue = false;
+    let isStopped = false;
+
+    const tearDown = (): void => {
+      isStopped = true;
+      try {
+        stop.next();
+      } catch (error) {
+        this.logError(error);
+      }
+      if (call.cancellation) call.fail(call.cancellation);
+    };
+    const flush = (): void => {
+      if (held === undefined) return;
+      const frame = replyFrame(id, codec.id, held, false);
+      held = undefined;
+      call.stream(frame);
+      if (call.isCancelled) tearDown();
+    };
+    const flushLater = (): void => {
+      isFlushDue = false;
+      flush();
+    };
+
+    call.onCancel = () => whenHandlerStreams(call, tearDown);
+    values.pipe(takeUntil(stop)).subscribe({
+      next: (value) => {
+        if (isEvent) return;
+        flush();
+        held = call.isFinished ? undefined : this.encode(call, codec, value);
+        if (call.isFinished) return tearDown();
+        if (!isFlushDue) void Promise.resolve().then(flushLater);
+        isFlushDue = true;
+      },
+      error: (error: unknown) => {
+        flush();
+        this.answerWithError(call, codec, error);
+      },
+      complete: () => {
+        if (!isStopped) call.finish(replyFrame(id, codec.id, held, true));
+        held = undefined;
+      },
+    });
+  }
+
+  /** Fails the call, and returns undefined, if the value cannot be encoded. */
+  private encode(call: ServerCall, codec: Codec, value: unknown): Uint8Array | undefined {
+    const { pattern } = call.request;
+    try {
+      return codec.encode(value, pattern, 'reply');
+    } catch (error) {
+      const reason = describeCodecError(codec, error);
+      this.log.warn('reply', `The reply to ${quote(pattern)} cannot be encoded: ${reason}.`);
+      call.fail({
+        code: 'INTERNAL',
+        outcome: 'ran',
+        message: `The reply cannot be encoded: ${reason}.`,
+      });
+      return undefined;
+    }
+  }
+}
+
+/**
+ * Behind an interceptor even a Promise is an Observable, and unsubscribing would only lose track
+ * of work that goes on. Nest can tell the two apart, in the versions that have this function.
+ */
+function whenHandlerStreams(call: ServerCall, action: () => void): void {
+  const notifier = (
+    contextCreator as Partial<typeof contextCreator>
+  ).getHandlerObservableNotifier?.(call.context);
+  if (notifier) notifier.subscribe(action);
+  else action();
+}
+
+/** A schema-bound codec has no type for an error's details, so they travel as JSON. */
+function encodeDetails(callCodec: Codec, details: unknown): Failure['details'] {
+  if (details === undefined) return undefined;
+  const codec = callCodec === msgpackCodec ? msgpackCodec : jsonCodec;
+  try {
+    return { codec: codec.id, bytes: codec.encode(details) };
+  } catch {
+    // The status and the message are still worth delivering.
+    return undefined;
+  }
+}

@@ -1,0 +1,36 @@
+import { channels, formatAddress, type ServerCallMessage } from '../../core/index.js';
+import { type AnswerFrame, FrameType } from '../../protocol/index.js';
+import type { ServerCall } from './server-call.js';
+
+export function isTraced(): boolean {
+  return channels.serverStart.hasSubscribers || channels.serverEnd.hasSubscribers;
+}
+
+/** Publishes a call's start, and runs it within whatever the subscribers ask for. */
+export function runTraced(call: ServerCall, run: () => void): void {
+  const { pattern, isEvent, attempt } = call.request;
+  let wrapped = run;
+  const message: ServerCallMessage = {
+    pattern,
+    kind: isEvent ? 'event' : 'request',
+    service: call.host.config.service?.name,
+    address: formatAddress(call.peer.address),
+    error: undefined,
+    attempt,
+    isKnownPattern: call.route !== undefined,
+    getHeader: (name) => call.getHeader(name),
+    around(wrapper) {
+      const inner = wrapped;
+      wrapped = () => wrapper(inner);
+    },
+  };
+  call.trace = message;
+  channels.serverStart.publish(message);
+  wrapped();
+}
+
+export function endTrace(call: ServerCall, message: ServerCallMessage, last: AnswerFrame): void {
+  const failure = call.cancellation ?? (last.type === FrameType.Error ? last.failure : undefined);
+  message.error = failure && { code: failure.code, outcome: failure.outcome };
+  channels.serverEnd.publish(message);
+}

@@ -1,0 +1,124 @@
+import { type AddressInfo, createServer, type Server, type Socket } from 'node:net';
+import { createServer as createTlsServer, type TLSSocket } from 'node:tls';
+import { describeLinkError, formatAddress } from '../../core/index.js';
+import {
+  type IncomingRequest,
+  NestTcpConnection,
+  NO_STORE_ID,
+  ReadBudget,
+  ServerConnection,
+  startsLikeNestTcp,
+} from '../../protocol/index.js';
+import type { ServerLog } from './server-log.js';
+import type { ServerConfig } from './server-options.js';
+import { Session, type SessionHost } from './session.js';
+
+const MAX_CONNECTIONS = 65_536;
+const MIN_READ_BUDGET_BYTES = 256 * 1024 * 1024;
+
+/** The listening socket, and a session for each connection that it accepts. */
+export class Listener implements SessionHost {
+  readonly server: Server;
+  private readonly sessions = new Set<Session>();
+  /** Every accepted socket, including those still in a TLS handshake or yet to send a byte. */
+  private readonly sockets = new Set<Socket>();
+  private readonly budget: ReadBudget;
+  private readonly settings;
+
+  constructor(
+    private readonly config: ServerConfig,
+    readonly log: ServerLog,
+    readonly dispatch: (request: IncomingRequest, session: Session) => void,
+  ) {
+    const { codecs, heartbeatMs, maxConcurrentCalls, maxMessageBytes } = config;
+    this.settings = {
+      codecs: codecs.ids,
+      heartbeatMs,
+      maxConcurrentCalls,
+      maxMessageBytes,
+      storeId: NO_STORE_ID,
+    };
+    this.budget = new ReadBudget(Math.max(MIN_READ_BUDGET_BYTES, 4 * maxMessageBytes));
+    this.server = config.tls
+      ? this.createTlsServer()
+      : createServer((socket) => this.accept(socket));
+    this.server.maxConnections = MAX_CONNECTIONS;
+    this.server.on('connection', (socket) => {
+      this.sockets.add(socket);
+      socket.on('close', () => this.sockets.delete(socket));
+    });
+  }
+
+  get hasSessions(): boolean {
+    return this.sessions.size > 0;
+  }
+
+  listen(): Promise<AddressInfo> {
+    const { host, port, backlog } = this.config;
+    return new Promise((resolve, reject) => {
+      this.server.once('error', reject);
+      this.server.listen({ host, port, backlog }, () => {
+        this.server.off('error', reject);
+        resolve(this.server.address() as AddressInfo);
+      });
+    });
+  }
+
+  /** Tells every caller, present and future, the identity of the idempotency store. */
+  announceStore(storeId: string): void {
+    if (storeId === this.settings.storeId) return;
+    this.settings.storeId = storeId;
+    for (const { connection } of this.sessions) connection.announce();
+  }
+
+  /** Stops accepting, and asks every caller to go away. */
+  drain(): void {
+    if (this.server.listening) this.server.close();
+    for (const session of this.sessions) session.drain();
+  }
+
+  destroy(): void {
+    for (const { connection } of this.sessions) connection.destroy();
+    for (const socket of this.sockets) socket.destroy();
+  }
+
+  onSessionClosed(session: Session): void {
+    this.sessions.delete(session);
+  }
+
+  private createTlsServer(): Server {
+    const options = { handshakeTimeout: 3 * this.config.heartbeatMs, ...this.config.tls };
+    const server = createTlsServer(options, (socket) => this.accept(socket));
+    return server.on('tlsClientError', (error: NodeJS.ErrnoException, socket: TLSSocket) => {
+      const { remoteAddress: host, remotePort: port = 0 } = socket;
+      socket.destroy();
+      // A peer that hangs up or never speaks is a bare connect.
+      if (!error.code?.startsWith('ERR_SSL_')) return;
+      const from = host ? ` from ${formatAddress({ host, port })}` : '';
+      this.log.warn(
+        'peer',
+        `Closed a connection${from} in the TLS handshake: ${describeLinkError(error)}.`,
+      );
+    });
+  }
+
+  private accept(socket: Socket): void {
+    if (!this.config.acceptNestTcp) return this.open(socket, undefined);
+    // A stock client says nothing until its first call, and never pings.
+    socket.setKeepAlive(true, 60_000);
+    socket.on('error', () => socket.destroy());
+    socket.once('data', (firstBytes: Buffer) => this.open(socket, firstBytes));
+  }
+
+  private open(socket: Socket, firstBytes: Buffer | undefined): void {
+    if (!this.server.listening) return void socket.destroy();
+    const { settings, budget } = this;
+    const session = new Session(this, socket, (listener) =>
+      firstBytes && startsLikeNestTcp(firstBytes)
+        ? new NestTcpConnection(socket, settings, budget, listener, this.config.codecs)
+        : new ServerConnection(socket, settings, budget, listener),
+    );
+    this.sessions.add(session);
+    if (firstBytes) session.connection.receive(firstBytes);
+  }
+}

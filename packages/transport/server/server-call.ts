@@ -1,0 +1,247 @@
+import type { PeerCertificate } from 'node:tls';
+import {
+  type Address,
+  type Alarm,
+  type AlarmClock,
+  type ClaimKeeper,
+  now,
+  RESEND_WINDOW_MS,
+  type ServerCallMessage,
+} from '../../core/index.js';
+import {
+  type AnswerFrame,
+  type CallerConnection,
+  errorFrame,
+  type Failure,
+  FrameType,
+  type IncomingRequest,
+  type Outcome,
+  tooLarge,
+} from '../../protocol/index.js';
+import type { AmbientCall } from '../ambient-call.js';
+import { WireError } from '../errors/wire-error.js';
+import { type Hold, Recording } from './recording.js';
+import type { Route } from './routes.js';
+import type { ServerConfig } from './server-options.js';
+import { WireContext } from './wire-context.js';
+
+const MIN_BACKLOG_BYTES = 128 * 1024 * 1024;
+
+const DEADLINE_PASSED: Failure = {
+  code: 'DEADLINE_EXCEEDED',
+  outcome: 'unknown',
+  message: 'The deadline passed before the handler replied.',
+};
+const CALLER_GONE: Failure = {
+  code: 'CANCELLED',
+  outcome: 'unknown',
+  message: 'The connection to the caller was lost.',
+};
+const CALLER_TOO_SLOW: Failure = {
+  code: 'RESOURCE_EXHAUSTED',
+  outcome: 'ran',
+  message:
+    'Replies are made faster than the caller reads them. Send less at once, or page the results.',
+};
+
+/** The caller's end of a call. */
+export interface Peer {
+  readonly address: Address;
+  readonly certificate: PeerCertificate | undefined;
+  readonly connection: CallerConnection;
+  forget(call: ServerCall): void;
+}
+
+export interface CallHost {
+  readonly config: ServerConfig;
+  readonly clock: AlarmClock;
+  readonly keeper: ClaimKeeper;
+  /** The caller has cancelled this attempt, and so perhaps the run that it was waiting for. */
+  onWithdrawn(call: ServerCall, reason: Failure): void;
+  onFinished(call: ServerCall, last: AnswerFrame): void;
+}
+
+/**
+ * One call on the server, from admission until its handler is done. Cancelling only stops the
+ * answers and tells the handler: the call keeps its place until `finish`, since the work does.
+ */
+export class ServerCall implements Alarm, AmbientCall {
+  alarmAt = Infinity;
+  alarmIndex = -1;
+  readonly context: WireContext;
+  /** `Infinity` once a stream has begun, since the deadline is for the first reply. */
+  deadlineAt: number;
+  isFinished = false;
+  /** Why the call was cancelled, if it was. */
+  cancellation: Failure | undefined;
+  /** Stops the Observable that is being answered from. */
+  onCancel: (() => void) | undefined;
+  /** What an error from the handler's pipeline says of the run. Guards that know better change it. */
+  outcome: Outcome = 'ran';
+  /** Whether the call owns the record that a resend would wait for. */
+  isResendable = false;
+  /** Whether its link is gone and it runs on for that resend. */
+  isOrphan = false;
+  freesKeyOnError = false;
+  /** Whether the processing start hook has run, so that the end hook is due. */
+  isHooked = false;
+  trace: ServerCallMessage | undefined;
+  private recording: Recording | undefined;
+  private isMuted = false;
+  private hasStreamed = false;
+  private abortController: AbortController | undefined;
+
+  constructor(
+    readonly host: CallHost,
+    readonly peer: Peer,
+    readonly request: IncomingRequest,
+    readonly route: Route | undefined,
+  ) {
+    this.context = new WireContext(this);
+    this.deadlineAt =
+      request.timeoutMs > 0 && !request.isEvent ? now() + request.timeoutMs : Infinity;
+    host.clock.set(this, this.deadlineAt);
+  }
+
+  get isCancelled(): boolean {
+    return this.cancellation !== undefined;
+  }
+
+  get signal(): AbortSignal {
+    if (!this.abortController) {
+      this.abortController = new AbortController();
+      this.abortSignal();
+    }
+    return this.abortController.signal;
+  }
+
+  get authorization(): string | undefined {
+    return this.getHeader('authorization');
+  }
+
+  getHeader(name: string): string | undefined {
+    const { headers } = this.request;
+    if (!headers) return undefined;
+    for (let index = headers.length - 2; index >= 0; index -= 2) {
+      if (headers[index] === name) return headers[index + 1];
+    }
+    return undefined;
+  }
+
+  /** Takes on a claim that was won. Returns false, and frees it, if the handler is no longer wanted. */
+  hold(hold: Hold): boolean {
+    if (this.isCancelled || this.isFinished) {
+      void this.host.keeper.release(hold.claim);
+      return false;
+    }
+    (this.recording ??= new Recording(this.host.keeper)).holds.push(hold);
+    return true;
+  }
+
+  /** Sends a value that is not the last. */
+  stream(frame: AnswerFrame): void {
+    if (this.isFinished) return;
+    this.recording?.add(frame);
+    if (this.isMuted) {
+      if (this.recording?.isOverflowed !== false) this.cancel(CALLER_GONE);
+      return;
+    }
+    this.hasStreamed = true;
+    this.deadlineAt = Infinity;
+    this.host.clock.clear(this);
+    this.send(frame);
+  }
+
+  /** Ends the call: the answer is recorded first, and sent after. */
+  finish(last: AnswerFrame): void {
+    if (this.isFinished) return;
+    this.isFinished = true;
+    this.host.clock.clear(this);
+    const recorded = this.recording?.close(last);
+    if (recorded instanceof Promise) void recorded.then(() => this.conclude(last));
+    else this.conclude(last);
+  }
+
+  fail(failure: Failure): void {
+    this.finish(errorFrame(this.request.id, failure));
+  }
+
+  /** Answers with what an earlier run recorded. */
+  replay(frames: readonly AnswerFrame[]): void {
+    for (const [index, stored] of frames.entries()) {
+      const frame = { ...stored, id: this.request.id };
+      if (index < frames.length - 1) this.stream(frame);
+      else this.finish(frame);
+    }
+  }
+
+  /** Cancels from this side, and tells the caller. */
+  abort(reason: Failure): void {
+    if (this.isFinished) return;
+    this.sendLast(reason);
+    this.cancel(reason);
+  }
+
+  /** The caller has cancelled. */
+  withdraw(reason: Failure): void {
+    if (this.isFinished || this.isCancelled) return;
+    this.cancel({ ...reason, outcome: 'unknown' });
+    this.host.onWithdrawn(this, reason);
+  }
+
+  onLinkLost(): void {
+    this.isMuted = true;
+    if (this.request.isEvent || this.isFinished) return;
+    if (!this.isResendable || this.hasStreamed) return this.cancel(CALLER_GONE);
+    this.isOrphan = true;
+    this.host.clock.set(this, Math.min(this.deadlineAt, now() + RESEND_WINDOW_MS));
+  }
+
+  onAlarm(): void {
+    this.abort(DEADLINE_PASSED);
+  }
+
+  private cancel(reason: Failure): void {
+    if (this.isFinished || this.cancellation) return;
+    this.cancellation = reason;
+    this.isMuted = true;
+    this.host.clock.clear(this);
+    this.abortSignal();
+    this.onCancel?.();
+  }
+
+  private abortSignal(): void {
+    if (!this.cancellation) return;
+    const { code, message } = this.cancellation;
+    this.abortController?.abort(new WireError({ code, message, pattern: this.request.pattern }));
+  }
+
+  private conclude(last: AnswerFrame): void {
+    this.send(last);
+    this.peer.forget(this);
+    this.host.onFinished(this, last);
+  }
+
+  private send(frame: AnswerFrame): void {
+    if (this.isMuted) return;
+    const problem = frame.payload && this.checkRoom(frame, frame.payload.length);
+    if (!problem) return this.peer.connection.send(frame);
+    this.sendLast(problem);
+    this.cancel(problem);
+  }
+
+  private checkRoom(frame: AnswerFrame, bytes: number): Failure | undefined {
+    const { maxReplyBytes, backlogBytes } = this.peer.connection;
+    const isError = frame.type === FrameType.Error;
+    // Streams stop at half of the limit, so that they leave room for the connection's other calls.
+    const limit = Math.max(MIN_BACKLOG_BYTES, 4 * maxReplyBytes) / (isError || frame.end ? 1 : 2);
+    if (bytes <= maxReplyBytes && backlogBytes + bytes <= limit) return undefined;
+    if (isError) return { ...frame.failure, details: undefined };
+    return bytes > maxReplyBytes ? tooLarge('reply', bytes, maxReplyBytes, 'ran') : CALLER_TOO_SLOW;
+  }
+
+  private sendLast(failure: Failure): void {
+    if (!this.isMuted) this.peer.connection.send(errorFrame(this.request.id, failure));
+    this.isMuted = true;
+  }
+}

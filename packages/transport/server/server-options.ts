@@ -1,0 +1,87 @@
+import type { TlsOptions } from 'node:tls';
+import {
+  type Address,
+  duration,
+  flag,
+  type IdempotencyStore,
+  implementing,
+  integer,
+  isWildcard,
+  MAX_WEIGHT,
+  MemoryIdempotencyStore,
+  type Numeric,
+  optional,
+  OptionError,
+  readAddress,
+  type Resolved,
+  resolveOptions,
+} from '../../core/index.js';
+import {
+  requireServiceWithRegistry,
+  SHARED_SCHEMA,
+  type SharedOptions,
+  STOCK_NAMES,
+} from '../shared-options.js';
+
+export interface WireServerOptions extends SharedOptions {
+  /** Node's TLS options. Add `ca` and `requestCert: true` for mutual TLS. */
+  tls?: TlsOptions;
+  /** The operating system's queue of connections waiting to be accepted. Default: 511. */
+  backlog?: Numeric;
+  /** Calls and events running at once, over all connections. More are refused. Default: 10,000. */
+  maxConcurrentCalls?: Numeric;
+  /** How long `close` lets running calls finish. Default: 10 s. */
+  gracePeriodMs?: Numeric;
+  /** Where retried calls and idempotency keys are recorded. Default: in this process's memory. */
+  idempotencyStore?: IdempotencyStore;
+  /** The `host` or `host:port` to register, where others reach this server by another address. */
+  advertise?: string;
+  /** This provider's share of the calls, from 0 (a standby) to 10,000. Default: 1. */
+  weight?: Numeric;
+  /** Also serves Nest's stock `ClientTCP` on the same port. Default: false. */
+  acceptNestTcp?: boolean;
+}
+
+const SCHEMA = {
+  ...SHARED_SCHEMA,
+  port: optional(integer(0, 65535), 3000),
+  tls: optional(readTls),
+  backlog: optional(integer(0, 65535), 511),
+  maxConcurrentCalls: optional(integer(1, 1_000_000), 10_000),
+  gracePeriodMs: optional(duration(0), 10_000),
+  idempotencyStore: readStore,
+  advertise: optional(readAdvertised),
+  weight: optional(integer(0, MAX_WEIGHT), 1),
+  acceptNestTcp: optional(flag, false),
+};
+
+export type ServerConfig = Resolved<typeof SCHEMA>;
+
+export function resolveServerOptions(options: WireServerOptions | undefined): ServerConfig {
+  const config = resolveOptions('WireServer', options, SCHEMA, STOCK_NAMES);
+  requireServiceWithRegistry('WireServer', config);
+  return config;
+}
+
+function readTls(value: unknown): TlsOptions | undefined {
+  if (value === false) return undefined;
+  const { key, cert, pfx, SNICallback, pskCallback } = value as TlsOptions;
+  if ((key && cert) || pfx || SNICallback || pskCallback) return value as TlsOptions;
+  throw new OptionError("must be Node's TLS options, with a key and a cert");
+}
+
+function readStore(value: unknown = new MemoryIdempotencyStore()): IdempotencyStore {
+  const methods = ['identity', 'claim', 'renew', 'complete', 'release'] as const;
+  const store = implementing<IdempotencyStore>('IdempotencyStore', ...methods)(value);
+  if (store.leaseMs > 0) return store;
+  throw new OptionError('must implement IdempotencyStore, but has no leaseMs');
+}
+
+/** Port 0 stands for the port that the server gets. */
+function readAdvertised(value: unknown): Address | undefined {
+  if (value === '') return undefined;
+  const address = readAddress(value, 0);
+  if (isWildcard(address.host))
+    throw new OptionError('must be an address that others can reach, not a wildcard');
+  return address;
+}

@@ -1,0 +1,54 @@
+import type { Verdict } from '../../core/index.js';
+import type { Failure } from '../../protocol/index.js';
+
+/** What a caller is told when its claim gives neither a run nor a stored answer. */
+export const VERDICT_FAILURES: Record<Exclude<Verdict['state'], 'claimed'>, Failure> = {
+  running: {
+    code: 'CANCELLED',
+    outcome: 'unknown',
+    message: 'The call was cancelled while it waited for an earlier run.',
+  },
+  done: {
+    code: 'DATA_LOSS',
+    outcome: 'ran',
+    message:
+      'The handler has already run, and its reply was too large to keep. Look the result up another way.',
+  },
+  abandoned: {
+    code: 'UNAVAILABLE',
+    outcome: 'unknown',
+    message:
+      'The provider that took the first attempt stopped before it recorded an outcome. Check whether it took effect.',
+  },
+  conflict: {
+    code: 'INVALID_ARGUMENT',
+    statusCode: 422,
+    outcome: 'not-run',
+    message:
+      'The idempotency key or call id was first used with a different request. Use a new key for a new request.',
+  },
+  superseded: {
+    code: 'ABORTED',
+    outcome: 'unknown',
+    message: 'This attempt arrived after its caller had moved on.',
+  },
+  'other-store': {
+    code: 'UNAVAILABLE',
+    outcome: 'not-run',
+    refusal: 'other-store',
+    message: 'No provider has the idempotency store that the first attempt went to.',
+  },
+  full: {
+    code: 'RESOURCE_EXHAUSTED',
+    outcome: 'not-run',
+    refusal: 'busy',
+    message:
+      "The provider's idempotency store is full. Try again later, or give the store more room.",
+  },
+  'store-failed': {
+    code: 'UNAVAILABLE',
+    outcome: 'not-run',
+    refusal: 'busy',
+    message: "The provider's idempotency store is not answering. Try again later.",
+  },
+};

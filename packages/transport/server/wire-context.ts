@@ -1,0 +1,112 @@
+import type { PeerCertificate } from 'node:tls';
+import { BaseRpcContext } from '@nestjs/microservices';
+import { now } from '../../core/index.js';
+import type { ServerCall } from './server-call.js';
+
+export const IDEMPOTENCY_KEY = 'idempotency-key';
+const CALL = Symbol.for('nestwire.call');
+
+/** The signed-in caller. */
+export interface WireUser {
+  readonly sub: string;
+  readonly roles: readonly string[];
+  readonly permissions: readonly string[];
+  readonly [claim: string]: unknown;
+}
+
+class ReadOnlyHeaders extends Map<string, string> {
+  constructor(list: readonly string[] = []) {
+    super();
+    for (let index = 0; index < list.length; index += 2) super.set(list[index], list[index + 1]);
+  }
+
+  override set(): never {
+    throw new TypeError("A call's headers are read-only.");
+  }
+
+  override delete(): never {
+    return this.set();
+  }
+
+  override clear(): never {
+    return this.set();
+  }
+}
+
+/** What a handler gets from `@Ctx()`: one call's headers, deadline, caller and cancellation. */
+export class WireContext extends BaseRpcContext<[pattern: string]> {
+  /** Set by `JwtGuard`, or by a guard of your own. `@Idempotent` keys belong to its `sub`. */
+  user: WireUser | undefined;
+  // Truly private, so that logging a context prints no token.
+  readonly #call: ServerCall;
+  #headers: ReadOnlyHeaders | undefined;
+
+  /** @internal */
+  constructor(call: ServerCall) {
+    super([call.request.pattern]);
+    this.#call = call;
+  }
+
+  /** @internal */
+  get [CALL](): ServerCall {
+    return this.#call;
+  }
+
+  /** Aborts when the caller gives up, the deadline passes, or the grace period of a shutdown ends. */
+  get signal(): AbortSignal {
+    return this.#call.signal;
+  }
+
+  /** 1, or higher if earlier attempts were lost on their way here. */
+  get attempt(): number {
+    return this.#call.request.attempt;
+  }
+
+  /** The Unix time, in milliseconds, by which the first reply is due. Undefined if there is none. */
+  get deadline(): number | undefined {
+    const { deadlineAt } = this.#call;
+    return deadlineAt === Infinity ? undefined : Math.round(Date.now() + deadlineAt - now());
+  }
+
+  /** The caller's IP address. */
+  get remoteAddress(): string {
+    return this.#call.peer.address.host;
+  }
+
+  get remotePort(): number {
+    return this.#call.peer.address.port;
+  }
+
+  /** The caller's certificate under mutual TLS, if it has been verified. */
+  get peerCertificate(): PeerCertificate | undefined {
+    return this.#call.peer.certificate;
+  }
+
+  /** The pattern as text: JSON with sorted keys, if it is an object. */
+  getPattern(): string {
+    return this.args[0];
+  }
+
+  /** The call's headers, with names in lower case. */
+  getHeaders(): ReadonlyMap<string, string> {
+    return (this.#headers ??= new ReadOnlyHeaders(this.#call.request.headers));
+  }
+
+  /** The headers as an object, which is what Nest's instrumentation reads. */
+  getMetadata(): Record<string, string> {
+    return Object.fromEntries(this.getHeaders());
+  }
+
+  /**
+   * In an `@Idempotent` handler: if the handler now fails, its error is not recorded, and the same
+   * key runs it again. Call it only when nothing has been done that must not be done twice.
+   */
+  releaseIdempotencyKey(): void {
+    this.#call.freesKeyOnError = true;
+  }
+}
+
+/** The call behind a `WireContext` from any copy of the package; undefined for anything else. */
+export function callOf(context: unknown): ServerCall | undefined {
+  return (context as { [CALL]?: ServerCall } | null | undefined)?.[CALL];
+}

@@ -1,0 +1,178 @@
+import type { AddressInfo, Socket } from 'node:net';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Logger, type LoggerService } from '@nestjs/common';
+import { type CustomTransportStrategy, Server } from '@nestjs/microservices';
+import { now, type RegistryHandle, ThrottledLog } from '../../core/index.js';
+import type { Failure } from '../../protocol/index.js';
+import { messageOf } from '../message-of.js';
+import { advertisedAddress } from './advertised-address.js';
+import { Dispatcher } from './dispatcher.js';
+import { Listener } from './listener.js';
+import type { ServerLog } from './server-log.js';
+import {
+  resolveServerOptions,
+  type ServerConfig,
+  type WireServerOptions,
+} from './server-options.js';
+
+/** For `@MessagePattern(pattern, WIRE_TRANSPORT)`, which binds a handler to this transport alone. */
+export const WIRE_TRANSPORT: unique symbol = Symbol.for('nestwire');
+/** How `bindWireLifecycle` tells a server, of any copy of the package, when its app is ready. */
+export const AWAIT_APPLICATION: unique symbol = Symbol.for('nestwire.await-application');
+
+const DRAIN_POLL_MS = 5;
+
+const GRACE_OVER: Failure = {
+  code: 'UNAVAILABLE',
+  outcome: 'unknown',
+  message: 'The provider shut down before the handler finished (gracePeriodMs).',
+};
+
+export type WireStatus = 'connected' | 'disconnected';
+
+/** The events of the underlying `net.Server`. */
+export type WireServerEvents = {
+  listening: () => void;
+  connection: (socket: Socket) => void;
+  error: (error: Error) => void;
+  close: () => void;
+};
+
+/** The provider's side of the transport: a `strategy` for `createMicroservice` or `connectMicroservice`. */
+export class WireServer
+  extends Server<WireServerEvents, WireStatus>
+  implements CustomTransportStrategy
+{
+  override transportId: Server['transportId'] = WIRE_TRANSPORT;
+  protected override readonly logger: LoggerService = new Logger('WireServer');
+  private readonly config: ServerConfig;
+  private readonly log: ServerLog = new ThrottledLog(this.logger);
+  private readonly dispatcher: Dispatcher;
+  private readonly listener: Listener;
+  private applicationReady: Promise<void> = Promise.resolve();
+  private registration: RegistryHandle | undefined;
+  private identityRefresh: Promise<void> | undefined;
+  private starting: Promise<unknown> | undefined;
+  private closing: Promise<void> | undefined;
+
+  constructor(options?: WireServerOptions) {
+    super();
+    this.config = resolveServerOptions(options);
+    this.dispatcher = new Dispatcher(this.config, this.log, {
+      findHandler: (pattern) =>
+        this.messageHandlers.get(pattern) ?? this.getHandlerByPattern(pattern),
+      startProcessing: (context, run) =>
+        this.onProcessingStartHook(this.transportId!, context, run),
+      endProcessing: (context) => this.onProcessingEndHook?.(this.transportId!, context),
+      refreshStoreIdentity: () => this.refreshStoreIdentity(),
+      logError: (error) => this.logger.error(error),
+    });
+    this.listener = new Listener(this.config, this.log, (request, session) =>
+      this.dispatcher.dispatch(request, session),
+    );
+    this.listener.server.on('error', (error) => {
+      // While it starts, the error goes to the caller of `listen` instead.
+      if (this.listener.server.listening)
+        this.log.warn('peer', `Could not accept a connection: ${error.message}`);
+    });
+  }
+
+  listen(callback: (error?: unknown) => void): void {
+    this.closing = undefined;
+    this.starting = this.start().then(
+      () => callback(),
+      (error: unknown) => {
+        this._status$.next('disconnected');
+        callback(error);
+      },
+    );
+  }
+
+  /**
+   * Leaves the registry, stops accepting, tells callers to go away, and lets running calls finish
+   * for up to `gracePeriodMs`.
+   */
+  close(): Promise<void> {
+    return (this.closing ??= this.shutDown());
+  }
+
+  on<Event extends keyof WireServerEvents>(event: Event, callback: WireServerEvents[Event]): void {
+    this.listener.server.on(event, callback);
+  }
+
+  /** The underlying `net.Server` or `tls.Server`. */
+  unwrap<T>(): T {
+    return this.listener.server as T;
+  }
+
+  /** @internal */
+  [AWAIT_APPLICATION](ready: Promise<void>): void {
+    this.applicationReady = ready;
+  }
+
+  private async start(): Promise<void> {
+    await this.refreshStoreIdentity();
+    const bound = await this.listener.listen();
+    this._status$.next('connected');
+    void this.logStoreWarnings();
+    void this.register(bound);
+  }
+
+  private async register(bound: AddressInfo): Promise<void> {
+    const { registry, service, weight } = this.config;
+    const onError = (error: unknown): void =>
+      this.log.warn('registry', `Could not register with the registry: ${messageOf(error)}`);
+    await this.applicationReady;
+    if (!service || this.closing) return;
+    try {
+      this.registration = registry?.register?.(
+        { ...service, ...advertisedAddress(this.config, bound), weight },
+        onError,
+      );
+    } catch (error) {
+      onError(error);
+    }
+  }
+
+  private async logStoreWarnings(): Promise<void> {
+    // A store that is down has been reported already.
+    const warnings = await this.config.idempotencyStore.warnings?.().catch(() => []);
+    for (const warning of warnings ?? []) this.logger.warn(warning);
+  }
+
+  private refreshStoreIdentity(): Promise<void> {
+    return (this.identityRefresh ??= Promise.resolve()
+      .then(() => this.config.idempotencyStore.identity())
+      .then((storeId) => {
+        if (!/^[0-9a-f]{32}$/.test(storeId))
+          throw new TypeError('its identity is not 32 hex digits.');
+        this.listener.announceStore(storeId);
+      })
+      .catch((error: unknown) =>
+        this.log.warn('store', `The idempotency store failed: ${messageOf(error)}`),
+      )
+      .finally(() => (this.identityRefresh = undefined)));
+  }
+
+  private async shutDown(): Promise<void> {
+    const { listener, dispatcher } = this;
+    const { running } = dispatcher.admission;
+    await this.starting;
+    await this.registration?.close().catch((error: unknown) => this.logger.error(error));
+    this.registration = undefined;
+
+    listener.drain();
+    const graceEndsAt = now() + this.config.gracePeriodMs;
+    while ((running.size > 0 || listener.hasSessions) && now() < graceEndsAt)
+      await sleep(DRAIN_POLL_MS);
+
+    if (running.size > 0)
+      this.logger.warn(`Closing with ${running.size} calls still running (gracePeriodMs).`);
+    for (const call of running) call.abort(GRACE_OVER);
+    // One turn of the event loop, for those last frames to be written.
+    await sleep(0);
+    listener.destroy();
+    dispatcher.clock.rest();
+    this._status$.next('disconnected');
+  }
+}

@@ -1,0 +1,82 @@
+import type { Observable } from 'rxjs';
+import type { CallOptions } from '../client/client-options.js';
+
+/** `'call'` gives the consumer a Promise of one reply; `'stream'` gives it an Observable. */
+export type MethodKind = 'call' | 'stream';
+
+type Reserved = (typeof RESERVED)[number];
+
+/** Names that `await`, Nest or `Remote` itself would call. */
+const RESERVED = [
+  'withOptions',
+  'then',
+  'constructor',
+  'onModuleInit',
+  'onModuleDestroy',
+  'onApplicationBootstrap',
+  'beforeApplicationShutdown',
+  'onApplicationShutdown',
+] as const;
+
+/** The kind that each member of `Api` must be listed as; `never` for one that cannot be exposed. */
+export type ServiceMethods<Api> = {
+  readonly [Name in keyof Api]-?: Name extends Reserved
+    ? never
+    : Api[Name] extends (...args: infer Args) => infer Result
+      ? number extends Args['length']
+        ? never
+        : 0 extends 1 & Result
+          ? MethodKind
+          : [Awaited<Result>] extends [Observable<unknown>]
+            ? 'stream'
+            : 'call'
+      : never;
+};
+
+/** A service's name and methods, shared by its provider and its consumers. */
+export interface ServiceContract<Api> {
+  readonly name: string;
+  readonly methods: Readonly<Record<string, MethodKind>>;
+  /** Carries the type. It is never set. */
+  readonly api?: Api;
+}
+
+/** `Api` as a consumer sees it: calls give Promises, and streams give cold Observables. */
+export type Remote<Api> = {
+  readonly [Name in keyof Api]: Api[Name] extends (...args: infer Args) => infer Result
+    ? 0 extends 1 & Result
+      ? (...args: Args) => Result
+      : [Awaited<Result>] extends [Observable<infer Value>]
+        ? (...args: Args) => Observable<Value>
+        : (...args: Args) => Promise<Awaited<Result>>
+    : never;
+} & {
+  /** The same service, with these options on every call made through the result. */
+  withOptions(options: CallOptions): Remote<Api>;
+};
+
+/**
+ * Declares a service. `methods` must list every member of `Api`, and only those are exposed. Each
+ * becomes the pattern `name.method`, whose payload is the array of its arguments. A method cannot
+ * have a rest parameter.
+ */
+export function defineService<Api>(
+  name: string,
+  methods: ServiceMethods<Api>,
+): ServiceContract<Api> {
+  if (typeof name !== 'string' || name === '')
+    throw new TypeError('defineService: the name must not be empty.');
+  for (const [method, kind] of Object.entries(methods)) {
+    if (RESERVED.includes(method as Reserved)) {
+      throw new TypeError(`defineService: "${name}" cannot have a method named "${method}".`);
+    }
+    if (kind !== 'call' && kind !== 'stream') {
+      throw new TypeError(`defineService: "${name}.${method}" must be 'call' or 'stream'.`);
+    }
+  }
+  return Object.freeze({ name, methods: Object.freeze({ ...methods }) });
+}
+
+export function patternOf(contract: ServiceContract<unknown>, method: string): string {
+  return `${contract.name}.${method}`;
+}

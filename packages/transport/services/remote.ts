@@ -1,0 +1,30 @@
+import { lastValueFrom } from 'rxjs';
+import type { CallOptions } from '../client/client-options.js';
+import type { WireClient } from '../client/wire-client.js';
+import { patternOf, type Remote, type ServiceContract } from './define-service.js';
+
+/** An object with the contract's methods, which call through `client`. */
+export function createRemote<Api>(
+  contract: ServiceContract<Api>,
+  client: WireClient,
+  options?: CallOptions,
+): Remote<Api> {
+  const remote: Record<string, unknown> = {
+    withOptions: (more: CallOptions) =>
+      createRemote(contract, client, {
+        ...options,
+        ...more,
+        headers: { ...options?.headers, ...more.headers },
+      }),
+  };
+  for (const [method, kind] of Object.entries(contract.methods)) {
+    const pattern = patternOf(contract, method);
+    remote[method] = (...args: unknown[]): unknown => {
+      // JSON would turn a trailing undefined into null, and so hide the parameter's default.
+      while (args.length > 0 && args.at(-1) === undefined) args.pop();
+      const replies = client.send<unknown>(pattern, args, options);
+      return kind === 'stream' ? replies : lastValueFrom(replies, { defaultValue: undefined });
+    };
+  }
+  return remote as Remote<Api>;
+}

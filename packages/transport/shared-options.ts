@@ -1,0 +1,85 @@
+import {
+  duration,
+  implementing,
+  integer,
+  type Numeric,
+  optional,
+  OptionError,
+  readHost,
+  readServiceId,
+  type Registry,
+} from '../core/index.js';
+import { type Codec, CodecTable, FIRST_CUSTOM_CODEC_ID } from '../protocol/index.js';
+
+/** A service's name in a registry. Consumers see only providers whose group and version equal theirs. */
+export interface ServiceOptions {
+  name: string;
+  group?: string;
+  version?: string;
+}
+
+/** The options that `WireServer` and `WireClient` share. */
+export interface SharedOptions {
+  /** Default: `localhost`. */
+  host?: string;
+  /** Default: 3000. A server given 0 takes a free port. */
+  port?: Numeric;
+  /** How often a quiet link is pinged. One silent for three intervals is dead. Default: 10 s. */
+  heartbeatMs?: Numeric;
+  /** The largest encoded payload, in either direction. Default: 16 MiB. */
+  maxMessageBytes?: Numeric;
+  /** Codecs besides the built-in `msgpack` and `json`. */
+  codecs?: readonly Codec[];
+  /** Where providers are registered and found. It needs `service`. */
+  registry?: Registry;
+  service?: ServiceOptions;
+}
+
+export const SHARED_SCHEMA = {
+  host: readHost,
+  heartbeatMs: optional(duration(10), 10_000),
+  maxMessageBytes: optional(integer(1, 2 ** 30), 16 * 1024 * 1024),
+  codecs: readCodecs,
+  registry: optional(implementing<Registry>('Registry', 'watch')),
+  service: optional(readServiceId),
+};
+
+/** What `Transport.TCP` calls the options that have a counterpart here. */
+export const STOCK_NAMES = {
+  tlsOptions: 'tls',
+  maxBufferSize: 'maxMessageBytes',
+  serializer: 'codecs',
+  deserializer: 'codecs',
+  gracePeriod: 'gracePeriodMs',
+  maxConcurrentMessages: 'maxConcurrentCalls',
+};
+
+export function requireServiceWithRegistry(
+  owner: string,
+  options: { registry: unknown; service: unknown },
+): void {
+  if (options.registry && !options.service) {
+    throw new TypeError(
+      `${owner}: the option "registry" needs the option "service", to name the service.`,
+    );
+  }
+}
+
+function readCodecs(value: unknown = []): CodecTable {
+  if (!Array.isArray(value)) throw new OptionError('must be an array of codecs');
+  const codecs = value.map(implementing<Codec>('Codec', 'encode', 'decode'));
+  const isValid = ({ id, name }: Codec): boolean =>
+    Number.isInteger(id) && id >= FIRST_CUSTOM_CODEC_ID && id <= 255 && typeof name === 'string';
+  const table = new CodecTable(codecs);
+  const count = table.ids.length;
+  if (
+    codecs.every(isValid) &&
+    new Set(table.ids).size === count &&
+    new Set(table.names).size === count
+  ) {
+    return table;
+  }
+  throw new OptionError(
+    `must give each codec its own name, and its own id from ${FIRST_CUSTOM_CODEC_ID} to 255`,
+  );
+}
