@@ -1,0 +1,44 @@
+import { hash, randomBytes } from 'node:crypto';
+import type { SessionRef } from './session-store.js';
+
+const FORMAT = /^1\.([\w-]{1,4096})\.([\w-]{22})\.([\w-]{43})$/;
+
+/**
+ * `1.<user>.<family>.<secret>`. The family stays for the whole session and the secret rotates. The
+ * session's id is a digest of the family, so an access token, which shows the id, is not enough to
+ * pose as an old refresh token and end the session.
+ */
+export class RefreshToken {
+  private constructor(
+    private readonly sub: string,
+    private readonly family: string,
+    private readonly secret: string = randomBytes(32).toString('base64url'),
+  ) {}
+
+  static create(sub: string): RefreshToken {
+    return new RefreshToken(sub, randomBytes(16).toString('base64url'));
+  }
+
+  static parse(text: unknown): RefreshToken | undefined {
+    const match = typeof text === 'string' ? FORMAT.exec(text) : null;
+    return match
+      ? new RefreshToken(Buffer.from(match[1], 'base64url').toString(), match[2], match[3])
+      : undefined;
+  }
+
+  get session(): SessionRef {
+    return { sub: this.sub, id: hash('sha256', this.family, 'base64url').slice(0, 22) };
+  }
+
+  get hash(): string {
+    return hash('sha256', this.secret, 'base64url');
+  }
+
+  next(): RefreshToken {
+    return new RefreshToken(this.sub, this.family);
+  }
+
+  toString(): string {
+    return `1.${Buffer.from(this.sub).toString('base64url')}.${this.family}.${this.secret}`;
+  }
+}

@@ -1,0 +1,31 @@
+/** Names one session. */
+export interface SessionRef {
+  /** The user. Any text. */
+  readonly sub: string;
+  /** Base64url. */
+  readonly id: string;
+}
+
+/** One sign-in. It holds no token, only a digest of the current refresh token. */
+export interface Session extends SessionRef {
+  /** How long it lasts after its last use. */
+  readonly ttlMs: number;
+  readonly refreshHash: string;
+  /** The claims of the sign-in, as JSON. */
+  readonly claims: string;
+}
+
+/** Keeps sessions. Each method is atomic, settles within seconds, and rejects if the store is down. */
+export interface SessionStore {
+  /** A user's 101st session ends the one that is nearest to expiring. */
+  create(session: Session): Promise<void>;
+  /** Resolves to whether the session is live, and if so starts its `ttlMs` afresh. */
+  touch(session: SessionRef): Promise<boolean>;
+  /**
+   * Replaces the refresh hash and resolves to the claims, if the session is live and has
+   * `presentedHash`. Any other hash is the reuse of an old token, and ends the session.
+   */
+  rotate(session: SessionRef, presentedHash: string, nextHash: string): Promise<string | undefined>;
+  end(session: SessionRef): Promise<void>;
+  endAll(sub: string): Promise<void>;
+}
