@@ -1,0 +1,141 @@
+import { hash, randomUUID } from 'node:crypto';
+import { crc32 } from 'node:zlib';
+import {
+  type Claim,
+  type ClaimResult,
+  DEFAULT_LEASE_MS,
+  type IdempotencyStore,
+  integer,
+  MAX_DURATION_MS,
+  type Numeric,
+  optional,
+  resolveOptions,
+} from '../core/index.js';
+import { CLAIM, COMPLETE, READ_EPOCH, RELEASE, RENEW } from './idempotency-scripts.js';
+import { REDIS_SCHEMA, type RedisClient, type RedisOptions, ScriptRunner } from './scripts.js';
+
+/**
+ * A claim checks for lost data in the same script that writes, so each record shares a cluster
+ * slot with an epoch key. Records are spread over this many such slots. It is part of the format.
+ */
+const SHARDS = 32;
+
+export interface RedisIdempotencyStoreOptions extends RedisOptions {
+  /** How long after a provider dies its running calls count as abandoned. Default: 10 s. */
+  leaseMs?: Numeric;
+}
+
+interface Identity {
+  readonly id: string;
+  readonly epochs: readonly string[];
+}
+
+/** Keeps records in Redis, so that every provider on that Redis and prefix recognises a duplicate. */
+export class RedisIdempotencyStore implements IdempotencyStore {
+  readonly leaseMs: number;
+  private readonly prefix: string;
+  private readonly scripts: ScriptRunner;
+  private known: Identity | undefined;
+  private reading: Promise<Identity> | undefined;
+
+  constructor(redis: RedisClient, options?: RedisIdempotencyStoreOptions) {
+    const { prefix, timeoutMs, leaseMs } = resolveOptions('RedisIdempotencyStore', options, {
+      ...REDIS_SCHEMA,
+      leaseMs: optional(integer(30, MAX_DURATION_MS), DEFAULT_LEASE_MS),
+    });
+    this.prefix = prefix;
+    this.leaseMs = leaseMs;
+    this.scripts = new ScriptRunner(redis, timeoutMs);
+  }
+
+  async identity(): Promise<string> {
+    return (await this.readIdentity()).id;
+  }
+
+  async claim(claim: Claim): Promise<ClaimResult> {
+    const { key, owner, sequence, fingerprint, storeId } = claim;
+    const shard = shardOf(key);
+    let epoch = '';
+    if (storeId !== undefined) {
+      const identity = this.known?.id === storeId ? this.known : await this.readIdentity();
+      if (identity.id !== storeId) return { state: 'other-store' };
+      epoch = identity.epochs[shard];
+    }
+    const [state, outcome] = await this.scripts.run<[Buffer, Buffer | null | undefined]>(
+      CLAIM,
+      [this.recordKey(key), this.epochKey(shard)],
+      [owner, this.leaseMs, lifetimeOf(claim), sequence, fingerprint, epoch],
+      // The caller has been told that the call did not run, so a claim that lands late is undone.
+      () => void this.release(claim).catch(() => undefined),
+    );
+    return {
+      state: state.toString(),
+      ...(state.toString() === 'done' && { outcome: outcome || undefined }),
+    } as ClaimResult;
+  }
+
+  async renew(claim: Claim): Promise<void> {
+    await this.scripts.run(
+      RENEW,
+      [this.recordKey(claim.key)],
+      [claim.owner, this.leaseMs, lifetimeOf(claim)],
+    );
+  }
+
+  async complete(claim: Claim, outcome: Buffer | undefined): Promise<void> {
+    const args = [claim.owner, lifetimeOf(claim), ...(outcome ? [outcome] : [])];
+    await this.scripts.insist(COMPLETE, [this.recordKey(claim.key)], args);
+  }
+
+  async release(claim: Claim): Promise<void> {
+    await this.scripts.insist(RELEASE, [this.recordKey(claim.key)], [claim.owner]);
+  }
+
+  async warnings(): Promise<string[]> {
+    const masters = await this.scripts.masters();
+    const reports = await this.scripts.withinLimit(
+      Promise.all(masters.map((node) => node.info('memory'))),
+    );
+    const policies = new Set(
+      reports.map((report) => /maxmemory_policy:([\w-]+)/.exec(report)?.[1]),
+    );
+    return [...policies]
+      .filter((policy) => policy !== undefined && policy !== 'noeviction')
+      .map(
+        (policy) =>
+          `Redis has maxmemory-policy ${policy}, so it may evict an idempotency record and let a handler run twice. Set it to noeviction.`,
+      );
+  }
+
+  private readIdentity(): Promise<Identity> {
+    return (this.reading ??= this.readEpochs().finally(() => (this.reading = undefined)));
+  }
+
+  private async readEpochs(): Promise<Identity> {
+    const read = async (shard: number): Promise<string> =>
+      String(await this.scripts.run<Buffer>(READ_EPOCH, [this.epochKey(shard)], [randomUUID()]));
+    // One first: while Redis is in doubt only one operation gets through, and this settles it.
+    const first = await read(0);
+    const epochs = [
+      first,
+      ...(await Promise.all(Array.from({ length: SHARDS - 1 }, (_, index) => read(index + 1)))),
+    ];
+    return (this.known = { id: hash('sha256', epochs.join()).slice(0, 32), epochs });
+  }
+
+  private recordKey(key: string): string {
+    return `${this.prefix}:{${shardOf(key)}}:call:${key}`;
+  }
+
+  private epochKey(shard: number): string {
+    return `${this.prefix}:{${shard}}:epoch`;
+  }
+}
+
+function shardOf(key: string): number {
+  return crc32(key) % SHARDS;
+}
+
+function lifetimeOf({ ttlMs, tombstoneMs }: Claim): number {
+  return Math.ceil(ttlMs + tombstoneMs);
+}

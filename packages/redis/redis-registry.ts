@@ -1,0 +1,161 @@
+import { randomUUID } from 'node:crypto';
+import {
+  formatAddress,
+  integer,
+  isServiceInstance,
+  MAX_DURATION_MS,
+  MAX_INSTANCES,
+  now,
+  type Numeric,
+  optional,
+  type Registry,
+  type RegistryHandle,
+  resolveOptions,
+  type ServiceId,
+  type ServiceInstance,
+} from '../core/index.js';
+import { DEREGISTER, LIST, REGISTER } from './registry-scripts.js';
+import { Repeater } from './repeater.js';
+import { REDIS_SCHEMA, type RedisClient, type RedisOptions, ScriptRunner } from './scripts.js';
+import { Subscriptions } from './subscriptions.js';
+
+const RECORD_VERSION = 1;
+const POLL_MS = 750;
+
+export interface RedisRegistryOptions extends RedisOptions {
+  /** How long a provider stays listed after it dies. It renews at a third of this. Default: 10 s. */
+  ttlMs?: Numeric;
+}
+
+interface Listing {
+  readonly epoch: string;
+  readonly instances: readonly ServiceInstance[];
+}
+
+/** Keeps providers in Redis as leases, and tells consumers of changes by pub/sub and polling. */
+export class RedisRegistry implements Registry {
+  private readonly prefix: string;
+  private readonly ttlMs: number;
+  private readonly scripts: ScriptRunner;
+  private readonly subscriptions: Subscriptions;
+
+  constructor(redis: RedisClient, options?: RedisRegistryOptions) {
+    const { prefix, timeoutMs, ttlMs } = resolveOptions('RedisRegistry', options, {
+      ...REDIS_SCHEMA,
+      ttlMs: optional(integer(100, MAX_DURATION_MS), 10_000),
+    });
+    this.prefix = prefix;
+    this.ttlMs = ttlMs;
+    this.scripts = new ScriptRunner(redis, timeoutMs);
+    this.subscriptions = new Subscriptions(redis);
+  }
+
+  register(instance: ServiceInstance, onError: (error: unknown) => void): RegistryHandle {
+    const key = this.keyOf(instance.name);
+    const id = randomUUID();
+    const record = JSON.stringify({ v: RECORD_VERSION, ...fieldsOf(instance) });
+    // Each renewal writes the whole record, so that it comes back after Redis has lost it.
+    const renew = (): Promise<void> =>
+      this.scripts.run(REGISTER, [key], [id, record, this.ttlMs, key, randomUUID()]);
+    const renewal = new Repeater(this.ttlMs / 3, renew, onError);
+    renewal.trigger();
+    return {
+      close: async () => {
+        await renewal.stop();
+        await this.scripts.insist(DEREGISTER, [key], [id, key]).catch(onError);
+      },
+    };
+  }
+
+  watch(
+    service: ServiceId,
+    onChange: (instances: readonly ServiceInstance[]) => void,
+    onError: (error: unknown) => void,
+  ): RegistryHandle {
+    let last: Listing = { epoch: '', instances: [] };
+    let carried = { instances: last.instances, until: 0 };
+    let isClosed = false;
+
+    const poll = async (): Promise<void> => {
+      const { epoch, instances } = await this.read(service.name);
+      // After a flush, providers return one by one. Until all have had time to, the old list stands
+      // too, or the first one back would get every call.
+      if (last.epoch !== '' && epoch !== last.epoch)
+        carried = { instances: last.instances, until: now() + this.ttlMs };
+      last = {
+        epoch,
+        instances: now() < carried.until ? merge(carried.instances, instances) : instances,
+      };
+      if (!isClosed) onChange(last.instances);
+    };
+    const polling = new Repeater(POLL_MS, poll, onError);
+    const unsubscribe = this.subscriptions.add(this.keyOf(service.name), () => polling.trigger());
+    polling.trigger();
+    return {
+      close: () => {
+        isClosed = true;
+        unsubscribe();
+        return polling.stop();
+      },
+    };
+  }
+
+  /** Every registered provider, or those under one name. Without a name it scans Redis's keys. */
+  async list(name?: string): Promise<ServiceInstance[]> {
+    const names = name === undefined ? await this.findNames() : [name];
+    const listings = await Promise.all(names.map((each) => this.read(each)));
+    return listings.flatMap(({ instances }) => instances);
+  }
+
+  private async read(name: string): Promise<Listing> {
+    const [epoch, ...records] = await this.scripts.run<Buffer[]>(
+      LIST,
+      [this.keyOf(name)],
+      [MAX_INSTANCES],
+    );
+    return { epoch: epoch.toString(), instances: records.flatMap(parseRecord) };
+  }
+
+  private async findNames(): Promise<string[]> {
+    const start = (this.scripts.redis.options.keyPrefix ?? '') + this.keyOf('');
+    const names = new Set<string>();
+    for (const node of await this.scripts.masters()) {
+      let cursor = '0';
+      do {
+        const [next, keys] = await this.scripts.withinLimit(
+          node.scan(cursor, 'MATCH', `${start}*`, 'COUNT', 1000),
+        );
+        for (const key of keys) names.add(key.slice(start.length));
+        cursor = next;
+      } while (cursor !== '0');
+    }
+    return [...names].sort();
+  }
+
+  /** The key of a service's hash, and the name of its channel. */
+  private keyOf(name: string): string {
+    return `${this.prefix}:service:${name}`;
+  }
+}
+
+function fieldsOf({ name, group, version, host, port, weight }: ServiceInstance): ServiceInstance {
+  return { name, group, version, host, port, weight };
+}
+
+/** A record that cannot be read hides no other. */
+function parseRecord(bytes: Buffer): ServiceInstance[] {
+  try {
+    const record = JSON.parse(bytes.toString()) as { v?: unknown };
+    return record.v === RECORD_VERSION && isServiceInstance(record) ? [fieldsOf(record)] : [];
+  } catch {
+    return [];
+  }
+}
+
+function merge(
+  older: readonly ServiceInstance[],
+  newer: readonly ServiceInstance[],
+): ServiceInstance[] {
+  const addresses = new Set(newer.map(formatAddress));
+  return [...newer, ...older.filter((instance) => !addresses.has(formatAddress(instance)))];
+}

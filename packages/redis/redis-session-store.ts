@@ -1,0 +1,105 @@
+import type { Session, SessionRef, SessionStore } from '../auth/index.js';
+import { digest, resolveOptions } from '../core/index.js';
+import {
+  LUA_NOW,
+  REDIS_SCHEMA,
+  type RedisClient,
+  type RedisOptions,
+  Script,
+  ScriptRunner,
+} from './scripts.js';
+
+const MAX_SESSIONS_PER_USER = 100;
+
+// A user has two keys in one cluster slot. KEYS[1] is a sorted set of session ids by expiry.
+// KEYS[2] is a hash from id to "1 <ttl> <refresh hash> <claims as JSON>". ARGV[1] is the id.
+const SESSIONS = `${LUA_NOW}
+local function drop(id)
+  redis.call('ZREM', KEYS[1], id)
+  redis.call('HDEL', KEYS[2], id)
+end
+local function slide(ttl)
+  redis.call('ZADD', KEYS[1], now + ttl, ARGV[1])
+  for _, key in ipairs(KEYS) do
+    if redis.call('PTTL', key) < tonumber(ttl) then redis.call('PEXPIRE', key, ttl) end
+  end
+end
+local function read()
+  if tonumber(redis.call('ZSCORE', KEYS[1], ARGV[1]) or 0) <= now then return nil end
+  return string.match(redis.call('HGET', KEYS[2], ARGV[1]) or '', '^1 (%d+) (%S+) (.*)$')
+end
+local function write(ttl, refresh, claims)
+  redis.call('HSET', KEYS[2], ARGV[1], '1 ' .. ttl .. ' ' .. refresh .. ' ' .. claims)
+  slide(ttl)
+end`;
+
+/** ARGV: id, ttl, refresh hash, claims. */
+const CREATE = new Script(`${SESSIONS}
+if read() then return end
+for _, id in ipairs(redis.call('ZRANGEBYSCORE', KEYS[1], '-inf', now)) do drop(id) end
+for _, id in ipairs(redis.call('ZRANGE', KEYS[1], 0, -${MAX_SESSIONS_PER_USER})) do drop(id) end
+write(ARGV[2], ARGV[3], ARGV[4])`);
+
+const TOUCH = new Script(`${SESSIONS}
+local ttl = read()
+if not ttl then return 0 end
+slide(ttl)
+return 1`);
+
+/** ARGV: id, the hash presented, the next hash. Finding the next one means that this has run before. */
+const ROTATE = new Script(`${SESSIONS}
+local ttl, refresh, claims = read()
+if refresh ~= ARGV[2] and refresh ~= ARGV[3] then return drop(ARGV[1]) end
+write(ttl, ARGV[3], claims)
+return claims`);
+
+const END = new Script(`${SESSIONS}
+drop(ARGV[1])`);
+
+const END_ALL = new Script(`redis.call('DEL', KEYS[1], KEYS[2])`);
+
+/** Keeps sessions in Redis, so that a sign-out holds in every service on that Redis and prefix. */
+export class RedisSessionStore implements SessionStore {
+  private readonly prefix: string;
+  private readonly scripts: ScriptRunner;
+
+  constructor(redis: RedisClient, options?: RedisOptions) {
+    const { prefix, timeoutMs } = resolveOptions('RedisSessionStore', options, REDIS_SCHEMA);
+    this.prefix = prefix;
+    this.scripts = new ScriptRunner(redis, timeoutMs);
+  }
+
+  async create({ sub, id, ttlMs, refreshHash, claims }: Session): Promise<void> {
+    await this.scripts.run(CREATE, this.keysOf(sub), [id, ttlMs, refreshHash, claims]);
+  }
+
+  async touch({ sub, id }: SessionRef): Promise<boolean> {
+    return Number(await this.scripts.run(TOUCH, this.keysOf(sub), [id])) === 1;
+  }
+
+  async rotate(
+    { sub, id }: SessionRef,
+    presentedHash: string,
+    nextHash: string,
+  ): Promise<string | undefined> {
+    const claims = await this.scripts.run<Buffer | null>(ROTATE, this.keysOf(sub), [
+      id,
+      presentedHash,
+      nextHash,
+    ]);
+    return claims?.toString();
+  }
+
+  async end({ sub, id }: SessionRef): Promise<void> {
+    await this.scripts.run(END, this.keysOf(sub), [id]);
+  }
+
+  async endAll(sub: string): Promise<void> {
+    await this.scripts.run(END_ALL, this.keysOf(sub), []);
+  }
+
+  private keysOf(sub: string): string[] {
+    const user = `${this.prefix}:user:{${digest(sub)}}`;
+    return [`${user}:expiries`, `${user}:sessions`];
+  }
+}

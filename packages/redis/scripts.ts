@@ -1,0 +1,138 @@
+import { hash } from 'node:crypto';
+import type { Cluster, Redis } from 'ioredis';
+import { duration, now, type Numeric, optional, OptionError } from '../core/index.js';
+
+/** The application's own ioredis client. nestwire never closes it. */
+export type RedisClient = Redis | Cluster;
+
+export interface RedisOptions {
+  /** What every key starts with. Default: `nestwire`. */
+  prefix?: string;
+  /** How long one operation may take. Default: 2 s. */
+  timeoutMs?: Numeric;
+}
+
+export const REDIS_SCHEMA = {
+  prefix: optional(readPrefix, 'nestwire'),
+  timeoutMs: optional(duration(1), 2000),
+};
+
+/** While Redis is not answering, one operation in this time is let through to find out. */
+const PROBE_INTERVAL_MS = 250;
+/** The most operations that are left waiting in ioredis's queue past their time. */
+const MAX_OVERDUE = 50_000;
+
+/** Lua for Redis's own clock in milliseconds, so that no lease depends on a client's. */
+export const LUA_NOW = `
+local time = redis.call('TIME')
+local now = time[1] * 1000 + math.floor(time[2] / 1000)`;
+
+/** ioredis resends unanswered commands after a reconnect, so each script is safe to run twice. */
+export class Script {
+  readonly sha: string;
+
+  constructor(readonly lua: string) {
+    this.sha = hash('sha1', lua);
+  }
+}
+
+type Argument = string | number | Buffer;
+
+/** Runs scripts within a time limit. Left alone, ioredis would queue them for over a minute. */
+export class ScriptRunner {
+  private overdue = 0;
+  private probeAt = 0;
+
+  constructor(
+    readonly redis: RedisClient,
+    private readonly timeoutMs: number,
+  ) {
+    if (typeof (redis as Partial<RedisClient> | undefined)?.callBuffer !== 'function') {
+      throw new TypeError('The first argument must be an ioredis Redis or Cluster.');
+    }
+  }
+
+  /** Strings come back as Buffers. `onAbandoned` is called if the script failed but may have run. */
+  run<Reply>(
+    script: Script,
+    keys: string[],
+    args: Argument[],
+    onAbandoned?: () => void,
+  ): Promise<Reply> {
+    if (this.probeAt > 0) {
+      if (now() < this.probeAt || this.overdue >= MAX_OVERDUE) {
+        return Promise.reject(new Error('Redis is not answering.'));
+      }
+      this.probeAt = now() + PROBE_INTERVAL_MS;
+    }
+    return this.withinLimit(this.evaluate(script, keys, args), onAbandoned);
+  }
+
+  /** Like `run`, but queued even while Redis is not answering: for a write that is better late. */
+  insist<Reply>(script: Script, keys: string[], args: Argument[]): Promise<Reply> {
+    return this.withinLimit(this.evaluate(script, keys, args));
+  }
+
+  /** The servers that hold data: every master of a cluster, or the one. */
+  async masters(): Promise<Redis[]> {
+    if (!('nodes' in this.redis)) return [this.redis];
+    await this.withinLimit(this.redis.ping());
+    return this.redis.nodes('master');
+  }
+
+  withinLimit<Reply>(operation: Promise<Reply>, onAbandoned?: () => void): Promise<Reply> {
+    return new Promise((resolve, reject) => {
+      let isOverdue = false;
+      const timer = setTimeout(() => {
+        isOverdue = true;
+        this.overdue++;
+        this.probeAt = now() + PROBE_INTERVAL_MS;
+        reject(new Error(`Redis did not answer within ${this.timeoutMs} ms.`));
+      }, this.timeoutMs);
+      const settle = (hasFailed: boolean): void => {
+        clearTimeout(timer);
+        if (isOverdue) this.overdue--;
+        if (!hasFailed) this.probeAt = 0;
+        if (isOverdue || hasFailed) onAbandoned?.();
+      };
+      operation.then(
+        (reply) => {
+          settle(false);
+          resolve(reply);
+        },
+        (error: Error) => {
+          settle(true);
+          // ioredis attaches the command, whose arguments are keys and payloads.
+          reject(new Error(`Redis failed: ${error.message}`));
+        },
+      );
+    });
+  }
+
+  private async evaluate<Reply>(script: Script, keys: string[], args: Argument[]): Promise<Reply> {
+    try {
+      return (await this.redis.callBuffer(
+        'evalsha',
+        script.sha,
+        keys.length,
+        ...keys,
+        ...args,
+      )) as Reply;
+    } catch (error) {
+      if (!(error as Error).message.startsWith('NOSCRIPT')) throw error;
+      return (await this.redis.callBuffer(
+        'eval',
+        script.lua,
+        keys.length,
+        ...keys,
+        ...args,
+      )) as Reply;
+    }
+  }
+}
+
+/** Braces would change a key's cluster slot, and `*` or `?` what a scan finds. */
+function readPrefix(value: unknown): string {
+  if (typeof value === 'string' && /^[\w.:/@-]{1,100}$/.test(value)) return value.replace(/:$/, '');
+  throw new OptionError('must have 1 to 100 letters, digits or any of _ . : / @ -');
+}
