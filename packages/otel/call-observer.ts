@@ -1,0 +1,89 @@
+import {
+  context,
+  type Histogram,
+  type Meter,
+  propagation,
+  ROOT_CONTEXT,
+  type Span,
+  SpanKind,
+  SpanStatusCode,
+  type TextMapGetter,
+  trace,
+  type Tracer,
+} from '@opentelemetry/api';
+import { type ClientCallMessage, now, type ServerCallMessage } from '../transport/index.js';
+import {
+  addressAttributes,
+  type CallMessage,
+  isFailure,
+  isServerSide,
+  methodOf,
+  resultAttributes,
+  RPC_SYSTEM,
+} from './call-attributes.js';
+
+/** The conventions' own buckets, with three below them: most calls here take under 5 ms. */
+const BUCKETS_SECONDS = [
+  0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.25, 0.5, 0.75, 1, 2.5, 5, 7.5, 10,
+];
+
+const HEADER_GETTER: TextMapGetter<ServerCallMessage> = {
+  keys: (message) => propagation.fields().filter((name) => message.getHeader(name) !== undefined),
+  get: (message, name) => message.getHeader(name),
+};
+
+/** Makes a span and a duration of each call. Neither holds a payload, a header or an error's text. */
+export class CallObserver {
+  private readonly open = new WeakMap<CallMessage, { span: Span; startedAt: number }>();
+  private readonly durations: Record<'client' | 'server', Histogram>;
+
+  constructor(
+    private readonly tracer: Tracer,
+    meter: Meter,
+  ) {
+    const histogram = (side: string): Histogram =>
+      meter.createHistogram(`rpc.${side}.call.duration`, {
+        unit: 's',
+        description: `The duration of a call, as its ${side} sees it.`,
+        advice: { explicitBucketBoundaries: BUCKETS_SECONDS },
+      });
+    this.durations = { client: histogram('client'), server: histogram('server') };
+  }
+
+  onClientStart(message: ClientCallMessage): void {
+    const attributes = { ...RPC_SYSTEM, 'rpc.method': message.pattern };
+    const span = this.tracer.startSpan(message.pattern, { kind: SpanKind.CLIENT, attributes });
+    this.open.set(message, { span, startedAt: now() });
+    propagation.inject(trace.setSpan(context.active(), span), message.extraHeaders);
+  }
+
+  onServerStart(message: ServerCallMessage): void {
+    // From the root: the socket's own context belongs to whichever code opened the server.
+    const parent = propagation.extract(ROOT_CONTEXT, message, HEADER_GETTER);
+    const name = message.isKnownPattern ? message.pattern : 'nestwire';
+    const attributes = {
+      ...RPC_SYSTEM,
+      'rpc.method': methodOf(message),
+      ...addressAttributes('network.peer', message.address),
+    };
+    const span = this.tracer.startSpan(name, { kind: SpanKind.SERVER, attributes }, parent);
+    this.open.set(message, { span, startedAt: now() });
+    message.around((run) => context.with(trace.setSpan(parent, span), run));
+  }
+
+  onEnd(message: CallMessage): void {
+    const started = this.open.get(message);
+    if (!started) return;
+    const attributes = resultAttributes(message);
+    const side = isServerSide(message) ? 'server' : 'client';
+    this.durations[side].record((now() - started.startedAt) / 1000, attributes);
+    started.span.setAttributes({
+      ...attributes,
+      'nestwire.kind': message.kind,
+      'nestwire.attempts': isServerSide(message) ? message.attempt : message.attempts,
+      'nestwire.outcome': message.error?.outcome,
+    });
+    if (isFailure(message)) started.span.setStatus({ code: SpanStatusCode.ERROR });
+    started.span.end();
+  }
+}

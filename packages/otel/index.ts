@@ -1,0 +1,6 @@
+// The `nestwire/otel` entry point.
+export {
+  instrumentWire,
+  type WireInstrumentation,
+  type WireInstrumentationOptions,
+} from './instrument-wire.js';
