@@ -1,0 +1,50 @@
+export interface Contestant {
+  title: string;
+  transport: 'nestwire' | 'tcp' | 'grpc' | 'nats' | 'redis' | 'raw';
+  retries?: number;
+  store?: 'redis';
+  /** An RS256 token from one of 100 users, and a permission check, on every call. */
+  guarded?: boolean;
+}
+
+/** These run every workload. */
+export const PEERS: Record<string, Contestant> = {
+  nestwire: { title: 'nestwire', transport: 'nestwire' },
+  tcp: { title: 'Transport.TCP', transport: 'tcp' },
+  grpc: { title: 'Transport.GRPC', transport: 'grpc' },
+  nats: { title: 'Transport.NATS', transport: 'nats' },
+  redis: { title: 'Transport.REDIS', transport: 'redis' },
+  raw: { title: 'raw socket echo', transport: 'raw' },
+};
+
+/** These run beside the peers on small calls with 128 in flight. */
+export const VARIANTS: Record<string, Contestant> = {
+  retries: { title: 'nestwire, retries: 2', transport: 'nestwire', retries: 2 },
+  retriesRedis: {
+    title: 'nestwire, retries: 2 on Redis',
+    transport: 'nestwire',
+    retries: 2,
+    store: 'redis',
+  },
+  guarded: { title: 'nestwire, RS256 and a permission', transport: 'nestwire', guarded: true },
+  everything: {
+    title: 'nestwire, retries: 2, RS256 and a permission',
+    transport: 'nestwire',
+    retries: 2,
+    guarded: true,
+  },
+};
+
+export interface Setup extends Contestant {
+  port: number;
+  redisPort: number;
+  natsPort: number;
+  publicKey: string;
+  privateKey: string;
+}
+
+export const GRPC = {
+  package: 'bench',
+  protoPath: 'test/bench/echo.proto',
+  loader: { defaults: true },
+};

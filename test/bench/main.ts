@@ -1,0 +1,119 @@
+import { generateKeyPairSync } from 'node:crypto';
+import { writeFileSync } from 'node:fs';
+import { parseArgs } from 'node:util';
+import { freePort } from '../support/ports.js';
+import { ask, startProgram, stop } from '../support/processes.js';
+import { RedisServer } from '../support/redis-server.js';
+import { installPeerPackages, startNats } from './brokers.js';
+import { drawChart } from './chart.js';
+import { PEERS, VARIANTS } from './contestants.js';
+import { measurePicks } from './picks.js';
+import { describeMachine, formatTable, median, publish, type Table } from './report.js';
+import { WORKLOADS } from './workloads.js';
+
+const WARM_UP_MS = 2000;
+const TURN_MS = 1000;
+
+const { values: flags } = parseArgs({
+  options: {
+    contestants: { type: 'string' },
+    workloads: { type: 'string' },
+    rounds: { type: 'string', default: '7' },
+    write: { type: 'boolean' },
+  },
+});
+const all = { ...PEERS, ...VARIANTS };
+const names = [...new Set([...choose(flags.contestants, all), 'tcp'])];
+const needs = (transport: string) => names.some((name) => all[name].transport === transport);
+
+function choose(list: string | undefined, from: object) {
+  const chosen = list?.split(',') ?? Object.keys(from);
+  if (chosen.every((name) => name in from)) return chosen;
+  throw new Error(`Choose from: ${Object.keys(from).join(', ')}`);
+}
+
+if (needs('grpc') || needs('nats')) installPeerPackages();
+const redis = await RedisServer.start();
+const nats = needs('nats') ? await startNats() : undefined;
+const keys = generateKeyPairSync('rsa', {
+  modulusLength: 2048,
+  publicKeyEncoding: { type: 'spki', format: 'pem' },
+  privateKeyEncoding: { type: 'pkcs8', format: 'pem' },
+});
+
+async function startPair(name: string) {
+  const setup = {
+    ...all[name],
+    ...keys,
+    port: await freePort(),
+    redisPort: redis.port,
+    natsPort: nats?.port,
+  };
+  const { child: provider } = await startProgram('bench/provider', setup);
+  const { child: consumer } = await startProgram('bench/consumer', setup);
+  return { name, provider, consumer };
+}
+
+async function takeTurn(
+  { provider, consumer }: (typeof pairs)[number],
+  workload: string,
+  durationMs: number,
+) {
+  const providerCpu = () => ask(provider, 'cpu').then(({ cpu }) => cpu.user + cpu.system);
+  const before = await providerCpu();
+  const result = await ask(consumer, { workload, durationMs });
+  return {
+    ...result,
+    cpuUsPerCall: (result.cpuUs + (await providerCpu()) - before) / result.calls,
+  };
+}
+
+async function runWorkload(workload: string): Promise<Table> {
+  const field = pairs.filter(({ name }) => name in PEERS || workload === 'small128');
+  const turns = new Map(field.map(({ name }) => [name, [] as any[]]));
+  for (const pair of field) await takeTurn(pair, workload, WARM_UP_MS);
+  for (let round = 0; round < Number(flags.rounds); round++) {
+    // A different contestant goes first each round.
+    for (let step = 0; step < field.length; step++) {
+      const pair = field[(round + step) % field.length];
+      turns.get(pair.name)!.push(await takeTurn(pair, workload, TURN_MS));
+    }
+  }
+  const rows = Array.from(turns, ([contestant, results]) => {
+    const medianOf = (figure: string) => median(results.map((result) => result[figure]));
+    return {
+      contestant,
+      title: all[contestant].title,
+      perSecond: medianOf('perSecond'),
+      ratio: median(
+        results.map(({ perSecond }, round) => perSecond / turns.get('tcp')![round].perSecond),
+      ),
+      p50Ms: medianOf('p50Ms'),
+      p99Ms: medianOf('p99Ms'),
+      cpuUsPerCall: medianOf('cpuUsPerCall'),
+    };
+  });
+  return { title: WORKLOADS[workload].title, rows };
+}
+
+const pairs: Awaited<ReturnType<typeof startPair>>[] = [];
+const tables: Table[] = [];
+try {
+  for (const name of names) pairs.push(await startPair(name));
+  console.log(describeMachine());
+  for (const workload of choose(flags.workloads, WORKLOADS)) {
+    tables.push(await runWorkload(workload));
+    console.log(`\n${formatTable(tables.at(-1)!)}`);
+  }
+} finally {
+  for (const { consumer, provider } of pairs) await stop(consumer).then(() => stop(provider));
+  await Promise.all([redis.close(), nats?.close()]);
+}
+
+await publish('bench', [describeMachine(), ...tables.map(formatTable)].join('\n\n'), false);
+if (flags.write)
+  writeFileSync(
+    'docs/performance.svg',
+    drawChart(tables, ['nestwire', 'tcp', 'grpc', 'nats', 'redis']),
+  );
+if (!flags.workloads) await publish('picks', await measurePicks());

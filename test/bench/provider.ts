@@ -1,0 +1,105 @@
+import { createServer } from 'node:net';
+import {
+  type CallHandler,
+  Controller,
+  Module,
+  UseInterceptors,
+  UsePipes,
+  ValidationPipe,
+} from '@nestjs/common';
+import { NestFactory } from '@nestjs/core';
+import { GrpcMethod, MessagePattern, Payload, Transport } from '@nestjs/microservices';
+import { IsBoolean, IsInt, IsNumber, IsString } from 'class-validator';
+import { WireServer } from 'nestwire';
+import { RequirePermissions, WireAuthModule } from 'nestwire/auth';
+import { RedisIdempotencyStore } from 'nestwire/redis';
+import { map } from 'rxjs';
+import { HOST, listen } from '../support/ports.js';
+import { programSettings } from '../support/processes.js';
+import { connectRedis } from '../support/redis-server.js';
+import { GRPC, type Setup } from './contestants.js';
+
+const setup: Setup = programSettings();
+const { transport, port } = setup;
+
+const Handle = (name: string) =>
+  transport === 'grpc'
+    ? GrpcMethod('Bench', name[0].toUpperCase() + name.slice(1))
+    : MessagePattern(name);
+const Guarded = setup.guarded ? RequirePermissions('order:create') : () => undefined;
+const copying = {
+  intercept: (_: unknown, next: CallHandler) => next.handle().pipe(map((reply) => ({ ...reply }))),
+};
+
+class Order {
+  @IsInt() id!: number;
+  @IsString() customer!: string;
+  @IsString() sku!: string;
+  @IsInt() quantity!: number;
+  @IsNumber() price!: number;
+  @IsBoolean() paid!: boolean;
+  @IsString() note!: string;
+}
+
+@Controller()
+class EchoController {
+  @Handle('echo') @Guarded echo(@Payload() data: unknown) {
+    return data;
+  }
+  @Handle('list') list(@Payload() data: unknown) {
+    return data;
+  }
+  @Handle('blob') blob(@Payload() data: unknown) {
+    return data;
+  }
+  @Handle('shapes') shapes(@Payload() data: unknown) {
+    return data;
+  }
+
+  @Handle('validated')
+  @UsePipes(new ValidationPipe())
+  @UseInterceptors(copying)
+  validated(@Payload() order: Order) {
+    return order;
+  }
+}
+
+@Module({
+  controllers: [EchoController],
+  imports: setup.guarded ? [WireAuthModule.forRoot({ publicKey: setup.publicKey })] : [],
+})
+class EchoModule {}
+
+function transportOptions() {
+  if (transport === 'tcp') return { transport: Transport.TCP, options: { host: HOST, port } };
+  if (transport === 'grpc')
+    return { transport: Transport.GRPC, options: { ...GRPC, url: `${HOST}:${port}` } };
+  if (transport === 'nats')
+    return { transport: Transport.NATS, options: { servers: `${HOST}:${setup.natsPort}` } };
+  if (transport === 'redis')
+    return { transport: Transport.REDIS, options: { host: HOST, port: setup.redisPort } };
+  const idempotencyStore = setup.store && new RedisIdempotencyStore(connectRedis(setup.redisPort));
+  return { strategy: new WireServer({ host: HOST, port, idempotencyStore }) };
+}
+
+if (transport === 'raw') {
+  await listen(
+    createServer({ noDelay: true }, (socket) => socket.on('error', () => undefined).pipe(socket)),
+    port,
+  );
+} else {
+  const app = await NestFactory.createMicroservice(EchoModule, {
+    ...transportOptions(),
+    logger: ['error', 'warn'],
+  });
+  await app.listen();
+}
+
+process.on('message', (question) => {
+  if (question === 'memory') globalThis.gc!();
+  process.send!({
+    cpu: process.cpuUsage(),
+    memory: question === 'memory' ? process.memoryUsage() : undefined,
+  });
+});
+process.send!('ready');

@@ -1,0 +1,67 @@
+import { readFileSync, writeFileSync } from 'node:fs';
+import { availableParallelism, cpus } from 'node:os';
+import { format, resolveConfig } from 'prettier';
+
+export interface Row {
+  contestant: string;
+  title: string;
+  perSecond: number;
+  /** The median, over the rounds, of its throughput over Transport.TCP's in the same round. */
+  ratio: number;
+  p50Ms: number;
+  p99Ms: number;
+  cpuUsPerCall: number;
+}
+
+export interface Table {
+  title: string;
+  rows: Row[];
+}
+
+export function median(values: number[]) {
+  return values.toSorted((a, b) => a - b)[Math.floor(values.length / 2)];
+}
+
+export function markdownTable(header: string[], rows: string[][]) {
+  const widths = header.map((_, column) =>
+    Math.max(4, ...[header, ...rows].map((row) => row[column].length)),
+  );
+  const line = (cells: string[]) =>
+    `| ${cells.map((cell, column) => (column === 0 ? cell.padEnd(widths[0]) : cell.padStart(widths[column]))).join(' | ')} |`;
+  const rule = widths.map((width, column) =>
+    column === 0 ? '-'.repeat(width) : `${'-'.repeat(width - 1)}:`,
+  );
+  return [header, rule, ...rows].map(line).join('\n');
+}
+
+export function formatTable({ title, rows }: Table) {
+  return markdownTable(
+    [title, 'calls/s', '× TCP', 'p50 ms', 'p99 ms', 'CPU µs'],
+    rows.map((row) => [
+      row.title,
+      Math.round(row.perSecond).toLocaleString('en-US'),
+      row.ratio.toFixed(2),
+      row.p50Ms.toFixed(2),
+      row.p99Ms.toFixed(2),
+      row.cpuUsPerCall.toFixed(1),
+    ]),
+  );
+}
+
+export function describeMachine() {
+  const { version } = JSON.parse(readFileSync('node_modules/@nestjs/core/package.json', 'utf8'));
+  return `Measured on ${availableParallelism()} cores of ${cpus()[0].model}, with Node ${process.versions.node} and Nest ${version}.`;
+}
+
+/** Prints a part of docs/performance.md, and with --write puts it there. */
+export async function publish(section: string, markdown: string, print = true) {
+  if (print) console.log(`\n${markdown}`);
+  if (!process.argv.includes('--write')) return;
+  const path = 'docs/performance.md';
+  const between = new RegExp(`(<!-- ${section} -->)[^]*(<!-- /${section} -->)`);
+  const page = readFileSync(path, 'utf8').replace(
+    between,
+    (_, open, close) => `${open}\n\n${markdown}\n\n${close}`,
+  );
+  writeFileSync(path, await format(page, { ...(await resolveConfig(path)), parser: 'markdown' }));
+}
