@@ -16,6 +16,8 @@ export interface Access {
   readonly permissions: readonly string[];
   /** The user needs one role from each list. */
   readonly roles: readonly (readonly string[])[];
+  /** Users found to meet all that. A user is frozen, and is the same object for the same token. */
+  readonly admitted: WeakSet<WireUser>;
 }
 
 const accessByHandler = new WeakMap<object, WeakMap<object, Access>>();
@@ -36,6 +38,7 @@ export function accessOf(controller: object, handler: object): Access {
 
 /** Throws a `Refusal` unless the user meets every requirement. */
 export function authorize(user: WireUser, access: Access): void {
+  if (access.admitted.has(user)) return;
   for (const permission of access.permissions) {
     if (!user.permissions.some((grant) => grantCovers(grant, permission))) {
       throw forbidden(`the permission ${permission}`);
@@ -45,6 +48,7 @@ export function authorize(user: WireUser, access: Access): void {
     if (!roles.some((role) => user.roles.includes(role)))
       throw forbidden(`the role ${roles.join(' or ')}`);
   }
+  access.admitted.add(user);
 }
 
 function rulesOf(target: object): readonly Rule[] {
@@ -58,6 +62,7 @@ function combine(ofClass: readonly Rule[], ofMethod: readonly Rule[]): Access {
   const rules = isOpen(ofMethod) ? ofMethod : [...ofClass, ...ofMethod];
   return {
     isPublic: isOpen(rules),
+    admitted: new WeakSet(),
     permissions: rules.flatMap((rule) => (rule.kind === 'permissions' ? rule.names : [])),
     roles: rules.flatMap((rule) => (rule.kind === 'roles' ? [rule.names] : [])),
   };

@@ -7,6 +7,7 @@ export function ambientRequest(
   response: ServerResponse,
   next: () => void,
 ): void {
+  if (!ambientCall.isWanted) return next();
   const served: AmbientCall = {
     authorization: request.headers.authorization,
     deadlineAt: Infinity,

@@ -28,7 +28,8 @@ export class AlarmClock {
   set(alarm: Alarm, at: number): void {
     this.clear(alarm);
     if (at === Infinity) return;
-    alarm.alarmAt = at;
+    // Whole milliseconds: calls made together then tie, and the heap has nothing to reorder.
+    alarm.alarmAt = Math.ceil(at);
     this.raise(alarm, this.heap.length);
     if (at < this.timerAt) this.sleep();
   }

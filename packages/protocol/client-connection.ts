@@ -1,4 +1,5 @@
 import type { Socket } from 'node:net';
+import { CallTable } from './call-table.js';
 import { Connection, HIGH_WATER_BYTES } from './connection.js';
 import { readError, readId, readReply } from './envelope-reader.js';
 import { type Failure, ProtocolError, tooLarge } from './failure.js';
@@ -58,7 +59,7 @@ export class ClientConnection extends Connection {
   private server!: ServerSettings;
   private lastId = 0;
   private isRetired = false;
-  private readonly sent = new Map<number, Exchange>();
+  private readonly sent = new CallTable<Exchange>();
   private sentBytes = 0;
   private readonly queued = new Set<Exchange>();
   /** Kept between sends: a new iterator would step over every deleted entry again. */
@@ -129,7 +130,7 @@ export class ClientConnection extends Connection {
       this.isRetired = true;
       this.listener.onRetire();
     }
-    for (const id of this.sent.keys()) {
+    for (const { id } of this.sent.list()) {
       if (id > lastTakenId) this.take(id)?.onFailure(LEFT_BEHIND);
     }
     for (const exchange of this.queued) {
@@ -185,7 +186,7 @@ export class ClientConnection extends Connection {
     this.listener.onClose(error);
     this.isRetired = true;
     this.retire();
-    for (const id of this.sent.keys()) this.take(id)?.onLost(error);
+    for (const { id } of this.sent.list()) this.take(id)?.onLost(error);
     for (const settle of this.pings.values()) settle(false);
   }
 
@@ -204,18 +205,15 @@ export class ClientConnection extends Connection {
 
   private transmit(exchange: Exchange): void {
     exchange.id = ++this.lastId;
-    this.sent.set(exchange.id, exchange);
+    this.sent.add(exchange);
     this.sentBytes += exchange.payloadBytes;
     this.send(exchange.toFrame());
     if (this.lastId === MAX_CALL_ID) this.retire();
   }
 
   private take(id: number): Exchange | undefined {
-    const exchange = this.sent.get(id);
-    if (exchange) {
-      this.sent.delete(id);
-      this.sentBytes -= exchange.payloadBytes;
-    }
+    const exchange = this.sent.take(id);
+    if (exchange) this.sentBytes -= exchange.payloadBytes;
     return exchange;
   }
 

@@ -77,11 +77,11 @@ export function readError(codec: number, bytes: Buffer, start: number, end: numb
 }
 
 function readRetryTag(bytes: Buffer, start: number, end: number): IncomingRetryTag {
-  const hex = bytes.toString('hex', start, start + RETRY_TAG_BYTES);
+  const hex = bytes.toString('hex', start + 20, start + RETRY_TAG_BYTES);
   return {
-    slot: hex.slice(0, 40),
-    callId: hex.slice(40, 56),
-    storeId: hex.slice(56),
+    slot: bytes.toString('hex', start, start + 20),
+    callId: hex.slice(0, 16),
+    storeId: hex.slice(16),
     content: bytes.subarray(start + RETRY_TAG_BYTES, end),
   };
 }

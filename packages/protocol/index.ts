@@ -1,3 +1,4 @@
+export { CallTable } from './call-table.js';
 export type { CallerConnection, CallerListener } from './caller-connection.js';
 export { ClientConnection, type Exchange } from './client-connection.js';
 export { CodecTable, FIRST_CUSTOM_CODEC_ID } from './codecs/codec-table.js';

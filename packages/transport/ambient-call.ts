@@ -9,9 +9,16 @@ export interface AmbientCall {
   readonly authorization: string | undefined;
 }
 
+class AmbientCallStorage extends AsyncLocalStorage<AmbientCall> {
+  /**
+   * Set when the process makes its first `WireClient`. Until then nothing could inherit, so requests
+   * are not tracked: before Node 24, tracking slows down every promise in the process.
+   */
+  isWanted = false;
+}
+
 // On the global object, so that the ESM and CommonJS copies of the package share it.
 const STORAGE = Symbol.for('nestwire.ambient-call');
 
-export const ambientCall = ((globalThis as { [STORAGE]?: AsyncLocalStorage<AmbientCall> })[
-  STORAGE
-] ??= new AsyncLocalStorage<AmbientCall>());
+export const ambientCall = ((globalThis as { [STORAGE]?: AmbientCallStorage })[STORAGE] ??=
+  new AmbientCallStorage());

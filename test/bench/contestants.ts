@@ -3,6 +3,8 @@ export interface Contestant {
   transport: 'nestwire' | 'tcp' | 'grpc' | 'nats' | 'redis' | 'raw';
   retries?: number;
   store?: 'redis';
+  /** The provider has a client of its own, so each call's context is tracked for it to inherit. */
+  callsOthers?: boolean;
   /** An RS256 token from one of 100 users, and a permission check, on every call. */
   guarded?: boolean;
 }
@@ -17,8 +19,13 @@ export const PEERS: Record<string, Contestant> = {
   raw: { title: 'raw socket echo', transport: 'raw' },
 };
 
-/** These run beside the peers on small calls with 128 in flight. */
+/** These run beside the peers on small calls with 128 in flight, and the first behind a pipe too. */
 export const VARIANTS: Record<string, Contestant> = {
+  callsOthers: {
+    title: 'nestwire, provider with a client',
+    transport: 'nestwire',
+    callsOthers: true,
+  },
   retries: { title: 'nestwire, retries: 2', transport: 'nestwire', retries: 2 },
   retriesRedis: {
     title: 'nestwire, retries: 2 on Redis',

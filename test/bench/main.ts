@@ -69,7 +69,12 @@ async function takeTurn(
 }
 
 async function runWorkload(workload: string): Promise<Table> {
-  const field = pairs.filter(({ name }) => name in PEERS || workload === 'small128');
+  const field = pairs.filter(
+    ({ name }) =>
+      name in PEERS ||
+      workload === 'small128' ||
+      (workload === 'validated' && name === 'callsOthers'),
+  );
   const turns = new Map(field.map(({ name }) => [name, [] as any[]]));
   for (const pair of field) await takeTurn(pair, workload, WARM_UP_MS);
   for (let round = 0; round < Number(flags.rounds); round++) {
@@ -100,6 +105,9 @@ const pairs: Awaited<ReturnType<typeof startPair>>[] = [];
 const tables: Table[] = [];
 try {
   for (const name of names) pairs.push(await startPair(name));
+  // If a process's very first calls come as a burst, V8 takes RxJS's objects to be long-lived, and
+  // any transport then runs much slower, by chance. A service warms up gradually, and so do these.
+  for (const pair of pairs) await takeTurn(pair, 'small1', TURN_MS);
   console.log(describeMachine());
   for (const workload of choose(flags.workloads, WORKLOADS)) {
     tables.push(await runWorkload(workload));

@@ -10,7 +10,7 @@ import {
 import { NestFactory } from '@nestjs/core';
 import { GrpcMethod, MessagePattern, Payload, Transport } from '@nestjs/microservices';
 import { IsBoolean, IsInt, IsNumber, IsString } from 'class-validator';
-import { WireServer } from 'nestwire';
+import { WireClient, WireServer } from 'nestwire';
 import { RequirePermissions, WireAuthModule } from 'nestwire/auth';
 import { RedisIdempotencyStore } from 'nestwire/redis';
 import { map } from 'rxjs';
@@ -65,6 +65,7 @@ class EchoController {
 }
 
 @Module({
+  providers: setup.callsOthers ? [{ provide: WireClient, useValue: new WireClient() }] : [],
   controllers: [EchoController],
   imports: setup.guarded ? [WireAuthModule.forRoot({ publicKey: setup.publicKey })] : [],
 })

@@ -51,6 +51,8 @@ export class Call implements AttemptOwner, Alarm, Waiter {
   address: string | undefined;
   private state: State = 'ended';
   private readonly startedAt = now();
+  /** Most calls are sent within `start`, and need not read the clock again. */
+  private isStarting = true;
   private giveUpAt = Infinity;
   private attempt: Attempt | undefined;
   /** Attempts that timed out. They stay open, and the first answer from any attempt counts. */
@@ -84,6 +86,7 @@ export class Call implements AttemptOwner, Alarm, Waiter {
     }
     this.state = 'trying';
     this.route();
+    this.isStarting = false;
   }
 
   /** Ends the call from this side. A `'not-run'` failure is corrected for what has been sent. */
@@ -99,7 +102,7 @@ export class Call implements AttemptOwner, Alarm, Waiter {
 
   frameFor(attempt: Attempt): RequestFrame {
     const { isEvent, codec, head, payload, timeoutMs, attemptTimeoutMs } = this.request;
-    const time = now();
+    const time = this.isStarting ? this.startedAt : now();
     if (attemptTimeoutMs !== Infinity) this.setAlarm(time + attemptTimeoutMs);
     const leftMs = Math.max(Math.ceil(this.startedAt + timeoutMs - time), 1);
     const { slot, callId } = this;

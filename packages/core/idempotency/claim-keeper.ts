@@ -21,11 +21,12 @@ export interface Bidder {
 export class ClaimKeeper {
   private readonly ownerPrefix = randomBytes(9).toString('base64url');
   private ownerCount = 0;
-  private readonly held = new Set<Claim>();
   private renewal: NodeJS.Timeout | undefined;
 
+  /** `listHeld` gives the claims that have been won and are not yet completed or released. */
   constructor(
     private readonly store: IdempotencyStore,
+    private readonly listHeld: () => readonly Claim[],
     private readonly onError: (error: unknown) => void,
   ) {}
 
@@ -42,12 +43,10 @@ export class ClaimKeeper {
   }
 
   complete(claim: Claim, outcome: Buffer | undefined): MaybePromise<void> {
-    this.held.delete(claim);
     return this.guarded(() => this.store.complete(claim, outcome), undefined);
   }
 
   release(claim: Claim): MaybePromise<void> {
-    this.held.delete(claim);
     return this.guarded(() => this.store.release(claim), undefined);
   }
 
@@ -68,21 +67,21 @@ export class ClaimKeeper {
   private bid(claim: Claim): MaybePromise<Verdict> {
     const verdict = this.guarded<Verdict>(() => this.store.claim(claim), STORE_FAILED);
     return verdict instanceof Promise
-      ? verdict.then((settled) => this.hold(claim, settled))
-      : this.hold(claim, verdict);
+      ? verdict.then((settled) => this.keepRenewing(settled))
+      : this.keepRenewing(verdict);
   }
 
-  private hold(claim: Claim, verdict: Verdict): Verdict {
+  private keepRenewing(verdict: Verdict): Verdict {
     if (verdict.state === 'claimed') {
-      this.held.add(claim);
       this.renewal ??= setInterval(() => this.renew(), this.store.leaseMs / 3).unref();
     }
     return verdict;
   }
 
   private renew(): void {
-    for (const claim of this.held) void this.guarded(() => this.store.renew(claim), undefined);
-    if (this.held.size > 0) return;
+    const held = this.listHeld();
+    for (const claim of held) void this.guarded(() => this.store.renew(claim), undefined);
+    if (held.length > 0) return;
     clearInterval(this.renewal);
     this.renewal = undefined;
   }

@@ -4,7 +4,7 @@ import { duration, integer, type Numeric, optional, resolveOptions } from '../op
 import type { Claim, ClaimResult, IdempotencyStore } from './idempotency-store.js';
 
 export const DEFAULT_LEASE_MS = 10_000;
-/** What V8 spends on a record, its strings and its place in the map, outcome aside. */
+/** What V8 spends on a record, its key and its place in the map. */
 const RECORD_BYTES = 512;
 /** New calls are refused from here on, which leaves the rest for the outcomes of running ones. */
 const FULL_AT = 7 / 8;
@@ -21,7 +21,7 @@ export interface MemoryIdempotencyStoreOptions {
 }
 
 interface StoredRecord {
-  readonly claim: Claim;
+  claim: Claim;
   state: 'running' | 'done' | 'free';
   /** The end of the lease, or the moment that the run ended. Lifetimes count from here. */
   endsAt: number;
@@ -65,15 +65,19 @@ export class MemoryIdempotencyStore implements IdempotencyStore {
       if (claim.sequence < record.claim.sequence) return { state: 'superseded' };
       if (record.state !== 'free') return judgeDuplicate(record, claim, time);
     }
-    const addedBytes = RECORD_BYTES - (record ? sizeOf(record) : 0);
-    if (!record && !this.hasRoom(addedBytes)) return { state: 'full' };
-    this.usedBytes += addedBytes;
-    this.records.set(claim.key, {
-      claim,
-      state: 'running',
-      endsAt: time + this.leaseMs,
-      outcome: undefined,
-    });
+    if (!record && !this.hasRoom(sizeOf(claim, undefined))) return { state: 'full' };
+    this.usedBytes +=
+      sizeOf(claim, undefined) - (record ? sizeOf(record.claim, record.outcome) : 0);
+    const endsAt = time + this.leaseMs;
+    if (record) {
+      // In place: a slot's record is long-lived, though the calls that pass through it are not.
+      record.claim = claim;
+      record.state = 'running';
+      record.endsAt = endsAt;
+      record.outcome = undefined;
+    } else {
+      this.records.set(claim.key, { claim, state: 'running', endsAt, outcome: undefined });
+    }
     return CLAIMED;
   }
 
@@ -122,7 +126,7 @@ export class MemoryIdempotencyStore implements IdempotencyStore {
 
   private delete(record: StoredRecord): void {
     this.records.delete(record.claim.key);
-    this.usedBytes -= sizeOf(record);
+    this.usedBytes -= sizeOf(record.claim, record.outcome);
   }
 }
 
@@ -143,6 +147,6 @@ function hasExpired({ endsAt, claim }: StoredRecord, time: number): boolean {
   return time > endsAt + claim.ttlMs + claim.tombstoneMs;
 }
 
-function sizeOf(record: StoredRecord): number {
-  return RECORD_BYTES + (record.outcome?.length ?? 0);
+function sizeOf(claim: Claim, outcome: string | undefined): number {
+  return RECORD_BYTES + claim.fingerprint.length + (outcome?.length ?? 0);
 }

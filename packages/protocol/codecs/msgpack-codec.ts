@@ -1,12 +1,15 @@
-import { Packr, Unpackr } from 'msgpackr';
-import { Unpackr as PlainUnpackr } from 'msgpackr/index-no-eval';
+import { Packr, RESERVE_START_SPACE, Unpackr } from 'msgpackr';
+import { Unpackr as NoEvalUnpackr } from 'msgpackr/index-no-eval';
 import type { Codec } from './codec.js';
 import { prepareForMsgpack } from './msgpack-prepare.js';
 import { malformed, MsgpackScanner, type StringPlace } from './msgpack-scanner.js';
 
-// Each payload defines its own records. Shapes shared between payloads would be faster, but one
+// A payload is plain MessagePack, or after this byte, which MessagePack never uses, msgpackr's
+// records. Each payload defines its own: shapes shared between payloads would be faster, but one
 // lost or refused payload would put the two sides out of step.
-const OPTIONS = { useRecords: true, moreTypes: true, useToJSON: false };
+const RECORDS_MARK = 0xc1;
+const PLAIN = { useRecords: false, mapsAsObjects: true, moreTypes: true, useToJSON: false };
+const RECORDS = { ...PLAIN, useRecords: true, mapsAsObjects: false };
 /** What one payload may make msgpackr compile: about a hundred shapes of twenty fields. */
 const MAX_COMPILE_COST = 4096;
 /** msgpackr keeps its largest slab and the keys it has seen; both are dropped after this much. */
@@ -14,35 +17,54 @@ const RENEW_AFTER_BYTES = 4 * 1024 * 1024;
 const SLAB_BYTES = 64 * 1024;
 const BYTE_ORDER_MARK = Buffer.from('\ufeff');
 
-const packr = new Packr(OPTIONS);
+const plain = {
+  packr: new Packr(PLAIN),
+  fast: new Unpackr(PLAIN),
+  noEval: new NoEvalUnpackr(PLAIN),
+};
+const records = {
+  packr: new Packr(RECORDS),
+  fast: new Unpackr(RECORDS),
+  noEval: new NoEvalUnpackr(RECORDS),
+};
 const scanner = new MsgpackScanner();
-const compilingUnpackr = new Unpackr(OPTIONS);
-const plainUnpackr = new PlainUnpackr(OPTIONS);
+/** msgpackr makes a DataView for each new buffer, which costs more than copying a small payload. */
+const scratch = Buffer.allocUnsafeSlow(1024);
 let packedBytes = 0;
 
-/** MessagePack with msgpackr's records and types, fenced in on both sides. */
+/** MessagePack by msgpackr, fenced in on both sides. */
 export const msgpackCodec = {
   id: 1,
   name: 'msgpack',
 
-  encode(value: unknown): Buffer {
-    const bytes = packr.pack(prepareForMsgpack(value));
+  encode(given: unknown): Buffer {
+    const { value, usesRecords } = prepareForMsgpack(given);
+    const bytes = usesRecords
+      ? records.packr.pack(value, RESERVE_START_SPACE | 1)
+      : plain.packr.pack(value);
+    if (usesRecords) bytes[0] = RECORDS_MARK;
     packedBytes += bytes.length;
     if (packedBytes > RENEW_AFTER_BYTES) {
       packedBytes = 0;
-      packr.clearSharedData();
-      packr.useBuffer(Buffer.allocUnsafeSlow(SLAB_BYTES));
+      records.packr.clearSharedData();
+      records.packr.useBuffer(Buffer.allocUnsafeSlow(SLAB_BYTES));
     }
     return bytes;
   },
 
-  decode(bytes: Buffer): unknown {
-    scanner.scan(bytes);
+  decode(payload: Buffer): unknown {
+    const usesRecords = payload[0] === RECORDS_MARK;
+    const bytes = usesRecords ? payload.subarray(1) : payload;
+    const { fast, noEval } = usesRecords ? records : plain;
+    scanner.scan(bytes, usesRecords);
     const { markedStrings, hasBuffer, compileCost } = scanner;
     try {
-      if (markedStrings) return plainUnpackr.unpack(protectMarks(bytes, markedStrings));
-      const unpackr = compileCost > MAX_COMPILE_COST ? plainUnpackr : compilingUnpackr;
-      return unpackr.unpack(hasBuffer ? isolate(bytes) : bytes);
+      if (markedStrings) return noEval.unpack(protectMarks(bytes, markedStrings));
+      const unpackr = compileCost > MAX_COMPILE_COST ? noEval : fast;
+      if (hasBuffer) return unpackr.unpack(isolate(bytes));
+      if (bytes.length > scratch.length) return unpackr.unpack(bytes);
+      scratch.set(bytes);
+      return unpackr.unpack(scratch, bytes.length);
     } catch {
       // msgpackr's own message may quote the payload.
       throw malformed();
@@ -63,7 +85,7 @@ function protectMarks(bytes: Buffer, places: readonly StringPlace[]): Buffer {
   const pieces: Buffer[] = [];
   let copied = 0;
   for (const [token, start, end] of places) {
-    const decoded = plainUnpackr.unpack(bytes.subarray(token, end)) as string;
+    const decoded = plain.noEval.unpack(bytes.subarray(token, end)) as string;
     if (decoded.length === bytes.toString(undefined, start, end).length) continue;
     const header = Buffer.of(0xdb, 0, 0, 0, 0);
     header.writeUInt32BE(end - start + BYTE_ORDER_MARK.length, 1);

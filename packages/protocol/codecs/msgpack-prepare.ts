@@ -27,13 +27,32 @@ const VIEWS: Record<string, new (buffer: ArrayBuffer) => unknown> = {
 const acceptedKeys = Array.from({ length: 32 }, () => '');
 const MAX_REMEMBERED_KEY_CHARS = 64;
 
+/** From this many objects on, records are likely to repeat, and to pay for their definitions. */
+const MIN_OBJECTS_FOR_RECORDS = 8;
+/** The most keys that msgpackr writes in a plain map. */
+const MAX_MAP_KEYS = 0xffff;
+let objectsLeft = 0;
+
+export interface Prepared {
+  readonly value: unknown;
+  /** Whether it needs, or gains from, the form in which objects are records and maps are Maps. */
+  readonly usesRecords: boolean;
+}
+
 /**
  * Reduces a value to the types that msgpackr carries faithfully, following JSON wherever msgpackr
  * has no opinion or a surprising one. Only the parts that must change are copied.
  */
-export function prepareForMsgpack(value: unknown): unknown {
-  const prepared = prepare(value, '', 0);
-  return prepared === OMITTED ? undefined : prepared;
+export function prepareForMsgpack(value: unknown): Prepared {
+  // A toJSON may itself make a call.
+  const outer = objectsLeft;
+  objectsLeft = MIN_OBJECTS_FOR_RECORDS;
+  try {
+    const prepared = prepare(value, '', 0);
+    return { value: prepared === OMITTED ? undefined : prepared, usesRecords: objectsLeft <= 0 };
+  } finally {
+    objectsLeft = outer;
+  }
 }
 
 function prepare(value: unknown, key: Key, depth: number): unknown {
@@ -82,6 +101,7 @@ function prepareFields(fields: Fields, depth: number): Fields {
     if (prepared === OMITTED) delete copy[key];
     else copy[key] = prepared;
   }
+  objectsLeft = position > MAX_MAP_KEYS ? 0 : objectsLeft - 1;
   return copy ?? fields;
 }
 
@@ -114,6 +134,7 @@ function prepareInstance(value: object, depth: number): unknown {
   if (types.isSet(value)) return new Set(prepareItems([...value], inside(depth)));
   if (types.isMap(value)) {
     const level = inside(depth);
+    objectsLeft = 0;
     return new Map(Array.from(value, (entry) => prepareItems(entry, level) as [unknown, unknown]));
   }
   if (types.isBoxedPrimitive(value)) return prepare(value.valueOf(), '', depth);

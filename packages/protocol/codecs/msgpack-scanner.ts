@@ -36,6 +36,7 @@ export class MsgpackScanner {
   /** The strings that start with U+FEFF. */
   markedStrings: StringPlace[] | undefined;
   private bytes: Buffer = PROTO;
+  private usesRecords = false;
   private offset = 0;
   private heap = 0;
   private heapLimit = 0;
@@ -47,8 +48,9 @@ export class MsgpackScanner {
   private readonly uses = new Uint32Array(RECORD_IDS);
 
   /** Throws a `CodecError` unless `bytes` is exactly one value within the limits. */
-  scan(bytes: Buffer): void {
+  scan(bytes: Buffer, usesRecords: boolean): void {
     this.bytes = bytes;
+    this.usesRecords = usesRecords;
     this.offset = this.heap = this.compileCost = 0;
     this.heapLimit = heapLimitFor(bytes.length);
     this.hasBuffer = false;
@@ -74,7 +76,7 @@ export class MsgpackScanner {
       if (token >= 0xc0) this.rareValue(token, depth);
       else if (token >= 0xa0) this.string(this.offset - 1, token - 0xa0);
       else if (token >= 0x90) this.array(token - 0x90, depth);
-      else if (token >= 0x80) this.collection(2 * (token - 0x80), depth);
+      else if (token >= 0x80) this.map(token - 0x80, depth);
       else if (this.definedInRun[token - FIRST_RECORD] === this.run) {
         this.record(token - FIRST_RECORD, depth);
       }
@@ -84,7 +86,7 @@ export class MsgpackScanner {
   private rareValue(token: number, depth: number): void {
     if (token >= 0xca && token <= 0xd3) this.offset += NUMBER_BYTES[token - 0xca];
     else if (token === 0xc0 || token === 0xc2 || token === 0xc3) return;
-    else if (token >= 0xde) this.collection(2 * this.length(2 << (token - 0xde)), depth);
+    else if (token >= 0xde) this.map(this.length(2 << (token - 0xde)), depth);
     else if (token >= 0xdc) this.array(this.length(2 << (token - 0xdc)), depth);
     else if (token >= 0xd9) this.string(this.offset - 1, this.length(1 << (token - 0xd9)));
     else if (token === 0xd4) this.shortExtension(depth);
@@ -120,6 +122,18 @@ export class MsgpackScanner {
     this.spend(HeapCost.container + length * HeapCost.slot);
   }
 
+  private map(entries: number, depth: number): void {
+    if (this.usesRecords) return this.collection(2 * entries, depth);
+    if (depth === MAX_DEPTH) throw tooDeep();
+    let highestIndex = 0;
+    for (let left = entries; left > 0; left--) {
+      highestIndex = Math.max(highestIndex, this.key());
+      this.values(1, depth + 1);
+    }
+    // Keys are not shared here, and new ones make V8 build new hidden classes.
+    this.spend(objectCost(entries, highestIndex) + entries * HeapCost.hashedEntry);
+  }
+
   private collection(length: number, depth: number): void {
     this.values(length, depth + 1);
     this.spend(HeapCost.collection + length * HeapCost.hashedEntry);
@@ -135,7 +149,7 @@ export class MsgpackScanner {
   /** The extensions of one byte, two of which are prefixes to what follows them. */
   private shortExtension(depth: number): void {
     const type = this.bytes[this.offset];
-    if (type === Extension.Record) {
+    if (type === Extension.Record && this.usesRecords) {
       const id = this.bytes[this.offset + 1] % RECORD_IDS;
       this.offset += 2;
       this.define(id);
@@ -161,32 +175,32 @@ export class MsgpackScanner {
 
   /** Reads the keys of a record shape. */
   private define(id: number): void {
-    const { bytes } = this;
     const fields = this.arrayLength();
     let highestIndex = 0;
-    for (let left = fields; left > 0; left--) {
-      const length = this.keyLength();
-      const start = this.offset;
-      this.offset += length;
-      if (
-        length === PROTO.length &&
-        bytes[start] === PROTO[0] &&
-        PROTO.equals(bytes.subarray(start, this.offset))
-      ) {
-        throw new CodecError('it has a key named "__proto__"');
-      }
-      if (bytes[start] <= 0x39 && length <= 4) {
-        const index = Number(bytes.toString('latin1', start, this.offset));
-        if (index > highestIndex && index < MAX_DENSE_INDEX) highestIndex = index;
-      }
-    }
-    const fieldCost = fields > MAX_FAST_FIELDS ? HeapCost.hashedEntry : HeapCost.slot;
+    for (let left = fields; left > 0; left--) highestIndex = Math.max(highestIndex, this.key());
     this.spend(HeapCost.collection + fields * HeapCost.hashedEntry);
     this.definedInRun[id] = this.run;
     this.fieldCounts[id] = fields;
-    this.heapCosts[id] =
-      HeapCost.container + fields * fieldCost + highestIndex * 1.5 * HeapCost.slot;
+    this.heapCosts[id] = objectCost(fields, highestIndex);
     this.uses[id] = 0;
+  }
+
+  /** Reads an object's key. Returns its number if V8 would make it an array index, and else 0. */
+  private key(): number {
+    const { bytes } = this;
+    const length = this.keyLength();
+    const start = this.offset;
+    this.offset += length;
+    if (
+      bytes[start] === PROTO[0] &&
+      length === PROTO.length &&
+      PROTO.equals(bytes.subarray(start, this.offset))
+    ) {
+      throw new CodecError('it has a key named "__proto__"');
+    }
+    if (bytes[start] > 0x39 || length > 4) return 0;
+    const index = Number(bytes.toString('latin1', start, this.offset));
+    return index < MAX_DENSE_INDEX ? index : 0;
   }
 
   private keyLength(): number {
@@ -219,6 +233,11 @@ export class MsgpackScanner {
     this.heap += heapBytes;
     if (this.heap > this.heapLimit) throw tooHeavy(this.heapLimit);
   }
+}
+
+function objectCost(fields: number, highestIndex: number): number {
+  const fieldCost = fields > MAX_FAST_FIELDS ? HeapCost.hashedEntry : HeapCost.slot;
+  return HeapCost.container + fields * fieldCost + highestIndex * 1.5 * HeapCost.slot;
 }
 
 export function malformed(): CodecError {

@@ -32,6 +32,7 @@ import {
 import type { HeadEncoder } from './head-encoder.js';
 
 const NO_OPTIONS: CallConfig = {};
+const NO_BYTES: Uint8Array = new Uint8Array();
 /** Saves Node from watching each call for garbage collection. */
 const RESOURCE_OPTIONS = { requireManualDestroy: true };
 
@@ -57,8 +58,16 @@ export interface CallSite {
  * One subscription to `send`, or one `emit`: values to bytes and back. It is an `AsyncResource` so
  * that replies arrive in the caller's own context, not in that of the socket.
  */
-export class OutgoingCall extends AsyncResource implements CallListener {
-  private pattern = '';
+export class OutgoingCall extends AsyncResource implements CallRequest, CallListener {
+  // The request is these fields, which saves an object for each call.
+  pattern = '';
+  hashKey: string | undefined;
+  codec = 0;
+  head = NO_BYTES;
+  payload = NO_BYTES;
+  timeoutMs = 0;
+  attemptTimeoutMs = 0;
+  retries = 0;
   private call: Call | undefined;
   private trace: ClientCallMessage | undefined;
   private unwatchSignal: (() => void) | undefined;
@@ -67,7 +76,7 @@ export class OutgoingCall extends AsyncResource implements CallListener {
   constructor(
     private readonly site: CallSite,
     private readonly observer: Observer<unknown>,
-    private readonly isEvent: boolean,
+    readonly isEvent: boolean,
   ) {
     super('WireCall', RESOURCE_OPTIONS);
   }
@@ -75,14 +84,13 @@ export class OutgoingCall extends AsyncResource implements CallListener {
   start(packet: Packet, options: CallOptions | undefined): void {
     const { maxMessageBytes } = this.site.config;
     let config: CallConfig;
-    let request: CallRequest;
     try {
       this.site.onDispatch(packet);
       this.pattern = this.site.routeOf(packet.pattern);
       config = options ? resolveCallOptions(options) : NO_OPTIONS;
       if (channels.clientStart.hasSubscribers || channels.clientEnd.hasSubscribers)
         this.startTrace();
-      request = this.toRequest(packet, config);
+      this.prepare(packet, config);
     } catch (error) {
       const message = error instanceof Error ? error.message : 'The dispatch hook threw.';
       return this.onFailure({
@@ -94,12 +102,10 @@ export class OutgoingCall extends AsyncResource implements CallListener {
     }
     const { signal } = config;
     if (signal?.aborted) return this.onFailure(cancelled(signal.reason));
-    if (request.payload.length > maxMessageBytes) {
-      return this.onFailure(
-        tooLarge('request', request.payload.length, maxMessageBytes, 'not-run'),
-      );
+    if (this.payload.length > maxMessageBytes) {
+      return this.onFailure(tooLarge('request', this.payload.length, maxMessageBytes, 'not-run'));
     }
-    const call = (this.call = new Call(this.site.getCaller(), request, this));
+    const call = (this.call = new Call(this.site.getCaller(), this, this));
     if (signal) this.unwatchSignal = watchAbort(signal, () => call.abort(cancelled(signal.reason)));
     call.start();
   }
@@ -117,7 +123,7 @@ export class OutgoingCall extends AsyncResource implements CallListener {
     this.runInAsyncScope(this.fail, this, failure);
   }
 
-  private toRequest(packet: Packet, options: CallConfig): CallRequest {
+  private prepare(packet: Packet, options: CallConfig): void {
     const { pattern, isEvent, trace } = this;
     const { config, heads } = this.site;
     const ambient = ambientCall.getStore();
@@ -136,17 +142,13 @@ export class OutgoingCall extends AsyncResource implements CallListener {
         : undefined;
     // An event is not part of the reply that the deadline is for.
     const inheritedMs = served && !isEvent ? served.deadlineAt - now() : Infinity;
-    return {
-      pattern,
-      hashKey: options.hashKey,
-      isEvent,
-      codec: config.codec.id,
-      head: heads.encode(pattern, layers),
-      payload: this.encode(packet.data),
-      timeoutMs: Math.min(options.timeoutMs ?? config.timeoutMs, inheritedMs),
-      attemptTimeoutMs: options.attemptTimeoutMs ?? config.attemptTimeoutMs,
-      retries: isEvent ? 0 : (options.retries ?? config.retries),
-    };
+    this.hashKey = options.hashKey;
+    this.codec = config.codec.id;
+    this.head = heads.encode(pattern, layers);
+    this.payload = this.encode(packet.data);
+    this.timeoutMs = Math.min(options.timeoutMs ?? config.timeoutMs, inheritedMs);
+    this.attemptTimeoutMs = options.attemptTimeoutMs ?? config.attemptTimeoutMs;
+    this.retries = isEvent ? 0 : (options.retries ?? config.retries);
   }
 
   private encode(data: unknown): Uint8Array {

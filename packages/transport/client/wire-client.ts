@@ -9,6 +9,7 @@ import {
   type ProviderHealth,
   ThrottledLog,
 } from '../../core/index.js';
+import { ambientCall } from '../ambient-call.js';
 import { WireError } from '../errors/wire-error.js';
 import { messageOf } from '../message-of.js';
 import type { WireStatus } from '../server/wire-server.js';
@@ -48,6 +49,7 @@ export class WireClient extends ClientProxy<WireClientEvents, WireStatus> {
   constructor(options?: WireClientOptions) {
     super();
     const config = resolveClientOptions(options);
+    ambientCall.isWanted = true;
     this.site = {
       config,
       heads: new HeadEncoder(config.headers),

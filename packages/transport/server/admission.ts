@@ -6,7 +6,8 @@ const MIN_RUNNING_BYTES = 256 * 1024 * 1024;
 
 /** The calls that are running, bounded in number and in the size of their requests. */
 export class Admission {
-  private readonly calls = new Set<ServerCall>();
+  /** An array, since a Set under this much churn keeps finished calls from being collected. */
+  private readonly calls: ServerCall[] = [];
   private bytes = 0;
   private readonly maxBytes: number;
 
@@ -14,14 +15,14 @@ export class Admission {
     this.maxBytes = Math.max(MIN_RUNNING_BYTES, 4 * config.maxMessageBytes);
   }
 
-  get running(): ReadonlySet<ServerCall> {
+  get running(): readonly ServerCall[] {
     return this.calls;
   }
 
   /** Says why there is no room for a request, if there is none. */
   check(request: IncomingRequest): Failure | undefined {
     const { maxConcurrentCalls } = this.config;
-    const isFull = this.calls.size >= maxConcurrentCalls;
+    const isFull = this.calls.length >= maxConcurrentCalls;
     if (!isFull && this.bytes + request.size <= this.maxBytes) return undefined;
     const limit = isFull
       ? `${maxConcurrentCalls} calls (maxConcurrentCalls)`
@@ -35,12 +36,13 @@ export class Admission {
   }
 
   enter(call: ServerCall): void {
-    this.calls.add(call);
+    call.admissionIndex = this.calls.push(call) - 1;
     this.bytes += call.request.size;
   }
 
   leave(call: ServerCall): void {
-    this.calls.delete(call);
+    const last = this.calls.pop()!;
+    if (last !== call) this.calls[(last.admissionIndex = call.admissionIndex)] = last;
     this.bytes -= call.request.size;
   }
 }

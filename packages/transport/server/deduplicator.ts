@@ -3,6 +3,7 @@ import {
   type Claim,
   type ClaimKeeper,
   digest,
+  MemoryIdempotencyStore,
   RESEND_WINDOW_MS,
   TOMBSTONE_MS,
   type Verdict,
@@ -11,6 +12,7 @@ import { decodeAnswer, type Failure, type IncomingRetryTag } from '../../protoco
 import type { ServerCall } from './server-call.js';
 import { VERDICT_FAILURES } from './verdicts.js';
 
+const MAX_VERBATIM_BYTES = 1024;
 const NEVER = (): boolean => false;
 
 /** Lets one attempt of a retryable call run, and gives the others its answer. */
@@ -27,8 +29,7 @@ export class Deduplicator {
     const claim: Claim = {
       key: tag.slot,
       sequence: tag.callId,
-      // The headers hold the token, so only the same credentials can collect the answer.
-      fingerprint: digest(tag.content) + (call.peer.certificate?.fingerprint256 ?? ''),
+      fingerprint: this.fingerprintOf(call, tag),
       owner: this.keeper.newOwner(),
       storeId: tag.storeId,
       ttlMs: Math.min(timeoutMs || Infinity, RESEND_WINDOW_MS),
@@ -50,6 +51,16 @@ export class Deduplicator {
         return call.withdraw(reason);
       }
     }
+  }
+
+  /** The headers hold the token, so only the same credentials can collect the answer. */
+  private fingerprintOf({ host, peer }: ServerCall, { content }: IncomingRetryTag): string {
+    // A short request that stays in this process is its own fingerprint, at a tenth of a hash's cost.
+    const isVerbatim =
+      content.length <= MAX_VERBATIM_BYTES &&
+      host.config.idempotencyStore instanceof MemoryIdempotencyStore;
+    const request = isVerbatim ? content.toString('latin1') : digest(content);
+    return peer.certificate ? peer.certificate.fingerprint256 + request : request;
   }
 
   private obey(verdict: Verdict, call: ServerCall, claim: Claim, run: () => void): void {

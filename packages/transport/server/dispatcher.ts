@@ -49,8 +49,10 @@ export class Dispatcher implements CallHost {
     private readonly log: ServerLog,
     private readonly app: Application,
   ) {
-    this.keeper = new ClaimKeeper(config.idempotencyStore, (error) =>
-      log.warn('store', `The idempotency store failed: ${messageOf(error)}`),
+    this.keeper = new ClaimKeeper(
+      config.idempotencyStore,
+      () => this.admission.running.flatMap((call) => call.claims),
+      (error) => log.warn('store', `The idempotency store failed: ${messageOf(error)}`),
     );
     this.admission = new Admission(config);
     this.routes = new Routes((pattern) => app.findHandler(pattern));
@@ -129,7 +131,11 @@ export class Dispatcher implements CallHost {
     }
     // This completes the caller's `emit`. The frame that ends the event frees its place later.
     if (isEvent) call.peer.connection.send(replyFrame(id, codec.id, undefined, false));
-    ambientCall.run(call, () => this.invoke(call, route.handler, codec, data));
+    if (ambientCall.isWanted || route.hasIdempotent) {
+      ambientCall.run(call, () => this.invoke(call, route.handler, codec, data));
+    } else {
+      this.invoke(call, route.handler, codec, data);
+    }
   }
 
   private invoke(call: ServerCall, handler: MessageHandler, codec: Codec, data: unknown): void {

@@ -3,6 +3,7 @@ import {
   type Address,
   type Alarm,
   type AlarmClock,
+  type Claim,
   type ClaimKeeper,
   now,
   RESEND_WINDOW_MS,
@@ -68,6 +69,9 @@ export interface CallHost {
 export class ServerCall implements Alarm, AmbientCall {
   alarmAt = Infinity;
   alarmIndex = -1;
+  /** Its place among the running calls. It belongs to `Admission`. */
+  admissionIndex = -1;
+  readonly id: number;
   readonly context: WireContext;
   /** `Infinity` once a stream has begun, since the deadline is for the first reply. */
   deadlineAt: number;
@@ -97,6 +101,7 @@ export class ServerCall implements Alarm, AmbientCall {
     readonly request: IncomingRequest,
     readonly route: Route | undefined,
   ) {
+    this.id = request.id;
     this.context = new WireContext(this);
     this.deadlineAt =
       request.timeoutMs > 0 && !request.isEvent ? now() + request.timeoutMs : Infinity;
@@ -117,6 +122,11 @@ export class ServerCall implements Alarm, AmbientCall {
 
   get authorization(): string | undefined {
     return this.getHeader('authorization');
+  }
+
+  /** The claims whose leases must be renewed. */
+  get claims(): Claim[] {
+    return this.isFinished ? [] : (this.recording?.holds.map(({ claim }) => claim) ?? []);
   }
 
   getHeader(name: string): string | undefined {
@@ -163,13 +173,13 @@ export class ServerCall implements Alarm, AmbientCall {
   }
 
   fail(failure: Failure): void {
-    this.finish(errorFrame(this.request.id, failure));
+    this.finish(errorFrame(this.id, failure));
   }
 
   /** Answers with what an earlier run recorded. */
   replay(frames: readonly AnswerFrame[]): void {
     for (const [index, stored] of frames.entries()) {
-      const frame = { ...stored, id: this.request.id };
+      const frame = { ...stored, id: this.id };
       if (index < frames.length - 1) this.stream(frame);
       else this.finish(frame);
     }
@@ -241,7 +251,7 @@ export class ServerCall implements Alarm, AmbientCall {
   }
 
   private sendLast(failure: Failure): void {
-    if (!this.isMuted) this.peer.connection.send(errorFrame(this.request.id, failure));
+    if (!this.isMuted) this.peer.connection.send(errorFrame(this.id, failure));
     this.isMuted = true;
   }
 }

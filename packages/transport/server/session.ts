@@ -8,6 +8,7 @@ import {
   formatAddress,
 } from '../../core/index.js';
 import {
+  CallTable,
   type CallerConnection,
   type CallerListener,
   type IncomingRequest,
@@ -27,7 +28,7 @@ export class Session implements CallerListener, Peer {
   readonly address: Address;
   readonly certificate: PeerCertificate | undefined;
   readonly connection: CallerConnection;
-  private readonly calls = new Map<number, ServerCall>();
+  private readonly calls = new CallTable<ServerCall>();
   private isDraining = false;
 
   constructor(
@@ -48,11 +49,11 @@ export class Session implements CallerListener, Peer {
   }
 
   track(call: ServerCall): void {
-    this.calls.set(call.request.id, call);
+    this.calls.add(call);
   }
 
   forget(call: ServerCall): void {
-    this.calls.delete(call.request.id);
+    this.calls.take(call.id);
     if (this.isDraining && this.calls.size === 0) this.connection.end();
   }
 
@@ -79,7 +80,7 @@ export class Session implements CallerListener, Peer {
     if (error instanceof ProtocolError && this.connection.socket.bytesRead > 0) {
       this.host.log.warn('peer', `Closed the connection from ${address}: ${reason}.`);
     }
-    for (const call of this.calls.values()) call.onLinkLost();
+    for (const call of this.calls.list()) call.onLinkLost();
     channels.connection.publish({ side: 'server', state: 'closed', address, reason });
     this.host.onSessionClosed(this);
   }

@@ -163,12 +163,12 @@ export class WireServer
 
     listener.drain();
     const graceEndsAt = now() + this.config.gracePeriodMs;
-    while ((running.size > 0 || listener.hasSessions) && now() < graceEndsAt)
+    while ((running.length > 0 || listener.hasSessions) && now() < graceEndsAt)
       await sleep(DRAIN_POLL_MS);
 
-    if (running.size > 0)
-      this.logger.warn(`Closing with ${running.size} calls still running (gracePeriodMs).`);
-    for (const call of running) call.abort(GRACE_OVER);
+    if (running.length > 0)
+      this.logger.warn(`Closing with ${running.length} calls still running (gracePeriodMs).`);
+    for (const call of running.slice()) call.abort(GRACE_OVER);
     // One turn of the event loop, for those last frames to be written.
     await sleep(0);
     listener.destroy();
