@@ -9,7 +9,8 @@ export interface CallerConnection {
   /** What has been sent and the caller has not yet taken. */
   readonly backlogBytes: number;
   receive(chunk: Buffer): void;
-  send(frame: ReplyFrame | ErrorFrame): void;
+  /** Returns true if it is certain to have finished with the frame's payload. */
+  send(frame: ReplyFrame | ErrorFrame): boolean;
   /** Tells the caller that the server's settings have changed. */
   announce(): void;
   /** Takes no more calls, and tells the caller so where the protocol can. */

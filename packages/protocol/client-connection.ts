@@ -1,4 +1,4 @@
-import type { Socket } from 'node:net';
+import type { OnReadOpts, Socket } from 'node:net';
 import { CallTable } from './call-table.js';
 import { Connection, HIGH_WATER_BYTES } from './connection.js';
 import { readError, readId, readReply } from './envelope-reader.js';
@@ -21,6 +21,9 @@ import { quote } from './quote.js';
 
 /** Unanswered payloads beyond this wait in the client, where they are known not to have run. */
 const MAX_IN_FLIGHT_BYTES = 64 * 1024 * 1024;
+
+/** Every client socket reads into this, which saves allocating 64 KiB for each read. */
+const READ_BUFFER = Buffer.allocUnsafeSlow(256 * 1024);
 
 const LEFT_BEHIND: Failure = {
   code: 'UNAVAILABLE',
@@ -67,12 +70,17 @@ export class ClientConnection extends Connection {
   private readonly pings = new Map<number, (isAnswered: boolean) => void>();
   private lastPing = 0;
 
+  /** `openSocket` must pass its argument on as the socket's `onread` option. */
   constructor(
-    socket: Socket,
+    openSocket: (onread: OnReadOpts) => Socket,
     settings: PeerSettings & { readonly checksum: boolean },
     private readonly listener: ClientListener,
   ) {
-    super(socket, settings);
+    const callback = (bytes: number): boolean => {
+      this.receive(READ_BUFFER.subarray(0, bytes), true);
+      return true;
+    };
+    super(openSocket({ buffer: READ_BUFFER, callback }), settings);
     this.reader.checksum = this.writer.checksum = settings.checksum;
     this.send(helloFrame(settings));
   }

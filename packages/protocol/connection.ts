@@ -22,9 +22,9 @@ export abstract class Connection extends Link implements FrameListener {
     super(socket, own.heartbeatMs);
   }
 
-  send(frame: Frame): void {
+  send(frame: Frame): boolean {
     this.heartbeat.sent();
-    this.writer.write(frame);
+    return this.writer.write(frame);
   }
 
   /** Sends what is left and half-closes; the link closes when the peer does the same. */
@@ -57,8 +57,8 @@ export abstract class Connection extends Link implements FrameListener {
     this.heartbeat.matchPeer(peer.heartbeatMs);
   }
 
-  protected onData(chunk: Buffer): void {
-    this.reader.push(chunk);
+  protected onData(chunk: Buffer, isBorrowed: boolean): void {
+    this.reader.push(chunk, isBorrowed);
   }
 
   protected abstract onFirstFrame(type: number, body: Buffer): void;

@@ -4,6 +4,10 @@ import { describeForeignBytes } from './foreign-bytes.js';
 import { CHECKSUM_BYTES, CHECKSUM_FLAG, HEADER_BYTES, MAGIC } from './frame.js';
 import { GrowingBuffer } from './growing-buffer.js';
 
+/** Small frames are copied out of a borrowed chunk this much at a time, which Node's pool can serve. */
+const COPY_BYTES = 4000;
+const NOTHING: Buffer = Buffer.alloc(0);
+
 export interface FrameListener {
   /** The body is `bytes[start, end)`. The reader never writes to `bytes` again. */
   onFrame(type: number, codec: number, bytes: Buffer, start: number, end: number): void;
@@ -28,18 +32,29 @@ export class FrameReader {
     return this.partial.capacity;
   }
 
-  /** Reads the next piece of the stream, or throws a `ProtocolError`. */
-  push(chunk: Buffer): void {
+  /**
+   * Reads the next piece of the stream, or throws a `ProtocolError`. A borrowed chunk is written to
+   * again after this returns, so frames are copied out of it.
+   */
+  push(chunk: Buffer, isBorrowed: boolean = false): void {
     let offset = this.partial.length > 0 ? this.continueFrame(chunk) : 0;
+    // Frames are delivered from `kept`, which stands for the chunk from `keptFrom` on.
+    let kept = isBorrowed ? NOTHING : chunk;
+    let keptFrom = 0;
     while (offset < chunk.length) {
       const frameBytes = this.measure(chunk, offset);
-      if (frameBytes === 0 || offset + frameBytes > chunk.length) {
+      const end = offset + frameBytes;
+      if (frameBytes === 0 || end > chunk.length) {
         this.frameBytes = frameBytes;
         this.partial.append(chunk, offset, chunk.length, frameBytes);
         return;
       }
-      this.deliver(chunk, offset, offset + frameBytes);
-      offset += frameBytes;
+      if (end > keptFrom + kept.length) {
+        keptFrom = offset;
+        kept = Buffer.from(chunk.subarray(offset, Math.max(end, offset + COPY_BYTES)));
+      }
+      this.deliver(kept, offset - keptFrom, end - keptFrom);
+      offset = end;
     }
   }
 

@@ -16,12 +16,12 @@ export class FrameWriter {
 
   constructor(private readonly queue: SendQueue) {}
 
-  /** The frame's payload must not change afterwards. */
-  write(frame: Frame): void {
+  /** Returns whether the payload has left already. If not, it must not change. */
+  write(frame: Frame): boolean {
     if (frame.payload && frame.payload.length >= BATCH_BYTES) {
       this.flush();
       this.queue.writeAll(encodeAround(frame, frame.payload, this.checksum));
-      return;
+      return this.queue.backlogBytes === 0;
     }
     this.batch.push(frame);
     this.batchBytes += frameBytes(frame, this.checksum);
@@ -31,6 +31,7 @@ export class FrameWriter {
       this.isScheduled = true;
       process.nextTick(FrameWriter.flushAtEndOfTick, this);
     }
+    return false;
   }
 
   flush(): void {

@@ -4,7 +4,7 @@ export { ClientConnection, type Exchange } from './client-connection.js';
 export { CodecTable, FIRST_CUSTOM_CODEC_ID } from './codecs/codec-table.js';
 export { type Codec, CodecError, describeCodecError, type Direction } from './codecs/codec.js';
 export { jsonCodec } from './codecs/json-codec.js';
-export { msgpackCodec } from './codecs/msgpack-codec.js';
+export { msgpackCodec, reclaimPacked } from './codecs/msgpack-codec.js';
 export {
   type Failure,
   type Outcome,

@@ -31,12 +31,13 @@ export abstract class Link implements HeartbeatListener {
     return this.queue.backlogBytes;
   }
 
-  receive(chunk: Buffer): void {
+  /** `isBorrowed` if the chunk will be written to again. */
+  receive(chunk: Buffer, isBorrowed: boolean = false): void {
     if (this.isClosed || this.heartbeat.checkFrozen()) return;
     this.unheardBytes += chunk.length;
     if (this.unheardBytes >= MIN_PROGRESS_BYTES) this.markHeard();
     try {
-      this.onData(chunk);
+      this.onData(chunk, isBorrowed);
     } catch (error) {
       this.destroy(error as Error);
     }
@@ -62,7 +63,7 @@ export abstract class Link implements HeartbeatListener {
     this.heartbeat.heard();
   }
 
-  protected abstract onData(chunk: Buffer): void;
+  protected abstract onData(chunk: Buffer, isBorrowed: boolean): void;
   protected abstract onSendProgress(): void;
   /** `error` is undefined when either side closed on purpose. */
   protected abstract onClosed(error: Error | undefined): void;

@@ -34,8 +34,8 @@ export class ServerConnection extends Connection implements CallerConnection {
     else this.destroy();
   }
 
-  protected override onData(chunk: Buffer): void {
-    super.onData(chunk);
+  protected override onData(chunk: Buffer, isBorrowed: boolean): void {
+    super.onData(chunk, isBorrowed);
     if (this.isClosed) return;
     this.budget.update(this, this.reader.heldBytes);
     // A caller that does not read its replies gets no more work done.

@@ -1,4 +1,4 @@
-import { connect as connectTcp, isIP, type Socket } from 'node:net';
+import { connect as connectTcp, isIP, type OnReadOpts, type Socket } from 'node:net';
 import { type ConnectionOptions, connect as connectTls } from 'node:tls';
 import { ClientConnection, type PeerSettings, ProtocolError } from '../../protocol/index.js';
 import type { Address } from '../address.js';
@@ -49,37 +49,12 @@ export class Dialer {
     if (this.current || this.isStopped) return;
     clearTimeout(this.timer);
     this.dialAt = Infinity;
-    let socket: Socket;
     try {
-      socket = this.openSocket();
+      this.connect();
     } catch (error) {
-      return this.down(error as Error);
+      // Node throws at once for TLS options that it cannot use.
+      this.down(error as Error);
     }
-    const { connectTimeoutMs } = this.settings;
-    let openedAt: number | undefined;
-    const leave = (error?: Error): void => {
-      if (this.current !== connection) return;
-      if (openedAt !== undefined && now() - openedAt >= STABLE_MS) this.failures = -1;
-      this.down(error);
-    };
-    const connection: ClientConnection = new ClientConnection(socket, this.settings, {
-      onOpen: () => {
-        clearTimeout(this.timer);
-        openedAt = now();
-        this.isOpen = true;
-        this.listener.onUp(connection);
-      },
-      onRetire: leave,
-      onClose: (error) => {
-        const wasBusy = connection.load > 0;
-        leave(error ?? (openedAt === undefined ? closedEarly() : undefined));
-        if (openedAt !== undefined) this.listener.onClosed(connection, error, wasBusy);
-      },
-    });
-    this.current = connection;
-    this.timer = setTimeout(() => {
-      connection.destroy(new ProtocolError(`it did not connect within ${connectTimeoutMs} ms`));
-    }, connectTimeoutMs);
   }
 
   /** Cuts a long backoff short, because a call is waiting. */
@@ -95,11 +70,49 @@ export class Dialer {
     else this.current?.destroy();
   }
 
-  private openSocket(): Socket {
+  private connect(): void {
+    const { connectTimeoutMs } = this.settings;
+    let openedAt: number | undefined;
+    const leave = (error?: Error): void => {
+      if (this.current !== connection) return;
+      if (openedAt !== undefined && now() - openedAt >= STABLE_MS) this.failures = -1;
+      this.down(error);
+    };
+    const connection: ClientConnection = new ClientConnection(
+      (onread) => this.openSocket(onread),
+      this.settings,
+      {
+        onOpen: () => {
+          clearTimeout(this.timer);
+          openedAt = now();
+          this.isOpen = true;
+          this.listener.onUp(connection);
+        },
+        onRetire: leave,
+        onClose: (error) => {
+          const wasBusy = connection.load > 0;
+          leave(error ?? (openedAt === undefined ? closedEarly() : undefined));
+          if (openedAt !== undefined) this.listener.onClosed(connection, error, wasBusy);
+        },
+      },
+    );
+    this.current = connection;
+    this.timer = setTimeout(() => {
+      connection.destroy(new ProtocolError(`it did not connect within ${connectTimeoutMs} ms`));
+    }, connectTimeoutMs);
+  }
+
+  private openSocket(onread: OnReadOpts): Socket {
     const { host, port } = this.address;
     const { tls } = this.settings;
-    if (!tls) return connectTcp({ host, port });
-    return connectTls({ servername: isIP(host) ? undefined : host, ...tls, host, port });
+    if (!tls) return connectTcp({ host, port, onread });
+    return connectTls({
+      servername: isIP(host) ? undefined : host,
+      ...tls,
+      host,
+      port,
+      onread,
+    } as ConnectionOptions);
   }
 
   private down(error: Error | undefined): void {

@@ -1,5 +1,6 @@
-import { Packr, RESERVE_START_SPACE, Unpackr } from 'msgpackr';
-import { Unpackr as NoEvalUnpackr } from 'msgpackr/index-no-eval';
+import { RESERVE_START_SPACE, Unpackr } from 'msgpackr';
+// This build's slab and extensions are apart from those that the application's own use of msgpackr has.
+import { Unpackr as NoEvalUnpackr, Packr } from 'msgpackr/index-no-eval';
 import type { Codec } from './codec.js';
 import { prepareForMsgpack } from './msgpack-prepare.js';
 import { malformed, MsgpackScanner, type StringPlace } from './msgpack-scanner.js';
@@ -31,6 +32,7 @@ const scanner = new MsgpackScanner();
 /** msgpackr makes a DataView for each new buffer, which costs more than copying a small payload. */
 const scratch = Buffer.allocUnsafeSlow(1024);
 let packedBytes = 0;
+let lastPacked: Uint8Array | undefined;
 
 /** MessagePack by msgpackr, fenced in on both sides. */
 export const msgpackCodec = {
@@ -39,13 +41,16 @@ export const msgpackCodec = {
 
   encode(given: unknown): Buffer {
     const { value, usesRecords } = prepareForMsgpack(given);
+    lastPacked = undefined;
     const bytes = usesRecords
       ? records.packr.pack(value, RESERVE_START_SPACE | 1)
       : plain.packr.pack(value);
     if (usesRecords) bytes[0] = RECORDS_MARK;
+    lastPacked = bytes;
     packedBytes += bytes.length;
     if (packedBytes > RENEW_AFTER_BYTES) {
       packedBytes = 0;
+      lastPacked = undefined;
       records.packr.clearSharedData();
       records.packr.useBuffer(Buffer.allocUnsafeSlow(SLAB_BYTES));
     }
@@ -71,6 +76,16 @@ export const msgpackCodec = {
     }
   },
 } as const satisfies Codec;
+
+/**
+ * Lets the next payload be packed over this one, which nothing may still refer to. Large replies
+ * would otherwise allocate enough to keep a small heap in one full collection after another.
+ */
+export function reclaimPacked(bytes: Uint8Array): void {
+  if (bytes !== lastPacked || plain.packr.position !== bytes.byteOffset + bytes.length) return;
+  lastPacked = undefined;
+  plain.packr.position = bytes.byteOffset;
+}
 
 /** A decoded Buffer is a view, which must not pin a much larger read for as long as it is kept. */
 function isolate(bytes: Buffer): Buffer {

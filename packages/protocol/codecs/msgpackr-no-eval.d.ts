@@ -1,4 +1,4 @@
 // msgpackr ships this build, which never calls `new Function`, without types.
 declare module 'msgpackr/index-no-eval' {
-  export { Unpackr } from 'msgpackr';
+  export { Packr, Unpackr } from 'msgpackr';
 }

@@ -52,13 +52,14 @@ export class NestTcpConnection extends Link implements CallerConnection {
     this.reader = new NestTcpReader(settings.maxMessageBytes + MAX_ENVELOPE_BYTES);
   }
 
-  send(frame: AnswerFrame): void {
+  send(frame: AnswerFrame): boolean {
     const call = this.running.get(frame.id);
-    if (!call) return;
+    if (!call) return true;
     if (frame.type === FrameType.Error || frame.end) this.running.delete(frame.id);
     if (call.stockId !== undefined)
       this.queue.write(this.translate(frame, call.stockId, call.pattern));
     if (this.socket.isPaused()) process.nextTick(() => this.receive(Buffer.alloc(0)));
+    return true;
   }
 
   announce(): void {}

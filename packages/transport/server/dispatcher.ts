@@ -64,7 +64,8 @@ export class Dispatcher implements CallHost {
     const refusal = this.admission.check(request);
     if (refusal) {
       this.log.warn('overload', `Refused ${quote(request.pattern)}. ${refusal.message}`);
-      return session.connection.send(errorFrame(request.id, refusal));
+      session.connection.send(errorFrame(request.id, refusal));
+      return;
     }
     const call = new ServerCall(this, session, request, this.routes.find(request.pattern));
     this.admission.enter(call);

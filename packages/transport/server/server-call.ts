@@ -17,6 +17,7 @@ import {
   FrameType,
   type IncomingRequest,
   type Outcome,
+  reclaimPacked,
   tooLarge,
 } from '../../protocol/index.js';
 import type { AmbientCall } from '../ambient-call.js';
@@ -235,9 +236,12 @@ export class ServerCall implements Alarm, AmbientCall {
   private send(frame: AnswerFrame): void {
     if (this.isMuted) return;
     const problem = frame.payload && this.checkRoom(frame, frame.payload.length);
-    if (!problem) return this.peer.connection.send(frame);
-    this.sendLast(problem);
-    this.cancel(problem);
+    if (problem) {
+      this.sendLast(problem);
+      this.cancel(problem);
+    } else if (this.peer.connection.send(frame) && frame.payload && !this.recording) {
+      reclaimPacked(frame.payload);
+    }
   }
 
   private checkRoom(frame: AnswerFrame, bytes: number): Failure | undefined {
