@@ -1,0 +1,88 @@
+import type { AddressInfo, Server } from 'node:net';
+import { inspect } from 'node:util';
+import { type INestApplication, type INestMicroservice, Logger, Module, type ModuleMetadata } from '@nestjs/common';
+import { NestFactory } from '@nestjs/core';
+import { type CallOptions, WireClient, type WireClientOptions, WireServer, type WireServerOptions } from 'nestwire';
+import { firstValueFrom, lastValueFrom, toArray } from 'rxjs';
+import { beforeEach, onTestFinished } from 'vitest';
+import { HOST } from './ports.js';
+import { ProbeController } from './probe.controller.js';
+import { errorOf } from './waiting.js';
+
+/** The warnings and errors that Nest's logger has been given during this test. */
+export const logs: string[] = [];
+const keep = (message: unknown) => void logs.push(typeof message === 'string' ? message : inspect(message));
+Logger.overrideLogger({ log: () => undefined, warn: keep, error: keep });
+beforeEach(() => void (logs.length = 0));
+
+export function moduleOf(metadata: ModuleMetadata) {
+  @Module(metadata)
+  class TestModule {}
+  return TestModule;
+}
+
+export const portOf = (server: WireServer) => (server.unwrap<Server>().address() as AddressInfo).port;
+
+export function wireServer(options: WireServerOptions = {}) {
+  return new WireServer({ host: HOST, port: 0, gracePeriodMs: 200, ...options });
+}
+
+/** A provider on a free port, closed when the test ends. */
+export async function startProvider(
+  metadata: ModuleMetadata,
+  options: WireServerOptions = {},
+  configure?: (app: INestMicroservice, server: WireServer) => unknown,
+) {
+  const server = wireServer(options);
+  const app = await NestFactory.createMicroservice(moduleOf(metadata), { strategy: server, abortOnError: false });
+  onTestFinished(() => app.close());
+  configure?.(app, server);
+  await app.listen();
+  const port = portOf(server);
+  return { app, server, port, address: `${HOST}:${port}` };
+}
+
+export async function startHttp(metadata: ModuleMetadata, configure?: (app: INestApplication) => unknown, adapter?: any) {
+  const options = { abortOnError: false, forceCloseConnections: true };
+  const app = await (adapter ? NestFactory.create(moduleOf(metadata), adapter, options) : NestFactory.create(moduleOf(metadata), options));
+  onTestFinished(() => app.close());
+  await configure?.(app);
+  await app.listen(0, HOST);
+  const url = await app.getUrl();
+  const request = async (path: string, init?: RequestInit) => {
+    const response = await fetch(url + path, init);
+    const text = await response.text();
+    return { status: response.status, headers: response.headers, body: /^[[{]/.test(text) ? JSON.parse(text) : text };
+  };
+  return { app, request };
+}
+
+export class TestClient extends WireClient {
+  call(pattern: unknown, data?: unknown, options?: CallOptions) {
+    return firstValueFrom(this.send(pattern, data, options));
+  }
+
+  collect(pattern: unknown, data?: unknown, options?: CallOptions) {
+    return lastValueFrom(this.send(pattern, data, options).pipe(toArray()));
+  }
+
+  failure(pattern: unknown, data?: unknown, options?: CallOptions) {
+    return errorOf(this.collect(pattern, data, options));
+  }
+
+  tell(pattern: unknown, data?: unknown, options?: CallOptions) {
+    return lastValueFrom(this.emit(pattern, data, options));
+  }
+}
+
+/** A client for a port, or for whatever the options name. It is closed when the test ends. */
+export function clientOf(port: number | undefined, options: WireClientOptions = {}) {
+  const client = new TestClient(port === undefined ? options : { host: HOST, port, ...options });
+  onTestFinished(() => client.close());
+  return client;
+}
+
+export async function startProbe(options: WireServerOptions = {}, configure?: Parameters<typeof startProvider>[2]) {
+  const provider = await startProvider({ controllers: [ProbeController] }, options, configure);
+  return { ...provider, probe: provider.app.get(ProbeController) };
+}

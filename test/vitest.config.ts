@@ -1,0 +1,22 @@
+import { resolve } from 'node:path';
+import { defineConfig } from 'vitest/config';
+
+export const alias = [
+  { find: /^nestwire$/, replacement: resolve('packages/transport/public.ts') },
+  { find: /^nestwire\/(\w+)$/, replacement: resolve('packages/$1/index.ts') },
+];
+
+export default defineConfig(({ mode }) => ({
+  resolve: { alias },
+  test: {
+    include: mode === 'fuzz' ? ['packages/**/*.property.test.ts'] : ['{packages,test}/**/*.test.ts'],
+    exclude: ['test/wireshark/**'],
+    env: mode === 'fuzz' ? { FUZZ: '1' } : {},
+    globalSetup: 'test/support/global-setup.ts',
+    setupFiles: 'reflect-metadata',
+    maxWorkers: 2,
+    testTimeout: mode === 'fuzz' ? 600_000 : 60_000,
+    hookTimeout: 120_000,
+    expect: { requireAssertions: true },
+  },
+}));
