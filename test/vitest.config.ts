@@ -9,7 +9,8 @@ export const alias = [
 export default defineConfig(({ mode }) => ({
   resolve: { alias },
   test: {
-    include: mode === 'fuzz' ? ['packages/**/*.property.test.ts'] : ['{packages,test}/**/*.test.ts'],
+    include:
+      mode === 'fuzz' ? ['packages/**/*.property.test.ts'] : ['{packages,test}/**/*.test.ts'],
     exclude: ['test/wireshark/**'],
     env: mode === 'fuzz' ? { FUZZ: '1' } : {},
     globalSetup: 'test/support/global-setup.ts',

@@ -20,6 +20,8 @@ test('alarms ring in order, never early, and not once cleared', async () => {
   const kept = alarms.filter((alarm) => random() < 0.5 || clock.clear(alarm));
 
   await until(() => rung.length >= kept.length);
-  expect(rung.map(({ dueAt }) => dueAt)).toEqual(kept.map(({ dueAt }) => dueAt).sort((a, b) => a - b));
+  expect(rung.map(({ dueAt }) => dueAt)).toEqual(
+    kept.map(({ dueAt }) => dueAt).sort((a, b) => a - b),
+  );
   expect(rung.filter(({ at, dueAt }) => at < dueAt)).toEqual([]);
 });

@@ -10,7 +10,9 @@ function start() {
 
 test('has 41 bits of time, 10 of worker and 12 of sequence', () => {
   const { ids } = start();
-  expect([ids.next(), ids.next()]).toEqual([0n, 1n].map((sequence) => (1_000_000n << 22n) | (5n << 12n) | sequence));
+  expect([ids.next(), ids.next()]).toEqual(
+    [0n, 1n].map((sequence) => (1_000_000n << 22n) | (5n << 12n) | sequence),
+  );
 });
 
 test('rises past 4,096 ids in a millisecond, and does not run ahead of a working clock', () => {
@@ -41,6 +43,10 @@ test('throws past a minute, and resumes', () => {
 
 test('refuses a bad worker id, and a clock outside its range', () => {
   expect(() => new Snowflake({ workerId: 1024 })).toThrow('"workerId"');
-  expect(() => new Snowflake({ workerId: 0, epochMs: 10, clock: () => 9 }).next()).toThrow('69 years');
-  expect(() => new Snowflake({ workerId: 0, epochMs: 0, clock: () => 2 ** 41 }).next()).toThrow('69 years');
+  expect(() => new Snowflake({ workerId: 0, epochMs: 10, clock: () => 9 }).next()).toThrow(
+    '69 years',
+  );
+  expect(() => new Snowflake({ workerId: 0, epochMs: 0, clock: () => 2 ** 41 }).next()).toThrow(
+    '69 years',
+  );
 });

@@ -21,13 +21,29 @@ test('a request reads back as it was written', () => {
     timeoutMs: u32,
     attempt: fc.nat(255),
     pattern: anyText,
-    headers: fc.array(fc.tuple(fc.stringMatching(/^[a-z0-9-]+$/), anyText)).map((pairs) => pairs.flat()),
+    headers: fc
+      .array(fc.tuple(fc.stringMatching(/^[a-z0-9-]+$/), anyText))
+      .map((pairs) => pairs.flat()),
     payload: anyBytes(),
-    retry: fc.option(fc.record({ clientId: id128, slot: u32, callId: fc.bigInt(0n, 2n ** 64n - 1n), storeId: id128 }), { nil: undefined }),
+    retry: fc.option(
+      fc.record({
+        clientId: id128,
+        slot: u32,
+        callId: fc.bigInt(0n, 2n ** 64n - 1n),
+        storeId: id128,
+      }),
+      { nil: undefined },
+    ),
   });
   check(
     fc.property(requests, ({ pattern, headers, retry, ...fields }) => {
-      const bytes = encode({ type: FrameType.Request, codec: 1, head: encodeHead(pattern, headers), retry, ...fields });
+      const bytes = encode({
+        type: FrameType.Request,
+        codec: 1,
+        head: encodeHead(pattern, headers),
+        retry,
+        ...fields,
+      });
       expect(readRequest(false, 1, bytes, 8, bytes.length)).toMatchObject({
         ...fields,
         pattern,
@@ -51,12 +67,18 @@ test('replies and errors read back as they were written', () => {
     isThrown: fc.boolean(),
   });
   check(
-    fc.property(u32, fc.option(anyBytes(), { nil: undefined }), fc.boolean(), failures, (id, payload, end, failure) => {
-      const reply = encode(replyFrame(id, 2, payload, end));
-      expect(readReply(2, reply, 8, reply.length)).toEqual(replyFrame(id, 2, payload, end));
-      const error = encode(errorFrame(id, failure));
-      expect(readError(0, error, 8, error.length)).toMatchObject({ id, failure });
-    }),
+    fc.property(
+      u32,
+      fc.option(anyBytes(), { nil: undefined }),
+      fc.boolean(),
+      failures,
+      (id, payload, end, failure) => {
+        const reply = encode(replyFrame(id, 2, payload, end));
+        expect(readReply(2, reply, 8, reply.length)).toEqual(replyFrame(id, 2, payload, end));
+        const error = encode(errorFrame(id, failure));
+        expect(readError(0, error, 8, error.length)).toMatchObject({ id, failure });
+      },
+    ),
   );
 });
 
@@ -78,7 +100,9 @@ test('any body is read or refused as a protocol error, whatever follows it', () 
     }
   };
   // Mostly zeros, so that the lengths inside often fit.
-  const bodies = fc.array(fc.constantFrom(0, 0, 0, 0, 1, 2, 5, 255), { maxLength: 80, size: 'max' }).map((bytes) => Buffer.from(bytes));
+  const bodies = fc
+    .array(fc.constantFrom(0, 0, 0, 0, 1, 2, 5, 255), { maxLength: 80, size: 'max' })
+    .map((bytes) => Buffer.from(bytes));
   check(
     fc.property(fc.oneof(bodies, anyBytes()), anyBytes(), (body, next) => {
       for (const read of readers) {

@@ -7,17 +7,27 @@ import { FrameReader } from './frame-reader.js';
 import { type Frame, replyFrame } from './frame.js';
 
 function encode(frames: Frame[], checksum = false) {
-  return encodeFrames(frames, checksum, frames.reduce((sum, frame) => sum + frameBytes(frame, checksum), 0));
+  return encodeFrames(
+    frames,
+    checksum,
+    frames.reduce((sum, frame) => sum + frameBytes(frame, checksum), 0),
+  );
 }
 
 function open(checksum?: boolean, limit = 1 << 24) {
   const payloads: Buffer[] = [];
-  const reader = new FrameReader({ onFrame: (_type, _codec, bytes, start, end) => payloads.push(bytes.subarray(start + 5, end)) }, limit);
+  const reader = new FrameReader(
+    {
+      onFrame: (_type, _codec, bytes, start, end) => payloads.push(bytes.subarray(start + 5, end)),
+    },
+    limit,
+  );
   reader.checksum = checksum;
   return { reader, payloads };
 }
 
-const replies = (payloads: Buffer[]) => payloads.map((payload, id) => replyFrame(id, 1, payload, true));
+const replies = (payloads: Buffer[]) =>
+  payloads.map((payload, id) => replyFrame(id, 1, payload, true));
 
 test('frames split or joined at any byte decode alike', () => {
   check(
@@ -31,7 +41,9 @@ test('frames split or joined at any byte decode alike', () => {
 });
 
 test('frames outlive a borrowed chunk', () => {
-  const sized = fc.tuple(fc.nat(9000), fc.nat(255)).map(([length, fill]) => Buffer.alloc(length, fill));
+  const sized = fc
+    .tuple(fc.nat(9000), fc.nat(255))
+    .map(([length, fill]) => Buffer.alloc(length, fill));
   check(
     fc.property(fc.array(sized), fc.integer({ min: 50, max: 30_000 }), (sent, size) => {
       const { reader, payloads } = open();
@@ -39,7 +51,9 @@ test('frames outlive a borrowed chunk', () => {
         reader.push(piece, true);
         piece.fill(0xee);
       }
-      expect(payloads.map((payload, index) => payload.equals(sent[index]))).toEqual(sent.map(() => true));
+      expect(payloads.map((payload, index) => payload.equals(sent[index]))).toEqual(
+        sent.map(() => true),
+      );
     }),
   );
 });
@@ -48,7 +62,9 @@ test('a frame written around its payload has the same bytes', () => {
   check(
     fc.property(anyBytes(), fc.boolean(), (payload, checksum) => {
       const [frame] = replies([payload]);
-      expect(Buffer.concat(encodeAround(frame, payload, checksum))).toEqual(encode([frame], checksum));
+      expect(Buffer.concat(encodeAround(frame, payload, checksum))).toEqual(
+        encode([frame], checksum),
+      );
     }),
   );
 });
@@ -72,7 +88,8 @@ test('any bytes are read or refused, and hold no more than four times their size
     fc.property(anyBytes(), pieceSizes, (bytes, sizes) => {
       const { reader } = open(undefined, 2 ** 32);
       try {
-        for (const piece of cut(Buffer.concat([Buffer.of(0xba, 0xbe), bytes]), sizes)) reader.push(piece);
+        for (const piece of cut(Buffer.concat([Buffer.of(0xba, 0xbe), bytes]), sizes))
+          reader.push(piece);
       } catch (error) {
         expect(error).toBeInstanceOf(ProtocolError);
       }

@@ -1,8 +1,20 @@
 import type { AddressInfo, Server } from 'node:net';
 import { inspect } from 'node:util';
-import { type INestApplication, type INestMicroservice, Logger, Module, type ModuleMetadata } from '@nestjs/common';
+import {
+  type INestApplication,
+  type INestMicroservice,
+  Logger,
+  Module,
+  type ModuleMetadata,
+} from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
-import { type CallOptions, WireClient, type WireClientOptions, WireServer, type WireServerOptions } from 'nestwire';
+import {
+  type CallOptions,
+  WireClient,
+  type WireClientOptions,
+  WireServer,
+  type WireServerOptions,
+} from 'nestwire';
 import { firstValueFrom, lastValueFrom, toArray } from 'rxjs';
 import { beforeEach, onTestFinished } from 'vitest';
 import { HOST } from './ports.js';
@@ -11,9 +23,12 @@ import { errorOf } from './waiting.js';
 
 /** The warnings and errors that Nest's logger has been given during this test. */
 export const logs: string[] = [];
-const keep = (message: unknown) => void logs.push(typeof message === 'string' ? message : inspect(message));
-Logger.overrideLogger({ log: () => undefined, warn: keep, error: keep });
-beforeEach(() => void (logs.length = 0));
+const keep = (message: unknown) =>
+  void logs.push(typeof message === 'string' ? message : inspect(message));
+beforeEach(() => {
+  logs.length = 0;
+  Logger.overrideLogger({ log: () => undefined, warn: keep, error: keep });
+});
 
 export function moduleOf(metadata: ModuleMetadata) {
   @Module(metadata)
@@ -21,7 +36,8 @@ export function moduleOf(metadata: ModuleMetadata) {
   return TestModule;
 }
 
-export const portOf = (server: WireServer) => (server.unwrap<Server>().address() as AddressInfo).port;
+export const portOf = (server: WireServer) =>
+  (server.unwrap<Server>().address() as AddressInfo).port;
 
 export function wireServer(options: WireServerOptions = {}) {
   return new WireServer({ host: HOST, port: 0, gracePeriodMs: 200, ...options });
@@ -34,7 +50,10 @@ export async function startProvider(
   configure?: (app: INestMicroservice, server: WireServer) => unknown,
 ) {
   const server = wireServer(options);
-  const app = await NestFactory.createMicroservice(moduleOf(metadata), { strategy: server, abortOnError: false });
+  const app = await NestFactory.createMicroservice(moduleOf(metadata), {
+    strategy: server,
+    abortOnError: false,
+  });
   onTestFinished(() => app.close());
   configure?.(app, server);
   await app.listen();
@@ -42,9 +61,15 @@ export async function startProvider(
   return { app, server, port, address: `${HOST}:${port}` };
 }
 
-export async function startHttp(metadata: ModuleMetadata, configure?: (app: INestApplication) => unknown, adapter?: any) {
+export async function startHttp(
+  metadata: ModuleMetadata,
+  configure?: (app: INestApplication) => unknown,
+  adapter?: any,
+) {
   const options = { abortOnError: false, forceCloseConnections: true };
-  const app = await (adapter ? NestFactory.create(moduleOf(metadata), adapter, options) : NestFactory.create(moduleOf(metadata), options));
+  const app = await (adapter
+    ? NestFactory.create(moduleOf(metadata), adapter, options)
+    : NestFactory.create(moduleOf(metadata), options));
   onTestFinished(() => app.close());
   await configure?.(app);
   await app.listen(0, HOST);
@@ -52,7 +77,11 @@ export async function startHttp(metadata: ModuleMetadata, configure?: (app: INes
   const request = async (path: string, init?: RequestInit) => {
     const response = await fetch(url + path, init);
     const text = await response.text();
-    return { status: response.status, headers: response.headers, body: /^[[{]/.test(text) ? JSON.parse(text) : text };
+    return {
+      status: response.status,
+      headers: response.headers,
+      body: /^[[{]/.test(text) ? JSON.parse(text) : text,
+    };
   };
   return { app, request };
 }
@@ -82,7 +111,10 @@ export function clientOf(port: number | undefined, options: WireClientOptions = 
   return client;
 }
 
-export async function startProbe(options: WireServerOptions = {}, configure?: Parameters<typeof startProvider>[2]) {
+export async function startProbe(
+  options: WireServerOptions = {},
+  configure?: Parameters<typeof startProvider>[2],
+) {
   const provider = await startProvider({ controllers: [ProbeController] }, options, configure);
   return { ...provider, probe: provider.app.get(ProbeController) };
 }

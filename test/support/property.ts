@@ -5,10 +5,16 @@ const seed = Number(process.env.SEED ?? (isFuzzing ? Date.now() % 2 ** 31 : 1));
 
 /** Seeded and quick; under `npm run fuzz`, 20 s each on a new seed. A failure prints its seed. */
 export function check<Inputs>(property: fc.IProperty<Inputs>) {
-  fc.assert(property, isFuzzing ? { seed, numRuns: 10_000_000, interruptAfterTimeLimit: 20_000 } : { seed, numRuns: 400 });
+  fc.assert(
+    property,
+    isFuzzing
+      ? { seed, numRuns: 10_000_000, interruptAfterTimeLimit: 20_000 }
+      : { seed, numRuns: 400 },
+  );
 }
 
-export const anyBytes = (maxLength = 200) => fc.uint8Array({ maxLength, size: 'max' }).map((bytes) => Buffer.from(bytes));
+export const anyBytes = (maxLength = 200) =>
+  fc.uint8Array({ maxLength, size: 'max' }).map((bytes) => Buffer.from(bytes));
 
 /** Cuts bytes into pieces of the given sizes, which repeat. */
 export function cut(bytes: Buffer, sizes: number[]) {

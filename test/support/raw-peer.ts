@@ -7,7 +7,18 @@ import { until } from './waiting.js';
 
 // A second, minimal implementation of docs/protocol.md. It shares no code with the package.
 
-export const Type = { hello: 1, welcome: 2, request: 3, event: 4, reply: 5, error: 6, cancel: 7, ping: 8, pong: 9, goAway: 10 };
+export const Type = {
+  hello: 1,
+  welcome: 2,
+  request: 3,
+  event: 4,
+  reply: 5,
+  error: 6,
+  cancel: 7,
+  ping: 8,
+  pong: 9,
+  goAway: 10,
+};
 const JSON_CODEC = 2;
 
 export const u16 = (value: number) => Buffer.of(value >> 8, value);
@@ -19,19 +30,39 @@ export function frame(type: number, body: Buffer, codec = 0) {
 }
 
 export function hello(fields = {}) {
-  const all = { versions: [1], codecs: [1, 2], maxMessageBytes: 2 ** 24, heartbeatMs: 10_000, ...fields };
+  const all = {
+    versions: [1],
+    codecs: [1, 2],
+    maxMessageBytes: 2 ** 24,
+    heartbeatMs: 10_000,
+    ...fields,
+  };
   return frame(Type.hello, Buffer.from(JSON.stringify(all)));
 }
 
 export function welcome(fields = {}) {
-  const all = { version: 1, codecs: [1, 2], maxMessageBytes: 2 ** 24, heartbeatMs: 10_000, maxConcurrentCalls: 100, storeId: 'ab'.repeat(16), ...fields };
+  const all = {
+    version: 1,
+    codecs: [1, 2],
+    maxMessageBytes: 2 ** 24,
+    heartbeatMs: 10_000,
+    maxConcurrentCalls: 100,
+    storeId: 'ab'.repeat(16),
+    ...fields,
+  };
   return frame(Type.welcome, Buffer.from(JSON.stringify(all)));
 }
 
 /** `data` is sent as JSON, unless it is a Buffer. */
 export function request(id: number, pattern: string, data: unknown, options: any = {}) {
   const { codec = JSON_CODEC, timeoutMs = 0, headers = [], retry, type = Type.request } = options;
-  const tag = retry && [Buffer.alloc(16, 7), u32(retry.slot ?? 0), u32(0), u32(retry.callId), Buffer.from(retry.storeId, 'hex')];
+  const tag = retry && [
+    Buffer.alloc(16, 7),
+    u32(retry.slot ?? 0),
+    u32(0),
+    u32(retry.callId),
+    Buffer.from(retry.storeId, 'hex'),
+  ];
   const body = Buffer.concat([
     u32(id),
     u32(timeoutMs),
@@ -86,16 +117,32 @@ export class RawPeer {
   async answer(): Promise<any> {
     const { type, body } = await this.next(Type.reply, Type.error);
     const id = body.readUInt32BE(0);
-    if (type === Type.reply) return { id, flags: body[4], value: body.length > 5 ? JSON.parse(body.toString('utf8', 5)) : undefined };
+    if (type === Type.reply)
+      return {
+        id,
+        flags: body[4],
+        value: body.length > 5 ? JSON.parse(body.toString('utf8', 5)) : undefined,
+      };
     const message = body.toString('utf8', 12, 12 + body.readUInt16BE(10));
-    return { id, code: body[4], outcome: body[5], refusal: body[6], status: body.readUInt16BE(8), message };
+    return {
+      id,
+      code: body[4],
+      outcome: body[5],
+      refusal: body[6],
+      status: body.readUInt16BE(8),
+      message,
+    };
   }
 
   private read(chunk: Buffer) {
     this.unread = Buffer.concat([this.unread, chunk]);
     while (this.unread.length >= 8 && this.unread.length >= 8 + this.unread.readUInt32BE(4)) {
       const end = 8 + this.unread.readUInt32BE(4);
-      this.frames.push({ type: this.unread[2], codec: this.unread[3], body: this.unread.subarray(8, end) });
+      this.frames.push({
+        type: this.unread[2],
+        codec: this.unread[3],
+        body: this.unread.subarray(8, end),
+      });
       this.unread = this.unread.subarray(end);
     }
   }

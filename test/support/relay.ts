@@ -3,7 +3,10 @@ import { HOST, listen } from './ports.js';
 
 export type Direction = 'request' | 'reply';
 /** Sees each chunk. It returns what to pass on, nothing to swallow it, or 'cut' to drop the link. */
-export type Tamper = (chunk: Buffer, direction: Direction) => Buffer | undefined | 'cut' | Promise<Buffer | undefined | 'cut'>;
+export type Tamper = (
+  chunk: Buffer,
+  direction: Direction,
+) => Buffer | undefined | 'cut' | Promise<Buffer | undefined | 'cut'>;
 
 /** A TCP relay between a client and a provider, which can be made to misbehave. */
 export class Relay {

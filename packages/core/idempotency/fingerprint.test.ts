@@ -2,15 +2,60 @@ import { expect, test } from 'vitest';
 import { fingerprintOf } from './fingerprint.js';
 
 test('ignores the order of keys and entries, and fields that are undefined', () => {
-  expect(fingerprintOf({ a: 1, b: { c: new Set([1, 2]), d: new Map([[1, 2], [3, 4]]) }, e: undefined })).toBe(
-    fingerprintOf({ b: { d: new Map([[3, 4], [1, 2]]), c: new Set([2, 1]) }, a: 1 }),
+  expect(
+    fingerprintOf({
+      a: 1,
+      b: {
+        c: new Set([1, 2]),
+        d: new Map([
+          [1, 2],
+          [3, 4],
+        ]),
+      },
+      e: undefined,
+    }),
+  ).toBe(
+    fingerprintOf({
+      b: {
+        d: new Map([
+          [3, 4],
+          [1, 2],
+        ]),
+        c: new Set([2, 1]),
+      },
+      a: 1,
+    }),
   );
 });
 
 test('tells apart values that look alike', () => {
   const values = [
-    1, '1', 1n, [1], [[1]], new Set([1]), { 0: 1 }, new Map([[0, 1]]), new Set([[0, 1]]), null, undefined, 'null', [], {}, [1, 2], [2, 1], ['1,2'],
-    new Date(1), new Date(1).toISOString(), Buffer.of(1), new Int8Array([1]), Buffer.of(2), { a: 'b', c: 'd' }, { a: 'b","c":"d' }, '\ud800', '\ufffd',
+    1,
+    '1',
+    1n,
+    [1],
+    [[1]],
+    new Set([1]),
+    { 0: 1 },
+    new Map([[0, 1]]),
+    new Set([[0, 1]]),
+    null,
+    undefined,
+    'null',
+    [],
+    {},
+    [1, 2],
+    [2, 1],
+    ['1,2'],
+    new Date(1),
+    new Date(1).toISOString(),
+    Buffer.of(1),
+    new Int8Array([1]),
+    Buffer.of(2),
+    { a: 'b', c: 'd' },
+    { a: 'b","c":"d' },
+    '\ud800',
+    '\ufffd',
   ];
   expect(new Set(values.map(fingerprintOf)).size).toBe(values.length);
 });

@@ -98,7 +98,10 @@ export class Dialer {
     );
     this.current = connection;
     this.timer = setTimeout(() => {
-      connection.destroy(new ProtocolError(`it did not connect within ${connectTimeoutMs} ms`));
+      const problem = connection.socket.connecting
+        ? `it did not connect within ${connectTimeoutMs} ms`
+        : `it did not shake hands within ${connectTimeoutMs} ms; it may be frozen, or expect TLS`;
+      connection.destroy(new ProtocolError(problem));
     }, connectTimeoutMs);
   }
 

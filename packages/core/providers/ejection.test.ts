@@ -1,7 +1,8 @@
 import { expect, test } from 'vitest';
 import { Ejection } from './ejection.js';
 
-const fail = (ejection: Ejection, times: number) => Array.from({ length: times }, () => ejection.recordFailure());
+const fail = (ejection: Ejection, times: number) =>
+  Array.from({ length: times }, () => ejection.recordFailure());
 
 test('is due after five failures in a row', () => {
   const ejection = new Ejection();

@@ -5,9 +5,20 @@ import { CodecError } from './codec.js';
 import { jsonCodec } from './json-codec.js';
 import { msgpackCodec } from './msgpack-codec.js';
 
-const text = fc.oneof(fc.string({ unit: 'binary' }), fc.string({ unit: 'binary', minLength: 70 }).map((rest) => `\ufeff${rest}`));
-const keys = fc.oneof(text, fc.constantFrom('constructor', 'toJSON', 'hasOwnProperty', 'then', '7')).filter((key) => key !== '__proto__');
-const numbers = fc.oneof(fc.integer({ min: -200, max: 200 }), fc.maxSafeInteger(), fc.double({ noNaN: true, noDefaultInfinity: true })).map((value) => value + 0);
+const text = fc.oneof(
+  fc.string({ unit: 'binary' }),
+  fc.string({ unit: 'binary', minLength: 70 }).map((rest) => `\ufeff${rest}`),
+);
+const keys = fc
+  .oneof(text, fc.constantFrom('constructor', 'toJSON', 'hasOwnProperty', 'then', '7'))
+  .filter((key) => key !== '__proto__');
+const numbers = fc
+  .oneof(
+    fc.integer({ min: -200, max: 200 }),
+    fc.maxSafeInteger(),
+    fc.double({ noNaN: true, noDefaultInfinity: true }),
+  )
+  .map((value) => value + 0);
 const jsonLeaves = fc.oneof(text, numbers, fc.boolean(), fc.constant(null));
 const richLeaves = fc.oneof(
   jsonLeaves,
@@ -28,7 +39,12 @@ const trees = (leaves: fc.Arbitrary<unknown>, hasCollections: boolean) =>
       fc.array(tie('value'), { maxLength: 6 }),
       fc.dictionary(keys, tie('value'), { maxKeys: 6, noNullPrototype: true }),
       ...(hasCollections
-        ? [fc.array(fc.tuple(jsonLeaves, tie('value')), { maxLength: 3 }).map((entries) => new Map(entries)), fc.array(jsonLeaves).map((items) => new Set(items))]
+        ? [
+            fc
+              .array(fc.tuple(jsonLeaves, tie('value')), { maxLength: 3 })
+              .map((entries) => new Map(entries)),
+            fc.array(jsonLeaves).map((items) => new Set(items)),
+          ]
         : []),
     ),
   })).value;
@@ -37,14 +53,19 @@ describe.each([
   { codec: msgpackCodec, values: trees(richLeaves, true) },
   { codec: jsonCodec, values: trees(jsonLeaves, false) },
 ])('the $codec.name codec', ({ codec, values }) => {
-  const nest = (depth: number, wrap: (inner: unknown) => unknown): unknown => (depth === 0 ? 1 : wrap(nest(depth - 1, wrap)));
+  const nest = (depth: number, wrap: (inner: unknown) => unknown): unknown =>
+    depth === 0 ? 1 : wrap(nest(depth - 1, wrap));
 
   test('gives back what it was given', () => {
-    check(fc.property(values, (value) => void expect(codec.decode(codec.encode(value))).toEqual(value)));
+    check(
+      fc.property(values, (value) => void expect(codec.decode(codec.encode(value))).toEqual(value)),
+    );
   });
 
   test('decodes or refuses any bytes, and pollutes nothing', () => {
-    const damaged = fc.tuple(values, edits).map(([value, changes]) => damage(codec.encode(value), changes));
+    const damaged = fc
+      .tuple(values, edits)
+      .map(([value, changes]) => damage(codec.encode(value), changes));
     const before = Object.getOwnPropertyNames(Object.prototype);
     check(
       fc.property(fc.oneof(anyBytes(), damaged), (bytes) => {
@@ -60,13 +81,19 @@ describe.each([
   });
 
   test('carries undefined and null', () => {
-    expect([undefined, null].map((value) => codec.decode(codec.encode(value)))).toEqual([undefined, null]);
+    expect([undefined, null].map((value) => codec.decode(codec.encode(value)))).toEqual([
+      undefined,
+      null,
+    ]);
   });
 
-  test.each([(inner: unknown) => [inner], (inner: unknown) => ({ inner })])('nests 128 deep and no deeper', (wrap) => {
-    expect(codec.decode(codec.encode(nest(128, wrap)))).toEqual(nest(128, wrap));
-    expect(() => codec.encode(nest(129, wrap))).toThrow('deeper than 128');
-  });
+  test.each([(inner: unknown) => [inner], (inner: unknown) => ({ inner })])(
+    'nests 128 deep and no deeper',
+    (wrap) => {
+      expect(codec.decode(codec.encode(nest(128, wrap)))).toEqual(nest(128, wrap));
+      expect(() => codec.encode(nest(129, wrap))).toThrow('deeper than 128');
+    },
+  );
 
   test('refuses a cycle', () => {
     const cycle: any = {};

@@ -8,19 +8,54 @@ import { msgpackCodec, reclaimPacked } from './msgpack-codec.js';
 const roundTrip = (value: unknown): any => msgpackCodec.decode(msgpackCodec.encode(value));
 const decodeHex = (hex: string) => msgpackCodec.decode(Buffer.from(hex, 'hex'));
 const arrayOf = (count: number, itemHex: string, before = '') =>
-  Buffer.concat([Buffer.from(`${before}dd${count.toString(16).padStart(8, '0')}`, 'hex'), Buffer.alloc((count * itemHex.length) / 2, itemHex, 'hex')]);
+  Buffer.concat([
+    Buffer.from(`${before}dd${count.toString(16).padStart(8, '0')}`, 'hex'),
+    Buffer.alloc((count * itemHex.length) / 2, itemHex, 'hex'),
+  ]);
 
 test.each<[string, unknown]>([
   ['a Buffer', Buffer.from('bytes')],
-  ['typed arrays', [new Uint8Array([1]), new Uint8ClampedArray([2]), new Int16Array([1, -2, 3]).subarray(1), new BigUint64Array([5n])]],
-  ['an ArrayBuffer and a DataView', [new Uint8Array([1, 2]).buffer, new DataView(new Uint8Array([3]).buffer)]],
+  [
+    'typed arrays',
+    [
+      new Uint8Array([1]),
+      new Uint8ClampedArray([2]),
+      new Int16Array([1, -2, 3]).subarray(1),
+      new BigUint64Array([5n]),
+    ],
+  ],
+  [
+    'an ArrayBuffer and a DataView',
+    [new Uint8Array([1, 2]).buffer, new DataView(new Uint8Array([3]).buffer)],
+  ],
   ['Dates', [new Date(0), new Date(-1), new Date(8.64e15), new Date(NaN)]],
   ['BigInts', [0n, -(2n ** 63n), 2n ** 64n, -(7n ** 50_000n)]],
-  ['a Map with any keys', new Map<unknown, unknown>([[1, 'a'], [{ k: 1 }, new Set([new Map()])], ['__proto__', 1]])],
+  [
+    'a Map with any keys',
+    new Map<unknown, unknown>([
+      [1, 'a'],
+      [{ k: 1 }, new Set([new Map()])],
+      ['__proto__', 1],
+    ]),
+  ],
   ['undefined anywhere', { a: undefined, b: [undefined] }],
-  ['a byte-order mark', ['\ufeff', `\ufeff${'x'.repeat(100)}`, `\ufeff\ufeff${'é'.repeat(70_000)}`, { [`\ufeff${'k'.repeat(80)}`]: 1 }]],
-  ['a very wide object', Object.fromEntries(Array.from({ length: 70_000 }, (_, index) => [`k${index}`, index]))],
-  ['more shapes than there are record ids', Array.from({ length: 3000 }, (_, index) => ({ [`k${Math.floor(index / 5)}`]: { n: 70 } }))],
+  [
+    'a byte-order mark',
+    [
+      '\ufeff',
+      `\ufeff${'x'.repeat(100)}`,
+      `\ufeff\ufeff${'é'.repeat(70_000)}`,
+      { [`\ufeff${'k'.repeat(80)}`]: 1 },
+    ],
+  ],
+  [
+    'a very wide object',
+    Object.fromEntries(Array.from({ length: 70_000 }, (_, index) => [`k${index}`, index])),
+  ],
+  [
+    'more shapes than there are record ids',
+    Array.from({ length: 3000 }, (_, index) => ({ [`k${Math.floor(index / 5)}`]: { n: 70 } })),
+  ],
 ])('keeps %s', (_, value) => {
   expect(roundTrip(value)).toStrictEqual(value);
 });
@@ -29,7 +64,9 @@ test('keeps a byte-order mark without the native helper', () => {
   const script = `import { msgpackCodec as c } from './dist/esm/protocol/index.js';
     console.log(c.decode(c.encode('\\ufeff' + 'x'.repeat(100))).length);`;
   const env = { ...process.env, MSGPACKR_NATIVE_ACCELERATION_DISABLED: 'true' };
-  expect(execFileSync(process.execPath, ['--input-type=module', '-e', script], { env }).toString()).toBe('101\n');
+  expect(
+    execFileSync(process.execPath, ['--input-type=module', '-e', script], { env }).toString(),
+  ).toBe('101\n');
 });
 
 class Point {
@@ -42,12 +79,28 @@ class Point {
 test.each<[string, unknown, unknown]>([
   ['a class instance', new Point(), { x: 1 }],
   ['an object with no prototype', Object.assign(Object.create(null), { a: 1 }), { a: 1 }],
-  ['an Error', Object.assign(new RangeError('far'), { code: 7 }), { name: 'RangeError', message: 'far', code: 7 }],
+  [
+    'an Error',
+    Object.assign(new RangeError('far'), { code: 7 }),
+    { name: 'RangeError', message: 'far', code: 7 },
+  ],
   ['functions and symbols', { f() {}, s: Symbol('s'), list: [Symbol('s')] }, { list: [null] }],
-  ['subclasses', [new (class extends Map {})([[1, 2]]), new (class extends Uint16Array {})([1])], [new Map([[1, 2]]), new Uint16Array([1])]],
+  [
+    'subclasses',
+    [new (class extends Map {})([[1, 2]]), new (class extends Uint16Array {})([1])],
+    [new Map([[1, 2]]), new Uint16Array([1])],
+  ],
   ['negative zero', -0, 0],
-  ['half of a surrogate pair', ['a\ud83d', `${'a'.repeat(80)}\ud83d`], ['a\ufffd', `${'a'.repeat(80)}\ufffd`]],
-  ['values from another realm', runInNewContext('({ d: new Date(5), m: new Map([[1, [2]]]), t: new Int8Array(1) })'), { d: new Date(5), m: new Map([[1, [2]]]), t: new Int8Array(1) }],
+  [
+    'half of a surrogate pair',
+    ['a\ud83d', `${'a'.repeat(80)}\ud83d`],
+    ['a\ufffd', `${'a'.repeat(80)}\ufffd`],
+  ],
+  [
+    'values from another realm',
+    runInNewContext('({ d: new Date(5), m: new Map([[1, [2]]]), t: new Int8Array(1) })'),
+    { d: new Date(5), m: new Map([[1, [2]]]), t: new Int8Array(1) },
+  ],
 ])('changes %s as documented', (_, value, expected) => {
   expect(roundTrip(value)).toStrictEqual(expected);
 });
@@ -64,7 +117,9 @@ test.each<[unknown, string]>([
 
 test('honours a toJSON inside a Map or a Set, and one that itself encodes', () => {
   const secret = { password: 'x', toJSON: () => roundTrip('hidden') };
-  expect(roundTrip(new Map([['k', new Set([secret])]]))).toEqual(new Map([['k', new Set(['hidden'])]]));
+  expect(roundTrip(new Map([['k', new Set([secret])]]))).toEqual(
+    new Map([['k', new Set(['hidden'])]]),
+  );
 });
 
 test('a small payload is standard MessagePack', () => {
@@ -84,7 +139,8 @@ test('refuses what msgpackr would otherwise decode', () => {
   const proto = Buffer.from('__proto__').toString('hex');
   expect(() => decodeHex(`81a9${proto}01`)).toThrow('"__proto__"');
   expect(() => decodeHex(`c1d4724091d909${proto}01`)).toThrow('"__proto__"');
-  for (const opener of ['91', '81a161', 'd4730091']) expect(() => decodeHex(`${opener.repeat(100_000)}01`)).toThrow('deeper than 128');
+  for (const opener of ['91', '81a161', 'd4730091'])
+    expect(() => decodeHex(`${opener.repeat(100_000)}01`)).toThrow('deeper than 128');
   expect(() => decodeHex('ddffffffff')).toThrow('not valid');
 });
 

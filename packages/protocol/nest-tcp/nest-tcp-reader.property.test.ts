@@ -9,15 +9,18 @@ function readAll(reader: NestTcpReader, pieces: Buffer[]) {
   const messages: NestTcpMessage[] = [];
   for (const piece of pieces) {
     reader.push(piece);
-    for (let message; (message = reader.next()); ) messages.push(message);
+    for (let message; (message = reader.next());) messages.push(message);
   }
   return messages;
 }
 
-const stream = (texts: string[]) => Buffer.from(texts.map((text) => `${text.length}#${text}`).join(''));
+const stream = (texts: string[]) =>
+  Buffer.from(texts.map((text) => `${text.length}#${text}`).join(''));
 
 test('messages in any script, split at any byte, read alike', () => {
-  const packets = fc.array(fc.string({ unit: 'binary' }).map((data) => JSON.stringify({ pattern: 'p', data })));
+  const packets = fc.array(
+    fc.string({ unit: 'binary' }).map((data) => JSON.stringify({ pattern: 'p', data })),
+  );
   check(
     fc.property(packets, pieceSizes, (texts, sizes) => {
       const messages = readAll(new NestTcpReader(1000), cut(stream(texts), sizes));
@@ -40,14 +43,19 @@ test('an oversize message is skipped, keeping its id and the next message', () =
 
 test('any bytes are read or refused, within bounded memory', () => {
   check(
-    fc.property(fc.stringMatching(/^\d{0,12}#?$/), anyBytes(3000), pieceSizes, (start, bytes, sizes) => {
-      const reader = new NestTcpReader(1000);
-      try {
-        readAll(reader, cut(Buffer.concat([Buffer.from(start), bytes]), sizes));
-      } catch (error) {
-        expect(error).toBeInstanceOf(ProtocolError);
-      }
-      expect(reader.heldBytes).toBeLessThanOrEqual(1000);
-    }),
+    fc.property(
+      fc.stringMatching(/^\d{0,12}#?$/),
+      anyBytes(3000),
+      pieceSizes,
+      (start, bytes, sizes) => {
+        const reader = new NestTcpReader(1000);
+        try {
+          readAll(reader, cut(Buffer.concat([Buffer.from(start), bytes]), sizes));
+        } catch (error) {
+          expect(error).toBeInstanceOf(ProtocolError);
+        }
+        expect(reader.heldBytes).toBeLessThanOrEqual(1000);
+      },
+    ),
   );
 });

@@ -1,6 +1,4 @@
 import { type AddressInfo, createServer, type Server, type Socket } from 'node:net';
-import { createServer as createTlsServer, type TLSSocket } from 'node:tls';
-import { describeLinkError, formatAddress } from '../../core/index.js';
 import {
   type IncomingRequest,
   NestTcpConnection,
@@ -12,6 +10,7 @@ import {
 import type { ServerLog } from './server-log.js';
 import type { ServerConfig } from './server-options.js';
 import { Session, type SessionHost } from './session.js';
+import { createTlsServer } from './tls-server.js';
 
 const MAX_CONNECTIONS = 65_536;
 const MIN_READ_BUDGET_BYTES = 256 * 1024 * 1024;
@@ -39,9 +38,10 @@ export class Listener implements SessionHost {
       storeId: NO_STORE_ID,
     };
     this.budget = new ReadBudget(Math.max(MIN_READ_BUDGET_BYTES, 4 * maxMessageBytes));
+    const accept = (socket: Socket): void => this.accept(socket);
     this.server = config.tls
-      ? this.createTlsServer()
-      : createServer((socket) => this.accept(socket));
+      ? createTlsServer({ handshakeTimeout: 3 * heartbeatMs, ...config.tls }, log, accept)
+      : createServer(accept);
     this.server.maxConnections = MAX_CONNECTIONS;
     this.server.on('connection', (socket) => {
       this.sockets.add(socket);
@@ -84,22 +84,6 @@ export class Listener implements SessionHost {
 
   onSessionClosed(session: Session): void {
     this.sessions.delete(session);
-  }
-
-  private createTlsServer(): Server {
-    const options = { handshakeTimeout: 3 * this.config.heartbeatMs, ...this.config.tls };
-    const server = createTlsServer(options, (socket) => this.accept(socket));
-    return server.on('tlsClientError', (error: NodeJS.ErrnoException, socket: TLSSocket) => {
-      const { remoteAddress: host, remotePort: port = 0 } = socket;
-      socket.destroy();
-      // A peer that hangs up or never speaks is a bare connect.
-      if (!error.code?.startsWith('ERR_SSL_')) return;
-      const from = host ? ` from ${formatAddress({ host, port })}` : '';
-      this.log.warn(
-        'peer',
-        `Closed a connection${from} in the TLS handshake: ${describeLinkError(error)}.`,
-      );
-    });
   }
 
   private accept(socket: Socket): void {

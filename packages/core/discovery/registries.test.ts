@@ -1,0 +1,77 @@
+import { describe, expect, test } from 'vitest';
+import { registryContract, watch } from '../../../test/contracts/registry.contract.js';
+import { startDns } from '../../../test/support/dns-server.js';
+import { until } from '../../../test/support/waiting.js';
+import { DnsRegistry } from './dns-registry.js';
+import { FixedRegistry } from './fixed-registry.js';
+import type { ServiceInstance } from './registry.js';
+
+describe('fixed addresses', () => {
+  registryContract({
+    isFixed: true,
+    create: async (instances) => ({ registry: new FixedRegistry(instances) }),
+  });
+});
+
+describe('DNS', () => {
+  registryContract({
+    async create(instances) {
+      const { records, servers } = await startDns();
+      const add = ({ name, host }: ServiceInstance) => {
+        const record = { type: 'A', name, data: host } as const;
+        records.add(record);
+        return () => records.delete(record);
+      };
+      instances.forEach(add);
+      return { registry: new DnsRegistry({ servers, refreshMs: 20 }), add };
+    },
+  });
+
+  test('reads A and AAAA records, and reports nothing while the server fails', async () => {
+    const dns = await startDns();
+    dns.records
+      .add({ type: 'A', name: 'pods.test', data: '127.0.0.1' })
+      .add({ type: 'AAAA', name: 'pods.test', data: '::1' });
+    const { sees, lists, onError } = watch(
+      new DnsRegistry({ servers: dns.servers, hostname: 'pods.test', port: '81', refreshMs: 20 }),
+      'orders',
+    );
+    expect((await sees(2)).map(({ host, port }) => `${host} ${port}`).sort()).toEqual([
+      '127.0.0.1 81',
+      '::1 81',
+    ]);
+    dns.isFailing = true;
+    await until(() => onError.mock.calls.length > 1);
+    expect(lists.at(-1)).toHaveLength(2);
+  });
+
+  test('reads SRV records, with later priorities as standbys', async () => {
+    const { records, servers } = await startDns();
+    for (const [last, priority, weight] of [
+      [1, 0, 30],
+      [2, 0, 0],
+      [3, 5, 10],
+    ]) {
+      records.add({
+        type: 'SRV',
+        name: '_rpc._tcp.test',
+        data: { target: `p${last}.test`, port: 80 + last, priority, weight },
+      });
+      records.add({ type: 'A', name: `p${last}.test`, data: `127.0.0.${last}` });
+    }
+    expect(
+      await watch(new DnsRegistry({ servers, hostname: '_rpc._tcp.test' }), 'orders').sees(3),
+    ).toMatchObject([
+      { host: '127.0.0.1', port: 81, weight: 30 },
+      { host: '127.0.0.2', port: 82, weight: 1 },
+      { host: '127.0.0.3', port: 83, weight: 0 },
+    ]);
+  });
+
+  test("without servers, it asks the system's resolver", async () => {
+    // An address resolves to itself, so no query leaves this machine.
+    expect(await watch(new DnsRegistry(), '127.0.0.1').sees(1)).toMatchObject([
+      { host: '127.0.0.1', port: 3000 },
+    ]);
+  });
+});

@@ -1,0 +1,101 @@
+import {
+  LeasedSnowflake,
+  RedisIdempotencyStore,
+  RedisPermissionVersion,
+  RedisRegistry,
+  RedisSessionStore,
+} from 'nestwire/redis';
+import { afterAll, describe, expect, test } from 'vitest';
+import { instanceOf, registryContract, selfRegistering } from '../contracts/registry.contract.js';
+import { sessionContract } from '../contracts/session.contract.js';
+import { claimOf, rival, storeContract } from '../contracts/store.contract.js';
+import { RedisServer, startCluster } from '../support/redis-server.js';
+import { until } from '../support/waiting.js';
+
+const [single, cluster] = [await RedisServer.start(), await startCluster()];
+afterAll(() => Promise.all([single.close(), cluster.close()]));
+
+describe.each([
+  { name: 'one Redis', redis: single.connect(), nodes: [single] },
+  {
+    name: "one Redis, with ioredis's keyPrefix",
+    redis: single.connect({ keyPrefix: 'app:' }),
+    nodes: [single],
+  },
+  { name: 'Redis Cluster', redis: cluster.connect(), nodes: cluster.nodes },
+])('on $name', ({ redis, nodes }) => {
+  describe('the idempotency store', () => {
+    storeContract((options) => new RedisIdempotencyStore(redis, options));
+
+    test('is shared by its prefix, and uses every node', async () => {
+      const [one, same, other] = ['a', 'a', 'b'].map(
+        (prefix) => new RedisIdempotencyStore(redis, { prefix }),
+      );
+      const storeId = await one.identity();
+      expect(await other.identity()).not.toBe(storeId);
+      for (let count = 0; count < 100; count++) {
+        const claim = claimOf({ storeId });
+        await one.claim(claim);
+        expect(await same.claim(rival(claim))).toEqual({ state: 'running' });
+      }
+      for (const { admin } of nodes) expect(await admin.keys('*a:{*}:call:*')).not.toEqual([]);
+    });
+
+    test('has a new identity when a node loses its data, and the claim itself checks it', async () => {
+      const store = new RedisIdempotencyStore(redis);
+      const storeId = await store.identity();
+      const claims = Array.from({ length: 100 }, () => claimOf({ storeId }));
+      for (const claim of claims) await store.claim(claim);
+      await nodes[0].admin.flushall();
+      await nodes[0].admin.script('FLUSH');
+      const states = await Promise.all(
+        claims.map(async (claim) => (await store.claim(rival(claim))).state),
+      );
+      expect(states).toContain('other-store');
+      expect(states).not.toContain('claimed');
+      expect(await store.identity()).not.toBe(storeId);
+    });
+
+    test('warns of an evicting policy', async () => {
+      const store = new RedisIdempotencyStore(redis);
+      expect(await store.warnings()).toEqual([]);
+      await nodes.at(-1)!.admin.config('SET', 'maxmemory-policy', 'volatile-lru');
+      expect(await store.warnings()).toEqual([expect.stringContaining('volatile-lru')]);
+      await nodes.at(-1)!.admin.config('SET', 'maxmemory-policy', 'noeviction');
+    });
+  });
+
+  describe('the registry', () => {
+    registryContract(selfRegistering(() => new RedisRegistry(redis)));
+
+    test('lists every service', async () => {
+      const registry = new RedisRegistry(redis, { prefix: 'listed' });
+      const instances = ['a', 'b', 'c', 'd'].map((name) =>
+        instanceOf(name, 1, { group: 'eu', version: '2', weight: 3 }),
+      );
+      const handles = instances.map((instance) => registry.register(instance, () => undefined));
+      await until(async () => (await registry.list()).length === 4);
+      expect([await registry.list(), await registry.list('b')]).toEqual([
+        instances,
+        [instances[1]],
+      ]);
+      await Promise.all(handles.map((handle) => handle.close()));
+    });
+  });
+
+  describe('the session store', () => sessionContract(() => new RedisSessionStore(redis)));
+
+  test('the permission version changes for all who share it', async () => {
+    const [writer, reader] = [1, 2].map(() => new RedisPermissionVersion(redis));
+    const seen = [await reader.read()];
+    for (let count = 0; count < 2; count++)
+      seen.push(await writer.change().then(() => reader.read()));
+    expect(new Set(seen).size).toBe(3);
+  });
+
+  test('a worker id is leased', async () => {
+    const ids = await LeasedSnowflake.acquire(redis);
+    expect((ids.next() >> 12n) & 1023n).toBe(BigInt(ids.workerId));
+    await ids.release();
+  });
+});
