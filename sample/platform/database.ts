@@ -1,0 +1,49 @@
+import Sqlite from 'libsql';
+import { MIGRATIONS } from './schema.js';
+
+type Parameter = string | number;
+
+/** An SQLite file that all of the shop's processes share. */
+export class Database {
+  private readonly sqlite: Sqlite.Database;
+
+  constructor(path: string) {
+    this.sqlite = new Sqlite(path);
+    this.sqlite.exec(
+      'PRAGMA busy_timeout = 5000; PRAGMA journal_mode = WAL; PRAGMA foreign_keys = ON',
+    );
+    this.transaction(() => this.migrate());
+  }
+
+  query<Row>(sql: string, ...parameters: Parameter[]): Row[] {
+    return this.sqlite.prepare(sql).all(checked(parameters)) as Row[];
+  }
+
+  /** Returns how many rows changed. */
+  run(sql: string, ...parameters: Parameter[]): number {
+    return this.sqlite.prepare(sql).run(checked(parameters)).changes;
+  }
+
+  transaction<T>(work: () => T): T {
+    return this.sqlite.transaction(work).immediate();
+  }
+
+  onModuleDestroy(): void {
+    this.sqlite.close();
+  }
+
+  private migrate(): void {
+    const [{ user_version: version }] = this.query<{ user_version: number }>('PRAGMA user_version');
+    if (version > MIGRATIONS.length)
+      throw new Error('The database is from a later version of the shop.');
+    for (const migration of MIGRATIONS.slice(version)) this.sqlite.exec(migration);
+    this.sqlite.exec(`PRAGMA user_version = ${MIGRATIONS.length}`);
+  }
+}
+
+/** A caller's argument is not checked by its type alone, and the driver aborts on some other values. */
+function checked(parameters: Parameter[]): Parameter[] {
+  if (parameters.every((value) => typeof value === 'string' || typeof value === 'number'))
+    return parameters;
+  throw new TypeError('An SQL parameter must be a string or a number.');
+}
