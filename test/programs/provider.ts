@@ -61,13 +61,18 @@ class WorkController {
     return data;
   }
 
+  @MessagePattern('cpu')
+  cpu() {
+    return process.cpuUsage();
+  }
+
   @MessagePattern('memory')
   memory() {
     globalThis.gc?.();
     globalThis.gc?.();
     return {
       ...process.memoryUsage(),
-      cpu: process.cpuUsage(),
+
       prototypeKeys: Object.getOwnPropertyNames(Object.prototype),
     };
   }

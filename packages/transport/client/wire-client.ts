@@ -12,7 +12,6 @@ import {
 import { ambientCall } from '../ambient-call.js';
 import { WireError } from '../errors/wire-error.js';
 import { messageOf } from '../message-of.js';
-import type { WireStatus } from '../server/wire-server.js';
 import {
   type CallOptions,
   resolveClientOptions,
@@ -35,7 +34,7 @@ export type WireClientEvents = {
 type Listeners = { [Event in keyof WireClientEvents]: WireClientEvents[Event][] };
 
 /** The consumer's side of the transport: a `customClass` for `ClientsModule`. It connects on first use. */
-export class WireClient extends ClientProxy<WireClientEvents, WireStatus> {
+export class WireClient extends ClientProxy<WireClientEvents> {
   private readonly logger = new Logger('WireClient');
   private readonly log = new ThrottledLog<'link' | 'event' | 'ejection' | 'registry'>(this.logger);
   private readonly site: CallSite;

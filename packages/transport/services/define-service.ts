@@ -18,6 +18,27 @@ const RESERVED = [
   'onApplicationShutdown',
 ] as const;
 
+/** True for `any` and `never`, which say nothing of whether a method streams. */
+type IsUnclear<Result> = 0 extends 1 & Result
+  ? true
+  : [Awaited<Result>] extends [never]
+    ? true
+    : false;
+
+type KindOf<Result> =
+  IsUnclear<Result> extends true
+    ? MethodKind
+    : [Awaited<Result>] extends [Observable<unknown>]
+      ? 'stream'
+      : 'call';
+
+type RemoteResult<Result> =
+  IsUnclear<Result> extends true
+    ? Result
+    : [Awaited<Result>] extends [Observable<infer Value>]
+      ? Observable<Value>
+      : Promise<Awaited<Result>>;
+
 /** The kind that each member of `Api` must be listed as; `never` for one that cannot be exposed. */
 export type ServiceMethods<Api> = {
   readonly [Name in keyof Api]-?: Name extends Reserved
@@ -25,11 +46,7 @@ export type ServiceMethods<Api> = {
     : Api[Name] extends (...args: infer Args) => infer Result
       ? number extends Args['length']
         ? never
-        : 0 extends 1 & Result
-          ? MethodKind
-          : [Awaited<Result>] extends [Observable<unknown>]
-            ? 'stream'
-            : 'call'
+        : KindOf<Result>
       : never;
 };
 
@@ -44,11 +61,7 @@ export interface ServiceContract<Api> {
 /** `Api` as a consumer sees it: calls give Promises, and streams give cold Observables. */
 export type Remote<Api> = {
   readonly [Name in keyof Api]: Api[Name] extends (...args: infer Args) => infer Result
-    ? 0 extends 1 & Result
-      ? (...args: Args) => Result
-      : [Awaited<Result>] extends [Observable<infer Value>]
-        ? (...args: Args) => Observable<Value>
-        : (...args: Args) => Promise<Awaited<Result>>
+    ? (...args: Args) => RemoteResult<Result>
     : never;
 } & {
   /** The same service, with these options on every call made through the result. */

@@ -1,0 +1,167 @@
+-- A Wireshark dissector for the nestwire protocol, version 1. It finds connections on any port.
+-- Copy it into Wireshark's personal Lua plugins folder, or: tshark -X lua_script:nestwire.lua
+
+local nestwire = Proto("nestwire", "nestwire RPC")
+
+local MAGIC, HEADER_BYTES, CHECKSUM_FLAG, RETRY_TAG_BYTES = 0xBABE, 8, 0x80, 44
+
+local TYPES = { "HELLO", "WELCOME", "REQUEST", "EVENT", "REPLY", "ERROR", "CANCEL", "PING", "PONG", "GOAWAY" }
+local CODECS = { [0] = "none", "msgpack", "json" }
+local OUTCOMES = { [0] = "not-run", "ran", "unknown" }
+local REFUSALS = { [0] = "none", "busy", "other-store" }
+local STATUSES = {
+  [0] = "OK", "CANCELLED", "UNKNOWN", "INVALID_ARGUMENT", "DEADLINE_EXCEEDED", "NOT_FOUND",
+  "ALREADY_EXISTS", "PERMISSION_DENIED", "RESOURCE_EXHAUSTED", "FAILED_PRECONDITION", "ABORTED",
+  "OUT_OF_RANGE", "UNIMPLEMENTED", "INTERNAL", "UNAVAILABLE", "DATA_LOSS", "UNAUTHENTICATED",
+}
+
+local fields = {
+  type = ProtoField.uint8("nestwire.type", "Type", base.DEC, TYPES, 0x7F),
+  codec = ProtoField.uint8("nestwire.codec", "Codec", base.DEC, CODECS),
+  length = ProtoField.uint32("nestwire.length", "Body length"),
+  id = ProtoField.uint32("nestwire.id", "Id"),
+  timeout = ProtoField.uint32("nestwire.timeout", "Time left (ms)"),
+  attempt = ProtoField.uint8("nestwire.attempt", "Attempt"),
+  client = ProtoField.bytes("nestwire.client", "Client id"),
+  slot = ProtoField.uint32("nestwire.slot", "Slot"),
+  call = ProtoField.uint64("nestwire.call", "Call id"),
+  store = ProtoField.bytes("nestwire.store", "Store id"),
+  pattern = ProtoField.string("nestwire.pattern", "Pattern"),
+  header = ProtoField.string("nestwire.header", "Header"),
+  last = ProtoField.bool("nestwire.last", "Last frame of the call", 8, nil, 0x02),
+  status = ProtoField.uint8("nestwire.status", "Status", base.DEC, STATUSES),
+  outcome = ProtoField.uint8("nestwire.outcome", "Outcome", base.DEC, OUTCOMES),
+  refusal = ProtoField.uint8("nestwire.refusal", "Refusal", base.DEC, REFUSALS),
+  http_status = ProtoField.uint16("nestwire.http_status", "HTTP status"),
+  text = ProtoField.string("nestwire.text", "Text"),
+  payload = ProtoField.bytes("nestwire.payload", "Payload"),
+  checksum = ProtoField.uint32("nestwire.checksum", "CRC-32", base.HEX),
+}
+nestwire.fields = fields
+
+local function is_set(flags, flag)
+  return math.floor(flags / flag) % 2 == 1
+end
+
+local function text_of(frame, offset, length)
+  return length > 0 and frame(offset, length):string(ENC_UTF_8) or ""
+end
+
+-- Reads text that has a 16-bit length in front. Returns it, and the offset after it.
+local function sized_text(frame, offset)
+  local length = frame(offset, 2):uint()
+  return text_of(frame, offset + 2, length), offset + 2 + length
+end
+
+-- Each of these reads an envelope after its id, and returns a summary and where the payload starts.
+
+local function read_request(frame, tree)
+  tree:add(fields.timeout, frame(12, 4))
+  tree:add(fields.attempt, frame(16, 1))
+  local offset = 18
+  if is_set(frame(17, 1):uint(), 0x01) then
+    tree:add(fields.client, frame(offset, 16))
+    tree:add(fields.slot, frame(offset + 16, 4))
+    tree:add(fields.call, frame(offset + 20, 8))
+    tree:add(fields.store, frame(offset + 28, 16))
+    offset = offset + RETRY_TAG_BYTES
+  end
+  local pattern, headers_at = sized_text(frame, offset)
+  tree:add(fields.pattern, frame(offset, headers_at - offset), pattern)
+  local headers_end = headers_at + 2 + frame(headers_at, 2):uint()
+  offset = headers_at + 2
+  while offset < headers_end do
+    local name, value_at = sized_text(frame, offset)
+    local value, next_at = sized_text(frame, value_at)
+    if name == "authorization" then value = "(hidden)" end
+    tree:add(fields.header, frame(offset, next_at - offset), name .. ": " .. value)
+    offset = next_at
+  end
+  return pattern, headers_end
+end
+
+local function read_reply(frame, tree)
+  tree:add(fields.last, frame(12, 1))
+  if not is_set(frame(12, 1):uint(), 0x02) then return "(more follows)", 13 end
+  tree:add(fields.status, 0):set_generated()
+  return "OK", 13
+end
+
+local function read_error(frame, tree)
+  tree:add(fields.status, frame(12, 1))
+  tree:add(fields.outcome, frame(13, 1))
+  tree:add(fields.refusal, frame(14, 1))
+  tree:add(fields.http_status, frame(16, 2))
+  local message, details_at = sized_text(frame, 18)
+  tree:add(fields.text, frame(18, details_at - 18), message)
+  return STATUSES[frame(12, 1):uint()] or "UNKNOWN", details_at
+end
+
+local ENVELOPES = { REQUEST = read_request, EVENT = read_request, REPLY = read_reply, ERROR = read_error }
+
+local function dissect_frame(frame, pinfo, root)
+  local tree = root:add(nestwire, frame())
+  local type_byte = frame(2, 1):uint()
+  local name = TYPES[type_byte % CHECKSUM_FLAG]
+  local body_end = frame:len() - (type_byte >= CHECKSUM_FLAG and 4 or 0)
+  tree:add(fields.type, frame(2, 1))
+  tree:add(fields.codec, frame(3, 1))
+  tree:add(fields.length, frame(4, 4))
+
+  local summary, rest_at = name or "unknown frame", HEADER_BYTES
+  if name and name ~= "HELLO" and name ~= "WELCOME" then
+    tree:add(fields.id, frame(8, 4))
+    summary, rest_at = name .. " #" .. frame(8, 4):uint(), 12
+  end
+  if ENVELOPES[name] then
+    local detail
+    detail, rest_at = ENVELOPES[name](frame, tree)
+    summary = summary .. " " .. detail
+  end
+  if rest_at < body_end then
+    local field = (ENVELOPES[name] or not name) and fields.payload or fields.text
+    tree:add(field, frame(rest_at, body_end - rest_at))
+  end
+  if body_end < frame:len() then tree:add(fields.checksum, frame(body_end, 4)) end
+
+  tree:append_text(", " .. summary)
+  pinfo.cols.protocol = "nestwire"
+  -- The fence keeps this summary when the packet has more frames.
+  pinfo.cols.info:set(summary .. "; ")
+  pinfo.cols.info:fence()
+end
+
+-- Returns how many bytes the frame at `offset` lacks, or nothing and its length if it is whole.
+local function measure(bytes, offset)
+  local available = bytes:len() - offset
+  if available < HEADER_BYTES then return DESEGMENT_ONE_MORE_SEGMENT end
+  local length = HEADER_BYTES + bytes(offset + 4, 4):uint()
+  if available < length then return length - available end
+  return nil, length
+end
+
+function nestwire.dissector(bytes, pinfo, tree)
+  local offset = 0
+  -- After a gap in the capture, bytes are skipped until a segment starts with a frame.
+  while offset < bytes:len() and bytes(offset, 1):uint() == math.floor(MAGIC / 256) do
+    local missing, length = measure(bytes, offset)
+    if missing then
+      pinfo.desegment_offset, pinfo.desegment_len = offset, missing
+      break
+    end
+    dissect_frame(bytes(offset, length):tvb(), pinfo, tree)
+    offset = offset + length
+  end
+  return bytes:len()
+end
+
+nestwire:register_heuristic("tcp", function(bytes, pinfo, tree)
+  if bytes:len() < 3 or bytes(0, 2):uint() ~= MAGIC or not TYPES[bytes(2, 1):uint() % CHECKSUM_FLAG] then
+    return false
+  end
+  pinfo.conversation = nestwire
+  nestwire.dissector(bytes, pinfo, tree)
+  return true
+end)
+
+DissectorTable.get("tcp.port"):add_for_decode_as(nestwire)

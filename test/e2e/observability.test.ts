@@ -1,0 +1,170 @@
+import { inspect } from 'node:util';
+import { Controller, Get } from '@nestjs/common';
+import { MessagePattern } from '@nestjs/microservices';
+import { SpanKind, SpanStatusCode, trace } from '@opentelemetry/api';
+import { MeterProvider, MetricReader } from '@opentelemetry/sdk-metrics';
+import {
+  InMemorySpanExporter,
+  NodeTracerProvider,
+  SimpleSpanProcessor,
+} from '@opentelemetry/sdk-trace-node';
+import { instrumentWire } from 'nestwire/otel';
+import { expect, onTestFinished, test } from 'vitest';
+import { clientOf, startHttp, startProbe, startProvider, TestClient } from '../support/apps.js';
+import { record } from '../support/channels.js';
+import { HOST } from '../support/ports.js';
+import { relayTo } from '../support/raw-peer.js';
+import { until } from '../support/waiting.js';
+
+const exporter = new InMemorySpanExporter();
+new NodeTracerProvider({ spanProcessors: [new SimpleSpanProcessor(exporter)] }).register();
+
+class Reader extends MetricReader {
+  async onShutdown() {}
+  async onForceFlush() {}
+}
+
+function instrument() {
+  const reader = new Reader();
+  exporter.reset();
+  const instrumentation = instrumentWire({
+    meterProvider: new MeterProvider({ readers: [reader] }),
+  });
+  onTestFinished(() => instrumentation.disable());
+  const points = async (name: string) =>
+    (await reader.collect()).resourceMetrics.scopeMetrics[0].metrics.find(
+      ({ descriptor }) => descriptor.name === name,
+    )?.dataPoints;
+  const spans = (count: number) =>
+    until(() =>
+      exporter.getFinishedSpans().length >= count ? exporter.getFinishedSpans() : undefined,
+    );
+  return { instrumentation, points, spans };
+}
+
+@Controller()
+class HopController {
+  constructor(private readonly next: TestClient) {}
+
+  @Get()
+  gateway() {
+    return trace
+      .getTracer('test')
+      .startActiveSpan('GET /', (span) => this.next.call('hop').finally(() => span.end()));
+  }
+
+  @MessagePattern('hop')
+  hop() {
+    return this.next.call('headers');
+  }
+}
+
+const hopTo = (port: number) => ({
+  controllers: [HopController],
+  providers: [{ provide: TestClient, useValue: clientOf(port) }],
+});
+
+test('a gateway, a provider and a second provider share one trace', async () => {
+  const { spans } = instrument();
+  const last = await startProbe();
+  const { request } = await startHttp(hopTo((await startProvider(hopTo(last.port))).port));
+  const { body } = await request('/');
+
+  const all = await spans(5);
+  const chain = [all.find(({ parentSpanContext }) => !parentSpanContext)!];
+  while (chain.length < 5)
+    chain.push(
+      all.find((span) => span.parentSpanContext?.spanId === chain.at(-1)!.spanContext().spanId)!,
+    );
+  expect(chain.map(({ name, kind }) => `${SpanKind[kind]} ${name}`)).toEqual([
+    'INTERNAL GET /',
+    'CLIENT hop',
+    'SERVER hop',
+    'CLIENT headers',
+    'SERVER headers',
+  ]);
+  expect(new Set(all.map((span) => span.spanContext().traceId)).size).toBe(1);
+  expect(body.traceparent).toBe(
+    `00-${chain[0].spanContext().traceId}-${chain[3].spanContext().spanId}-01`,
+  );
+  expect(chain[3].attributes).toMatchObject({
+    'rpc.system.name': 'nestwire',
+    'rpc.method': 'headers',
+    'rpc.status_code': 'OK',
+    'server.address': HOST,
+    'server.port': last.port,
+  });
+});
+
+test("a caller's fault is an error only on the client's span, and a peer's pattern makes no metric", async () => {
+  const { spans, points } = instrument();
+  const client = clientOf((await startProbe()).port);
+  await client.failure('fail', { statusCode: 404, message: 'hunter2' });
+  await client.failure('made up');
+  const all = await spans(4);
+  expect(
+    all.map(({ kind, name, status, attributes }) => [
+      SpanKind[kind],
+      name,
+      status.code === SpanStatusCode.ERROR,
+      attributes['error.type'],
+    ]),
+  ).toEqual([
+    ['SERVER', 'fail', false, undefined],
+    ['CLIENT', 'fail', true, 'NOT_FOUND'],
+    ['SERVER', 'nestwire', true, 'UNIMPLEMENTED'],
+    ['CLIENT', 'made up', true, 'UNIMPLEMENTED'],
+  ]);
+  expect(
+    JSON.stringify(all.map(({ attributes, status, events }) => [attributes, status, events])),
+  ).not.toContain('hunter2');
+  expect(
+    (await points('rpc.server.call.duration'))!.map(({ attributes }) => attributes['rpc.method']),
+  ).toEqual(['fail', '_OTHER']);
+});
+
+test('durations, retries, replays and connections are measured, until it is disabled', async () => {
+  const { points, instrumentation } = instrument();
+  const relay = await relayTo((await startProbe()).port);
+  const client = clientOf(relay.port, { retries: 1 });
+  await client.connect();
+  relay.once('reply', () => 'cut');
+  await client.call('count');
+  instrumentation.disable();
+  expect(await client.call('headers')).toEqual({});
+  expect(await points('rpc.client.call.duration')).toMatchObject([
+    { value: { count: 1 }, attributes: { 'rpc.method': 'count' } },
+  ]);
+  expect([
+    await points('nestwire.client.retries'),
+    await points('nestwire.server.replays'),
+  ]).toMatchObject([[{ value: 1 }], [{ value: 1 }]]);
+  expect(await points('nestwire.connections')).toMatchObject([{ value: 1 }, { value: 1 }]);
+});
+
+test('the channels carry calls and connections, and no payload or token', async () => {
+  const [clientEnd, serverEnd, connections] = [
+    record('nestwire:client:end'),
+    record('nestwire:server:end'),
+    record('nestwire:connection'),
+  ];
+  const { port, address } = await startProbe({ service: { name: 'probe' } });
+  const client = clientOf(port, { headers: { authorization: 'hunter2' } });
+  await client.tell('note', 'hunter2');
+  await client.failure('fail', 'hunter2');
+  await client.close();
+  await until(() => connections.length === 4);
+  const calls = [
+    { pattern: 'note', kind: 'event', error: undefined },
+    { pattern: 'fail', kind: 'request', error: { code: 'UNKNOWN', outcome: 'ran' } },
+  ];
+  expect(clientEnd).toMatchObject(calls.map((call) => ({ ...call, address, attempts: 1 })));
+  expect(serverEnd).toMatchObject(calls.map((call) => ({ ...call, service: 'probe' })));
+  expect(connections.map(({ side, state }) => `${side} ${state}`)).toEqual([
+    'server open',
+    'client open',
+    'client closed',
+    'server closed',
+  ]);
+  expect(inspect([clientEnd, serverEnd], { depth: 9 })).not.toContain('hunter2');
+});

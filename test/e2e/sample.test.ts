@@ -1,0 +1,80 @@
+import { execFile, spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { promisify } from 'node:util';
+import { describe, expect, onTestFinished, test } from 'vitest';
+import { Database } from '../../sample/platform/database.js';
+import { SqlSessionStore } from '../../sample/platform/sql-session-store.js';
+import { Visitor } from '../../sample/tour/visitor.js';
+import { sessionContract } from '../contracts/session.contract.js';
+import { own, stop } from '../support/processes.js';
+import { tempFolder } from '../support/providers.js';
+import { RedisServer } from '../support/redis-server.js';
+
+const MAIN = 'build/sample/main.js';
+
+test.each(['without', 'with'])('the tour runs to its end %s Redis', async (mode) => {
+  const redis = await RedisServer.start();
+  onTestFinished(() => redis.close());
+  const env = { ...process.env, REDIS_URL: mode === 'with' ? redis.url : '' };
+  const { stdout } = await promisify(execFile)(process.execPath, [MAIN], { env });
+  expect(stdout).toContain('There is one order and one charge.');
+  expect(stdout).toContain('That is the tour.');
+  expect((await redis.admin.dbsize()) > 0).toBe(mode === 'with');
+});
+
+test('--serve stays up, keeps its keys and data over a restart, disables accounts and limits logins', async () => {
+  const data = tempFolder();
+  async function serve() {
+    const env = { ...process.env, REDIS_URL: '', PORT: '0', SHOP_DATA: data };
+    const child = own(
+      spawn(process.execPath, [MAIN, '--serve'], { env, stdio: ['ignore', 'pipe', 'inherit'] }),
+    );
+    onTestFinished(() => stop(child, 'SIGTERM'));
+    const url = /http:[^,]+/.exec(String(await once(child.stdout, 'data')))![0];
+    return { child, url, shopper: new Visitor(url), admin: new Visitor(url) };
+  }
+  const credentials = { username: 'shopper', password: 'a long passphrase' };
+  const first = await serve();
+  expect(await (await fetch(`${first.url}/docs`)).text()).toContain('swagger-ui');
+  await first.shopper.request('POST /auth/register', credentials);
+  const { body: tokens } = await first.shopper.request<any>('POST /auth/login', credentials);
+  first.shopper.tokens = tokens;
+  await first.shopper.request('POST /orders', { sku: 'mug', quantity: 1 });
+  await stop(first.child, 'SIGTERM');
+  expect(first.child.exitCode).toBe(0);
+
+  const { shopper, admin } = await serve();
+  const statusOf = async (...request: Parameters<Visitor['request']>) =>
+    (await shopper.request(...request)).status;
+  shopper.tokens = tokens;
+  expect((await shopper.request('GET /orders')).body).toMatchObject([{ sku: 'mug' }]);
+  expect(await statusOf('POST /auth/register', { ...credentials, username: 'SHOPPER' })).toBe(409);
+  expect(await statusOf('PUT /users/admin', { disabled: true })).toBe(403);
+  admin.tokens = (
+    await admin.request<any>('POST /auth/login', {
+      username: 'admin',
+      password: readFileSync(join(data, 'admin-password'), 'utf8'),
+    })
+  ).body;
+  await admin.request('PUT /users/shopper', { disabled: true });
+  expect([
+    await statusOf('GET /orders'),
+    await statusOf('POST /auth/refresh', tokens),
+    await statusOf('POST /auth/login', credentials),
+  ]).toEqual([401, 401, 401]);
+  const guesses = await Promise.all(
+    Array.from({ length: 10 }, () =>
+      statusOf('POST /auth/login', { ...credentials, password: 'a wrong guess' }),
+    ),
+  );
+  expect(new Set(guesses)).toEqual(new Set([401, 429]));
+  expect(
+    new Database(join(data, 'shop.db')).query<any>('SELECT password_hash FROM users')[1]
+      .password_hash,
+  ).toMatch(/^scrypt\$32768\$/);
+});
+
+describe("the sample's SQL session store", () =>
+  sessionContract(() => new SqlSessionStore(new Database(':memory:'))));

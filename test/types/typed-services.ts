@@ -1,0 +1,45 @@
+// Compiled against the built package. Each `@ts-expect-error` fails the build if its line compiles.
+import { defineService, type Remote, WireService } from 'nestwire';
+import type { Observable } from 'rxjs';
+
+interface Api {
+  get(id: string, verbose?: boolean): { total: number };
+  save(total: number): Promise<void>;
+  watch(id: string): Observable<number>;
+}
+
+const Contract = defineService<Api>('api', { get: 'call', save: 'call', watch: 'stream' });
+// @ts-expect-error -- the list is incomplete
+defineService<Api>('api', { get: 'call', watch: 'stream' });
+// @ts-expect-error -- there is no such method
+defineService<Api>('api', { get: 'call', save: 'call', watch: 'stream', drop: 'call' });
+// @ts-expect-error -- a stream is listed as a call
+defineService<Api>('api', { get: 'call', save: 'call', watch: 'call' });
+// @ts-expect-error -- a call is listed as a stream
+defineService<Api>('api', { get: 'stream', save: 'call', watch: 'stream' });
+// @ts-expect-error -- a rest parameter
+defineService<{ sum(...parts: number[]): number }>('api', { sum: 'call' });
+// @ts-expect-error -- a reserved name
+defineService<{ onModuleInit(): void }>('api', { onModuleInit: 'call' });
+defineService<{ loose(): any; fails(): never }>('api', { loose: 'call', fails: 'call' });
+
+// @ts-expect-error -- the controller lacks methods
+@WireService(Contract)
+class Incomplete {}
+
+declare const remote: Remote<Api>;
+const got: Promise<{ total: number }> = remote.withOptions({ timeoutMs: 5 }).get('a', true);
+const saved: Promise<void> = remote.save(1);
+const watched: Observable<number> = remote.watch('a');
+// @ts-expect-error -- there is no such method
+void remote.drop('a');
+// @ts-expect-error -- the argument has the wrong type
+void remote.get(1);
+// @ts-expect-error -- an argument is missing
+void remote.save();
+// @ts-expect-error -- a call gives a Promise
+const direct: { total: number } = remote.get('a');
+// @ts-expect-error -- there is no such option
+remote.withOptions({ timeout: 5 });
+
+export { direct, got, Incomplete, saved, watched };
