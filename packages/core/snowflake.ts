@@ -19,7 +19,7 @@ export interface SnowflakeOptions {
 /** Makes 63-bit ids that only rise: 41 bits of milliseconds, 10 of worker, 12 of sequence. */
 export class Snowflake {
   readonly workerId: number;
-  /** The Unix time in the last id. It is ahead of a clock that has stepped back. */
+  /** The Unix time in the last id. It is ahead of a clock that has stepped back. @internal */
   protected lastMs = -Infinity;
   private sequence = MAX_SEQUENCE;
   /** The last id without its sequence. */
@@ -57,6 +57,7 @@ export class Snowflake {
     return this.prefix + BigInt(this.sequence);
   }
 
+  /** @internal */
   protected moveTo(timeMs: number): void {
     const elapsedMs = timeMs - this.epochMs;
     if (!(elapsedMs >= 0 && elapsedMs <= MAX_TIME_MS)) {

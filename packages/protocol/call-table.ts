@@ -1,6 +1,6 @@
 const MIN_SLOTS = 8;
 /** A table that has grown past this starts afresh when it is next empty. */
-const MAX_IDLE_SLOTS = 1024;
+const MAX_IDLE_SLOTS = 2048;
 
 /**
  * A connection's calls by id. Ids rise, so most fall in a ring, and the few that outlast a lap move
@@ -54,5 +54,5 @@ export class CallTable<Call extends { readonly id: number }> {
 }
 
 function emptyRing(slots: number): undefined[] {
-  return Array.from({ length: slots }, () => undefined);
+  return Array<undefined>(slots).fill(undefined);
 }

@@ -142,6 +142,7 @@ export class LeasedSnowflake extends Snowflake {
     await this.write(0, this.lastMs);
   }
 
+  /** @internal */
   protected override moveTo(timeMs: number): void {
     if (timeMs > this.lease.reservedMs) throw this.notRenewed();
     super.moveTo(timeMs);

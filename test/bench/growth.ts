@@ -14,15 +14,13 @@ const IDLE_CONNECTIONS = 10_000;
 const IDLE_MS = 40_000;
 const [order] = WORKLOADS.small1.payloads;
 
-async function withProvider<T>(
-  measure: (call: (pattern: string, data?: unknown) => Promise<any>, port: number) => Promise<T>,
-  retries = 0,
-) {
+type Call = (pattern: string, data?: unknown) => Promise<any>;
+
+async function withProvider<T>(measure: (call: Call, port: number) => Promise<T>, retries = 0) {
   const { child, ready: port } = await startProgram('programs/provider', {}, ['--expose-gc']);
   const client = new WireClient({ host: HOST, port, retries });
   const call = (pattern: string, data?: unknown) => firstValueFrom(client.send(pattern, data));
   try {
-    await repeat(5000, 1, () => call('echo', order));
     return await measure(call, port);
   } finally {
     await client.close();
@@ -43,7 +41,10 @@ async function time(tasks: (() => Promise<unknown>)[]) {
   return timings.map(median);
 }
 
+const warmUp = (call: Call) => repeat(5000, 1, () => call('echo', order));
+
 const bySize = await withProvider(async (call) => {
+  await warmUp(call);
   const sizes = [1, 2, 5, 10];
   const perMib = async (payloadOf: (mib: number) => { length: number }, totalMib: number) => {
     const tasks = sizes.map((mib) => {
@@ -70,6 +71,7 @@ const bySize = await withProvider(async (call) => {
 });
 
 const byConcurrency = await withProvider(async (call) => {
+  await warmUp(call);
   const [levels, calls] = [[1000, 3000, 10_000], 300_000];
   const timings = await time(
     levels.map((inFlight) => () => repeat(calls, inFlight, () => call('echo', order))),

@@ -263,8 +263,8 @@ test('the processing hooks run once around each call, stream and event', async (
   const storage = new AsyncLocalStorage<string>();
   const ended: unknown[] = [];
   const { port } = await startProbe({}, (_, server) => {
-    server.setOnProcessingStartHook((_id, context: any, done) =>
-      storage.run(context.getPattern(), done),
+    server.setOnProcessingStartHook(
+      (_id, context: any, done) => void storage.run(context.getPattern(), done),
     );
     server.setOnProcessingEndHook((id) => ended.push([id, storage.getStore()]));
   });
@@ -279,7 +279,7 @@ test('the processing hooks run once around each call, stream and event', async (
   );
 });
 
-test.each([
+test.each<() => any>([
   () => {
     throw new Error('hook');
   },

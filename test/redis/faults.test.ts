@@ -101,10 +101,7 @@ test('a change is published, and polling finds one that was not', async () => {
   const redis = await startRedis();
   const registry = new RedisRegistry(redis.connect());
   const { sees } = watch(registry, 'orders');
-  await until(
-    async () =>
-      ((await redis.admin.pubsub('NUMSUB', 'nestwire:service:orders')) as unknown[])[1] === 1,
-  );
+  await until(async () => (await redis.admin.pubsub('NUMSUB', 'nestwire:service:orders'))[1] === 1);
   const listener = redis.connect();
   const heard = vi.fn();
   await listener.on('message', heard).subscribe('nestwire:service:orders');
@@ -126,7 +123,9 @@ test('a change is published, and polling finds one that was not', async () => {
 
 test('the store and the registry survive a Sentinel failover', async () => {
   const { master, replica, connect, close } = await startSentinel();
-  onTestFinished(async () => void (await close()));
+  onTestFinished(async () => {
+    await close();
+  });
   const store = new RedisIdempotencyStore(connect());
   const where = { registry: new RedisRegistry(connect()), service: { name: 'probe' } };
   const { probe } = await startProbe({ idempotencyStore: store, ...where });
@@ -152,7 +151,9 @@ test('the store and the registry survive a Sentinel failover', async () => {
 test('worker ids are unique, run out, and are free again once released', async () => {
   const redis = (await startRedis()).connect();
   const generators: LeasedSnowflake[] = [];
-  onTestFinished(async () => void (await Promise.all(generators.map((each) => each.release()))));
+  onTestFinished(async () => {
+    await Promise.all(generators.map((each) => each.release()));
+  });
   while (generators.length < 1024) generators.push(await LeasedSnowflake.acquire(redis));
   expect(new Set(generators.map(({ workerId }) => workerId)).size).toBe(1024);
   await expect(LeasedSnowflake.acquire(redis)).rejects.toThrow('all 1024');

@@ -58,7 +58,9 @@ describe.each([
 
   test('gives back what it was given', () => {
     check(
-      fc.property(values, (value) => void expect(codec.decode(codec.encode(value))).toEqual(value)),
+      fc.property(values, (value) => {
+        expect(codec.decode(codec.encode(value))).toEqual(value);
+      }),
     );
   });
 

@@ -116,11 +116,11 @@ export class OutgoingCall extends AsyncResource implements CallRequest, CallList
   }
 
   onReply(reply: ReplyFrame): void {
-    this.runInAsyncScope(this.deliver, this, reply);
+    this.runInAsyncScope(() => this.deliver(reply));
   }
 
   onFailure(failure: Failure): void {
-    this.runInAsyncScope(this.fail, this, failure);
+    this.runInAsyncScope(() => this.fail(failure));
   }
 
   private prepare(packet: Packet, options: CallConfig): void {

@@ -7,7 +7,7 @@ import type { ServerConfig } from './server-options.js';
 export function advertisedAddress(
   config: Pick<ServerConfig, 'advertise' | 'host'>,
   bound: AddressInfo,
-  interfaces: ReturnType<typeof networkInterfaces> | undefined = undefined,
+  interfaces?: ReturnType<typeof networkInterfaces>,
 ): Address {
   const { advertise, host } = config;
   if (advertise) return { host: advertise.host, port: advertise.port || bound.port };

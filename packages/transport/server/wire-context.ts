@@ -41,7 +41,7 @@ export class WireContext extends BaseRpcContext<[pattern: string]> {
   readonly #call: ServerCall;
   #headers: ReadOnlyHeaders | undefined;
 
-  /** @internal */
+  /** Only the server makes one. In a unit test, pass a plain object with what the handler reads. */
   constructor(call: ServerCall) {
     super([call.request.pattern]);
     this.#call = call;

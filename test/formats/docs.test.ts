@@ -1,0 +1,129 @@
+import { existsSync, readdirSync, readFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import {
+  DnsRegistry,
+  Idempotent,
+  MemoryIdempotencyStore,
+  Snowflake,
+  WireClient,
+  WireServer,
+} from 'nestwire';
+import { WireAuthModule } from 'nestwire/auth';
+import { instrumentWire } from 'nestwire/otel';
+import { LeasedSnowflake, RedisIdempotencyStore, RedisRegistry } from 'nestwire/redis';
+import { expect, test } from 'vitest';
+import { encodeFrames, frameBytes } from '../../packages/protocol/frame-encoder.js';
+import {
+  controlFrame,
+  errorFrame,
+  type Frame,
+  FrameType,
+  replyFrame,
+} from '../../packages/protocol/frame.js';
+import { helloFrame, welcomeFrame } from '../../packages/protocol/handshake.js';
+import { encodeHead, msgpackCodec } from '../../packages/protocol/index.js';
+import { resolveCallOptions } from '../../packages/transport/client/client-options.js';
+import { Type } from '../support/raw-peer.js';
+import { errorOf } from '../support/waiting.js';
+
+const read = (path: string) => readFileSync(path, 'utf8');
+const protocol = read('docs/protocol.md');
+const blocks = (language: string) =>
+  Array.from(
+    protocol.matchAll(new RegExp(`\`\`\`${language}\n([^]*?)\`\`\``, 'g')),
+    ([, block]) => block,
+  );
+const encode = (frame: Frame, checksum = false) =>
+  encodeFrames([frame], checksum, frameBytes(frame, checksum)).toString('hex');
+
+test("the protocol's byte examples are what the code writes", () => {
+  const examples = blocks('text').map((block) => block.replace(/ {3}.*/g, '').replace(/\s/g, ''));
+  const request = {
+    codec: 2,
+    id: 1,
+    timeoutMs: 30_000,
+    attempt: 1,
+    retry: undefined,
+    head: encodeHead('sum', ['a', 'b']),
+    payload: Buffer.from('[1,2]'),
+  };
+  expect(examples).toEqual([
+    encode(controlFrame(FrameType.Ping, 7), true),
+    encode({ type: FrameType.Request, ...request }),
+    encode(replyFrame(1, 2, Buffer.from('3'), true)),
+    encode(
+      errorFrame(1, {
+        code: 'NOT_FOUND',
+        outcome: 'ran',
+        isThrown: true,
+        statusCode: 404,
+        message: 'Gone',
+      }),
+    ),
+    encode(controlFrame(FrameType.GoAway, 1, 'closing')),
+    msgpackCodec.encode(new Map([['k', { a: 64 }]])).toString('hex'),
+  ]);
+  for (const value of [undefined, new Date(1000), 2n ** 64n, new Set([1]), new Int16Array([1])]) {
+    expect(protocol).toContain(
+      `\`${msgpackCodec
+        .encode(value)
+        .toString('hex')
+        .replace(/..(?!$)/g, '$& ')}\``,
+    );
+  }
+});
+
+test("the protocol's handshakes and frame types are the code's", () => {
+  const [hello, welcome] = blocks('json').map((block) => JSON.parse(block));
+  expect(
+    [helloFrame(hello), welcomeFrame(welcome)].map(({ payload }) => JSON.parse(payload.toString())),
+  ).toEqual([hello, welcome]);
+  expect(Object.values(FrameType)).toEqual(Object.values(Type));
+  for (const [name, type] of Object.entries(FrameType))
+    expect(protocol).toMatch(new RegExp(`\\| ${type} +\\| ${name.toUpperCase()} `));
+});
+
+test('the reference has every option', async () => {
+  const unknown: any = { unknown: 1 };
+  const owners = [
+    ...[WireServer, WireClient, DnsRegistry, MemoryIdempotencyStore, Snowflake].map(
+      (Class) => async () => new Class(unknown),
+    ),
+    ...[RedisIdempotencyStore, RedisRegistry].map(
+      (Class) => async () => new Class(unknown, unknown),
+    ),
+    ...[Idempotent, resolveCallOptions, instrumentWire].map((use) => async () => use(unknown)),
+    async () => WireAuthModule.forRoot(unknown),
+    () => LeasedSnowflake.acquire(unknown, unknown),
+  ];
+  const reference = read('docs/options.md');
+  for (const construct of owners) {
+    const [, names] = /The options are: (.*)\./.exec((await errorOf(construct())).message)!;
+    expect(names.split(', ').filter((name) => !reference.includes(`\`${name}\``))).toEqual([]);
+  }
+});
+
+test('every link leads to a page and a heading', () => {
+  const pages = [
+    'README.md',
+    'sample/README.md',
+    ...readdirSync('docs')
+      .filter((name) => name.endsWith('.md'))
+      .map((name) => `docs/${name}`),
+  ];
+  const anchorsOf = (path: string) =>
+    Array.from(read(path).matchAll(/^#+ (.*)/gm), ([, title]) =>
+      title
+        .toLowerCase()
+        .replace(/[^\w -]/g, '')
+        .replaceAll(' ', '-'),
+    );
+  const broken = pages.flatMap((page) =>
+    Array.from(read(page).matchAll(/\]\(([^)]+)\)/g), ([, link]) => link).filter((link) => {
+      const [file, anchor] = link.split('#');
+      const path = file ? join(dirname(page), file) : page;
+      return !existsSync(path) || (anchor && !anchorsOf(path).includes(anchor));
+    }),
+  );
+  expect(broken).toEqual([]);
+});
