@@ -114,7 +114,8 @@ export class ClientConnection extends Connection {
       this.queueCursor = undefined;
     } else if (this.take(exchange.id)) {
       this.send(controlFrame(FrameType.Cancel, exchange.id));
-      this.advance();
+      // Not at once: the calls next in the queue are often about to be cancelled too.
+      process.nextTick(() => this.advance());
     }
   }
 
@@ -146,6 +147,13 @@ export class ClientConnection extends Connection {
       exchange.onFailure(LEFT_BEHIND);
     }
     this.advance();
+  }
+
+  /** Closes at once. A server keeps running a call that may be resent, unless it is cancelled first. */
+  abandon(): void {
+    for (const { id } of this.sent.list()) this.send(controlFrame(FrameType.Cancel, id));
+    this.writer.flush();
+    this.destroy();
   }
 
   protected onFirstFrame(type: number, body: Buffer): void {
@@ -227,8 +235,9 @@ export class ClientConnection extends Connection {
 
   /** Uses the room that an answer or a finished write has made. */
   private advance(): void {
+    if (this.isClosed) return;
     if (this.isRetired) {
-      if (this.sent.size === 0 && !this.isClosed) this.end();
+      if (this.sent.size === 0) this.end();
       return;
     }
     while (this.queued.size > 0 && this.hasRoom()) {

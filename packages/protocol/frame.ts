@@ -44,7 +44,7 @@ export interface IncomingRetryTag {
   readonly callId: string;
   readonly storeId: string;
   /** The pattern, headers and payload as sent, for the record to be bound to. */
-  readonly content: Buffer;
+  content: Buffer;
 }
 
 /** A request or an event, as the client writes it. */
@@ -73,7 +73,7 @@ export interface IncomingRequest {
   readonly pattern: string;
   /** Names and values in turn; undefined when there are none. */
   readonly headers: readonly string[] | undefined;
-  readonly payload: Buffer;
+  payload: Buffer;
   /** The bytes that the whole request came to. */
   readonly size: number;
 }
@@ -112,6 +112,14 @@ export interface HandshakeFrame {
 }
 
 export type Frame = RequestFrame | ReplyFrame | ErrorFrame | ControlFrame | HandshakeFrame;
+
+const NO_BYTES = Buffer.alloc(0);
+
+/** Drops a decoded request's views, each of which would pin a whole read while its call lasts. */
+export function releaseBytes(request: IncomingRequest): void {
+  request.payload = NO_BYTES;
+  if (request.retry) request.retry.content = NO_BYTES;
+}
 
 export function controlFrame(type: ControlFrame['type'], id: number, text?: string): ControlFrame {
   return { type, codec: 0, id, payload: text === undefined ? undefined : Buffer.from(text) };

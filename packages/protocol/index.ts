@@ -19,6 +19,7 @@ export {
   FrameType,
   type IncomingRequest,
   type IncomingRetryTag,
+  releaseBytes,
   type ReplyFrame,
   replyFrame,
   type RequestFrame,

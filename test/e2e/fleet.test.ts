@@ -185,9 +185,11 @@ test('a hash key keeps to one provider from every client, and a broken balancer 
   }
   const keySets = providers.map(({ probe }) => new Set(probe.runs).size);
   expect([keySets.reduce((a, b) => a + b), keySets.includes(0)]).toEqual([60, false]);
-  const broken = clientOf(undefined, { addresses, balancer: { pick: () => undefined as never } });
-  await broken.ping();
-  expect(await broken.failure('count')).toMatchObject({ code: 'INTERNAL', outcome: 'not-run' });
+  for (const pick of [() => undefined, ([first]: any) => ({ ...first })]) {
+    const broken = clientOf(undefined, { addresses, balancer: { pick } });
+    await broken.ping();
+    expect(await broken.failure('count')).toMatchObject({ code: 'INTERNAL', outcome: 'not-run' });
+  }
 });
 
 test('a consumer finds providers by DNS', async () => {

@@ -175,3 +175,19 @@ test('without the option, the log line names it', async () => {
   await errorOf(stockClient((await startProbe()).port).collect('echo'));
   expect(logs).toContainEqual(expect.stringContaining('acceptNestTcp: true'));
 });
+
+test('a stock client that leaves with calls waiting behind its limit is noticed', async () => {
+  const { port, probe } = await startProbe({
+    acceptNestTcp: true,
+    maxConcurrentCalls: 2,
+    heartbeatMs: 100,
+  });
+  const { client } = stockClient(port);
+  for (let count = 0; count < 2; count++)
+    client.send('endless', []).subscribe({ error: () => undefined });
+  await until(() => probe.runs.length === 2);
+  await lastValueFrom(client.emit('note', 'waiting'));
+  client.close();
+  await until(() => probe.teardowns === 2);
+  expect(await clientOf(port).call('echo', 1)).toBe(1);
+});

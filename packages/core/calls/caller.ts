@@ -1,7 +1,7 @@
 import type { Failure } from '../../protocol/index.js';
 import { AlarmClock } from '../alarm-clock.js';
 import type { BalancedCall, Balancer } from '../balancing/balancer.js';
-import type { Endpoint } from '../providers/endpoint.js';
+import { Endpoint } from '../providers/endpoint.js';
 import type { ProviderPool } from '../providers/provider-pool.js';
 import { CallIdentity } from './call-identity.js';
 import { RetryBudget } from './retry-budget.js';
@@ -59,7 +59,7 @@ export class Caller {
     let cause: unknown;
     try {
       const endpoint = this.settings.balancer.pick(candidates, call);
-      if (endpoint.connection) return endpoint;
+      if (endpoint instanceof Endpoint && endpoint.connection) return endpoint;
     } catch (error) {
       cause = error;
     }

@@ -1,3 +1,4 @@
+import { AsyncResource } from 'node:async_hooks';
 import { connect as connectTcp, isIP, type OnReadOpts, type Socket } from 'node:net';
 import { type ConnectionOptions, connect as connectTls } from 'node:tls';
 import { ClientConnection, type PeerSettings, ProtocolError } from '../../protocol/index.js';
@@ -31,6 +32,8 @@ export interface DialListener {
 export class Dialer {
   /** The connection being opened or in use. Retired ones finish on their own. */
   private current: ClientConnection | undefined;
+  /** A dial that a call has hurried must not put that caller's context on the socket. */
+  private readonly context = new AsyncResource('WireDialer');
   private isOpen = false;
   private failures = 0;
   private downAt = 0;
@@ -50,7 +53,7 @@ export class Dialer {
     clearTimeout(this.timer);
     this.dialAt = Infinity;
     try {
-      this.connect();
+      this.context.runInAsyncScope(() => this.connect());
     } catch (error) {
       // Node throws at once for TLS options that it cannot use.
       this.down(error as Error);

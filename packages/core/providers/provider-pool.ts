@@ -62,7 +62,7 @@ export class ProviderPool implements EndpointListener {
     this.isClosed = true;
     clearTimeout(this.warmUpTimer);
     for (const endpoint of this.endpoints.values()) endpoint.stop();
-    for (const connection of this.connections) connection.destroy();
+    for (const connection of this.connections) connection.abandon();
     this.wake();
     await this.discovery.close();
   }

@@ -9,6 +9,11 @@ const text = fc.oneof(
   fc.string({ unit: 'binary' }),
   fc.string({ unit: 'binary', minLength: 70 }).map((rest) => `\ufeff${rest}`),
 );
+const plainOnly = fc.dictionary(
+  fc.constantFrom('__keys__', 'a', 'constructor', 'prototype'),
+  fc.nat(),
+  { noNullPrototype: true },
+);
 const keys = fc
   .oneof(text, fc.constantFrom('constructor', 'toJSON', 'hasOwnProperty', 'then', '7'))
   .filter((key) => key !== '__proto__');
@@ -48,6 +53,22 @@ const trees = (leaves: fc.Arbitrary<unknown>, hasCollections: boolean) =>
         : []),
     ),
   })).value;
+
+test("a key that msgpackr's record writer uses harms no later payload", () => {
+  const rows = Array.from({ length: 8 }, () => ({ a: 1 }));
+  check(
+    fc.property(fc.array(plainOnly), (odd) => {
+      for (const value of [
+        [...rows, ...odd],
+        [...rows, {}],
+      ]) {
+        expect(msgpackCodec.decode(msgpackCodec.encode(value))).toEqual(value);
+      }
+    }),
+  );
+  msgpackCodec.encode([...rows, { a: 1, __keys__: 1, constructor: 1, prototype: 1, polluted: 1 }]);
+  expect('polluted' in []).toBe(false);
+});
 
 describe.each([
   { codec: msgpackCodec, values: trees(richLeaves, true) },

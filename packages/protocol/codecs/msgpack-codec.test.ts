@@ -38,6 +38,7 @@ test.each<[string, unknown]>([
       ['__proto__', 1],
     ]),
   ],
+  ['many objects keyed by year', Array.from({ length: 20_000 }, () => ({ 2023: 1, 2024: 2 }))],
   ['undefined anywhere', { a: undefined, b: [undefined] }],
   [
     'a byte-order mark',
@@ -90,6 +91,11 @@ test.each<[string, unknown, unknown]>([
     [new (class extends Map {})([[1, 2]]), new (class extends Uint16Array {})([1])],
     [new Map([[1, 2]]), new Uint16Array([1])],
   ],
+  [
+    'a DOMException',
+    new DOMException('late', 'AbortError'),
+    { name: 'AbortError', message: 'late' },
+  ],
   ['negative zero', -0, 0],
   [
     'half of a surrogate pair',
@@ -111,6 +117,9 @@ test.each<[unknown, string]>([
   [{ reply: Promise.resolve() }, 'await it first'],
   [[/x/], 'RegExp'],
   [new WeakMap(), 'WeakMap'],
+  [new Map([['\ud800', 1]]), 'surrogate'],
+  [new Set(['\ud800']), 'surrogate'],
+  [new Map([[1, { __keys__: 1 }]]), '"__keys__"'],
 ])('refuses to encode what it would spoil (%#)', (value, reason) => {
   expect(() => msgpackCodec.encode(value)).toThrow(reason);
 });
@@ -164,7 +173,14 @@ test('one large value does not enlarge the slab for good', () => {
   expect(msgpackCodec.encode(1).buffer.byteLength).toBeLessThan(1 << 20);
 });
 
+test('a small payload does not pin a large slab', () => {
+  msgpackCodec.encode(Buffer.alloc(5 << 20));
+  msgpackCodec.encode(Buffer.alloc(1 << 20));
+  expect(msgpackCodec.encode({ id: 1 }).buffer.byteLength).toBeLessThanOrEqual(16 * 1024);
+});
+
 test('only the latest payload can be reclaimed', () => {
+  msgpackCodec.encode(Buffer.alloc(5 << 20));
   const first = msgpackCodec.encode('first');
   const second = msgpackCodec.encode('second');
   reclaimPacked(first);

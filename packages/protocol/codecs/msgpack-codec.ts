@@ -15,7 +15,7 @@ const RECORDS = { ...PLAIN, useRecords: true, mapsAsObjects: false };
 const MAX_COMPILE_COST = 4096;
 /** msgpackr keeps its largest slab and the keys it has seen; both are dropped after this much. */
 const RENEW_AFTER_BYTES = 4 * 1024 * 1024;
-const SLAB_BYTES = 64 * 1024;
+const SLAB_BYTES = 8 * 1024;
 const BYTE_ORDER_MARK = Buffer.from('\ufeff');
 
 const plain = {
@@ -54,7 +54,10 @@ export const msgpackCodec = {
       records.packr.clearSharedData();
       records.packr.useBuffer(Buffer.allocUnsafeSlow(SLAB_BYTES));
     }
-    return bytes;
+    // A pending call keeps its payload, which must not pin a slab that a large one has grown.
+    return bytes.buffer.byteLength > Math.max(2 * SLAB_BYTES, 16 * bytes.length)
+      ? Buffer.from(bytes)
+      : bytes;
   },
 
   decode(payload: Buffer): unknown {

@@ -31,7 +31,11 @@ const MAX_REMEMBERED_KEY_CHARS = 64;
 const MIN_OBJECTS_FOR_RECORDS = 8;
 /** The most keys that msgpackr writes in a plain map. */
 const MAX_MAP_KEYS = 0xffff;
-let objectsLeft = 0;
+/** msgpackr's record writer keeps its own state under this key, and would mistake a payload's for it. */
+const RECORD_WRITER_KEY = '__keys__';
+
+/** What the walk in progress has found. */
+let found = { objects: 0, needsRecords: false, needsPlain: false };
 
 export interface Prepared {
   readonly value: unknown;
@@ -45,13 +49,20 @@ export interface Prepared {
  */
 export function prepareForMsgpack(value: unknown): Prepared {
   // A toJSON may itself make a call.
-  const outer = objectsLeft;
-  objectsLeft = MIN_OBJECTS_FOR_RECORDS;
+  const outer = found;
+  found = { objects: 0, needsRecords: false, needsPlain: false };
   try {
     const prepared = prepare(value, '', 0);
-    return { value: prepared === OMITTED ? undefined : prepared, usesRecords: objectsLeft <= 0 };
+    const { objects, needsRecords, needsPlain } = found;
+    if (needsRecords && needsPlain) {
+      throw new CodecError(
+        `it has a key named "${RECORD_WRITER_KEY}" beside a Map or a very wide object`,
+      );
+    }
+    const usesRecords = needsRecords || (!needsPlain && objects >= MIN_OBJECTS_FOR_RECORDS);
+    return { value: prepared === OMITTED ? undefined : prepared, usesRecords };
   } finally {
-    objectsLeft = outer;
+    found = outer;
   }
 }
 
@@ -101,15 +112,25 @@ function prepareFields(fields: Fields, depth: number): Fields {
     if (prepared === OMITTED) delete copy[key];
     else copy[key] = prepared;
   }
-  objectsLeft = position > MAX_MAP_KEYS ? 0 : objectsLeft - 1;
+  found.objects++;
+  if (position > MAX_MAP_KEYS) found.needsRecords = true;
   return copy ?? fields;
 }
 
 function acceptKey(key: string, position: number): void {
   if (key === '__proto__') throw new CodecError('it has a key named "__proto__"');
-  if (!key.isWellFormed()) throw new CodecError('it has a key with half of a surrogate pair');
-  if (position < acceptedKeys.length && key.length <= MAX_REMEMBERED_KEY_CHARS) {
+  requireWellFormed(key);
+  if (key === RECORD_WRITER_KEY) {
+    found.needsPlain = true;
+  } else if (position < acceptedKeys.length && key.length <= MAX_REMEMBERED_KEY_CHARS) {
     acceptedKeys[position] = key;
+  }
+}
+
+/** UTF-8 has no form for half of a pair, and replacing it could make two keys one. */
+function requireWellFormed(key: unknown): void {
+  if (typeof key === 'string' && !key.isWellFormed()) {
+    throw new CodecError('it has a key with half of a surrogate pair');
   }
 }
 
@@ -131,10 +152,14 @@ function prepareInstance(value: object, depth: number): unknown {
   if (ArrayBuffer.isView(value)) return prepareView(value);
   if (types.isAnyArrayBuffer(value)) return new Uint8Array(value).slice().buffer;
   if (types.isDate(value)) return new Date(value);
-  if (types.isSet(value)) return new Set(prepareItems([...value], inside(depth)));
+  if (types.isSet(value)) {
+    value.forEach(requireWellFormed);
+    return new Set(prepareItems([...value], inside(depth)));
+  }
   if (types.isMap(value)) {
     const level = inside(depth);
-    objectsLeft = 0;
+    found.needsRecords = true;
+    for (const key of value.keys()) requireWellFormed(key);
     return new Map(Array.from(value, (entry) => prepareItems(entry, level) as [unknown, unknown]));
   }
   if (types.isBoxedPrimitive(value)) return prepare(value.valueOf(), '', depth);
@@ -142,9 +167,10 @@ function prepareInstance(value: object, depth: number): unknown {
   if (types.isRegExp(value) || types.isWeakMap(value) || types.isWeakSet(value)) {
     throw new CodecError('it holds a RegExp, a WeakMap or a WeakSet');
   }
-  const errorFields = types.isNativeError(value)
-    ? { name: value.name, message: value.message }
-    : {};
+  const errorFields =
+    value instanceof Error || types.isNativeError(value)
+      ? { name: value.name, message: value.message }
+      : {};
   return prepareFields({ ...errorFields, ...value }, inside(depth));
 }
 

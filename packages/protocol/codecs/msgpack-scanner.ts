@@ -15,7 +15,8 @@ const RECORD_IDS = 64;
 const USES_BEFORE_COMPILING = 4;
 /** Past this many fields V8 keeps an object as a hash table. */
 const MAX_FAST_FIELDS = 16;
-/** Below this, an integer key makes V8 allocate an array that reaches up to it. */
+/** V8 keeps small integer keys in an array, unless one lies this far past the array's end. */
+const MAX_INDEX_GAP = 1024;
 const MAX_DENSE_INDEX = 5000;
 const PROTO = Buffer.from('__proto__');
 /** The bytes that follow the tokens 0xca to 0xd3, which are the numbers. */
@@ -125,13 +126,13 @@ export class MsgpackScanner {
   private map(entries: number, depth: number): void {
     if (this.usesRecords) return this.collection(2 * entries, depth);
     if (depth === MAX_DEPTH) throw tooDeep();
-    let highestIndex = 0;
+    let slots = 0;
     for (let left = entries; left > 0; left--) {
-      highestIndex = Math.max(highestIndex, this.key());
+      slots = slotsAfter(slots, this.key());
       this.values(1, depth + 1);
     }
     // Keys are not shared here, and new ones make V8 build new hidden classes.
-    this.spend(objectCost(entries, highestIndex) + entries * HeapCost.hashedEntry);
+    this.spend(objectCost(entries, slots) + entries * HeapCost.hashedEntry);
   }
 
   private collection(length: number, depth: number): void {
@@ -176,12 +177,12 @@ export class MsgpackScanner {
   /** Reads the keys of a record shape. */
   private define(id: number): void {
     const fields = this.arrayLength();
-    let highestIndex = 0;
-    for (let left = fields; left > 0; left--) highestIndex = Math.max(highestIndex, this.key());
+    let slots = 0;
+    for (let left = fields; left > 0; left--) slots = slotsAfter(slots, this.key());
     this.spend(HeapCost.collection + fields * HeapCost.hashedEntry);
     this.definedInRun[id] = this.run;
     this.fieldCounts[id] = fields;
-    this.heapCosts[id] = objectCost(fields, highestIndex);
+    this.heapCosts[id] = objectCost(fields, slots);
     this.uses[id] = 0;
   }
 
@@ -235,9 +236,19 @@ export class MsgpackScanner {
   }
 }
 
-function objectCost(fields: number, highestIndex: number): number {
+/** The length of that array after one more key; -1 once V8 has given it up for a hash table. */
+function slotsAfter(slots: number, index: number): number {
+  if (slots < 0 || index <= slots) return slots;
+  return index - slots < MAX_INDEX_GAP + MAX_FAST_FIELDS ? 1.5 * index : -1;
+}
+
+function objectCost(fields: number, slots: number): number {
   const fieldCost = fields > MAX_FAST_FIELDS ? HeapCost.hashedEntry : HeapCost.slot;
-  return HeapCost.container + fields * fieldCost + highestIndex * 1.5 * HeapCost.slot;
+  return (
+    HeapCost.container +
+    fields * fieldCost +
+    (slots < 0 ? HeapCost.collection : slots * HeapCost.slot)
+  );
 }
 
 export function malformed(): CodecError {

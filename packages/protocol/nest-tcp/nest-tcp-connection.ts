@@ -72,10 +72,14 @@ export class NestTcpConnection extends Link implements CallerConnection {
     this.queue.end();
   }
 
-  /** A stock client has no heartbeat. Its silence counts only mid-message, or with replies unread. */
+  /**
+   * A stock client has no heartbeat, so silence counts only while bytes are stuck in either
+   * direction. That includes calls waiting behind the limit, since a hang-up after them goes unseen.
+   */
   onQuiet(): void {
-    const isStalled = this.reader.isMidMessage && !this.socket.isPaused();
-    if (!isStalled && this.backlogBytes === 0) this.markHeard();
+    const isStuck =
+      this.reader.hasUnread || this.socket.readableLength > 0 || this.backlogBytes > 0;
+    if (!isStuck) this.markHeard();
   }
 
   protected onData(chunk: Buffer): void {

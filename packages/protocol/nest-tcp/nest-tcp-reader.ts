@@ -29,8 +29,9 @@ export class NestTcpReader {
     return this.body.capacity;
   }
 
-  get isMidMessage(): boolean {
-    return this.digits > 0;
+  /** Whether bytes have been pushed that are not part of a message taken. */
+  get hasUnread(): boolean {
+    return this.digits > 0 || this.offset < this.chunk.length;
   }
 
   push(chunk: Buffer): void {

@@ -179,6 +179,8 @@ export class OutgoingCall extends AsyncResource implements CallRequest, CallList
     const { maxMessageBytes } = this.site.config;
     const isLast = end || this.isEvent;
     let value: unknown;
+    // A stream is never resent, and may last for days.
+    this.payload = this.head = NO_BYTES;
     if (payload && payload.length > maxMessageBytes) {
       return this.reject(tooLarge('reply', payload.length, maxMessageBytes, 'ran'), isLast);
     }

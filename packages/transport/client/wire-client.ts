@@ -18,7 +18,7 @@ import {
   type WireClientOptions,
 } from './client-options.js';
 import { HeadEncoder } from './head-encoder.js';
-import { openCaller } from './open-caller.js';
+import { createCaller } from './create-caller.js';
 import { type CallSite, OutgoingCall, type Packet } from './outgoing-call.js';
 
 /** How long `close` waits for events that no provider has taken yet. */
@@ -175,9 +175,11 @@ export class WireClient extends ClientProxy<WireClientEvents> {
   }
 
   private getCaller(): Caller {
-    return (this.caller ??= this.ownContext.runInAsyncScope(() =>
-      openCaller(this.site.config, this.watchPool()),
-    ));
+    if (this.caller) return this.caller;
+    // Set before it starts, since starting can call listeners, which can make calls.
+    const caller = (this.caller = createCaller(this.site.config, this.watchPool()));
+    this.ownContext.runInAsyncScope(() => caller.pool.start());
+    return caller;
   }
 
   private watchPool(): PoolListener {

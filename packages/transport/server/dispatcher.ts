@@ -8,6 +8,7 @@ import {
   type Failure,
   type IncomingRequest,
   quote,
+  releaseBytes,
   replyFrame,
   tooLarge,
 } from '../../protocol/index.js';
@@ -127,6 +128,7 @@ export class Dispatcher implements CallHost {
         invalid(`The request cannot be decoded: ${describeCodecError(codec, error)}.`),
       );
     }
+    releaseBytes(call.request);
     if (route.takesArguments && !Array.isArray(data)) {
       return this.refuse(call, invalid("The payload must be the array of the method's arguments."));
     }

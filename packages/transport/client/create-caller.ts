@@ -9,14 +9,13 @@ import type { ClientConfig } from './client-options.js';
 
 const UNNAMED = { name: '', group: '', version: '' };
 
-/** Puts together what lies between a call and the wire, and starts connecting. */
-export function openCaller(config: ClientConfig, listener: PoolListener): Caller {
+/** Puts together what lies between a call and the wire. */
+export function createCaller(config: ClientConfig, listener: PoolListener): Caller {
   const { host, port, addresses, registry, service, codecs } = config;
   const discovery = new Discovery(
     registry ?? new FixedRegistry(addresses ?? [{ host, port }]),
     service ?? UNNAMED,
   );
   const pool = new ProviderPool(discovery, { ...config, codecs: codecs.ids }, listener);
-  pool.start();
   return new Caller(pool, config);
 }
