@@ -22,7 +22,7 @@ export interface Access {
 
 const accessByHandler = new WeakMap<object, WeakMap<object, Access>>();
 
-/** `target` is a controller class or a handler function. A class adds to its base class's rules. */
+/** `target` is a controller class or a handler function. */
 export function addRule(target: object, rule: Rule): void {
   Reflect.defineMetadata(RULES, [...rulesOf(target), rule], target);
 }
@@ -51,8 +51,11 @@ export function authorize(user: WireUser, access: Access): void {
   access.admitted.add(user);
 }
 
+/** A class inherits its base class's requirements, but not its `@Public()`. */
 function rulesOf(target: object): readonly Rule[] {
-  return (Reflect.getMetadata(RULES, target) as Rule[] | undefined) ?? [];
+  const own = Reflect.getOwnMetadata(RULES, target) as Rule[] | undefined;
+  const inherited = (Reflect.getMetadata(RULES, target) as Rule[] | undefined) ?? [];
+  return own ?? inherited.filter(({ kind }) => kind !== 'public');
 }
 
 /** `@Public()` on a method lifts its class's requirements. Everywhere else, a requirement wins. */

@@ -129,9 +129,14 @@ export function resolveAuthOptions(options: WireAuthOptions): AuthConfig {
     ...rest
   } = resolveOptions('WireAuthModule', options, SCHEMA);
   const sources = [publicKey, secret, rest.jwksUri].filter(Boolean).length;
-  if (sources > 1 || (secret && privateKey) || (sources === 0 && !privateKey)) {
+  if (sources === 0 && !privateKey) {
     throw invalid(
-      'give one of "publicKey", "secret" and "jwksUri"; "privateKey" goes with the first or the last',
+      'there is no key: "publicKey", "secret", "jwksUri" and "privateKey" are all undefined',
+    );
+  }
+  if (sources > 1 || (secret && privateKey)) {
+    throw invalid(
+      'give one of "publicKey", "secret" and "jwksUri", and no "privateKey" with "secret"',
     );
   }
   const ownPublicKey = privateKey && createPublicKey(privateKey);

@@ -40,10 +40,7 @@ export function callerOf(execution: ExecutionContext): Caller | undefined {
     call && {
       holder: call.context as unknown as UserHolder,
       authorization: call.authorization,
-      refuse(refusal) {
-        call.outcome = 'not-run';
-        return refusal.toWireError();
-      },
+      refuse: (refusal) => (call.refusal = refusal.toWireError()),
     }
   );
 }

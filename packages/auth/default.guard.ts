@@ -12,6 +12,7 @@ import { JwtGuard } from './jwt.guard.js';
 
 // Nest's own metadata keys.
 const GUARDS = '__guards__';
+const GATEWAY = 'websockets:is_gateway';
 const HANDLER_TYPE = 'microservices:handler_type';
 
 /** `JwtGuard`, in an application that has `WireAuthModule` with `global` on; elsewhere, nothing. */
@@ -29,14 +30,17 @@ export class DefaultGuard implements CanActivate {
 }
 
 /**
- * A hybrid app skips global guards on message handlers unless it sets `inheritAppConfig`. So the
- * guard is also put on each controller that has one, as `@UseGuards` would put it. The class then
- * names the guard in every app of the process, and each app resolves it to its own.
+ * A hybrid app skips global guards on message handlers unless it sets `inheritAppConfig`, and Nest
+ * 11 skips them on WebSocket gateways. So the guard is also put on each such class, as `@UseGuards`
+ * would put it. The class then names the guard in every app of the process, and each app resolves it to its own.
  */
 export function guardMessageHandlers(modules: ModulesContainer, guard: DefaultGuard): void {
   for (const module of modules.values()) {
-    for (const { metatype } of module.controllers.values()) {
-      if (!metatype || !hasMessageHandler(metatype as Type)) continue;
+    const controllers = classesOf(module.controllers.values()).filter(hasMessageHandler);
+    const gateways = classesOf(module.providers.values()).filter((type) =>
+      Reflect.hasMetadata(GATEWAY, type),
+    );
+    for (const metatype of [...controllers, ...gateways]) {
       const guards = (Reflect.getMetadata(GUARDS, metatype) as unknown[] | undefined) ?? [];
       if (!guards.includes(DefaultGuard))
         Reflect.defineMetadata(GUARDS, [DefaultGuard, ...guards], metatype);
@@ -45,6 +49,12 @@ export function guardMessageHandlers(modules: ModulesContainer, guard: DefaultGu
       }
     }
   }
+}
+
+function classesOf(wrappers: Iterable<{ metatype: unknown }>): Type[] {
+  return Array.from(wrappers, ({ metatype }) => metatype).filter(
+    (type): type is Type => typeof type === 'function',
+  );
 }
 
 function hasMessageHandler(controller: Type): boolean {

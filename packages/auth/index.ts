@@ -1,4 +1,5 @@
 // The `nestwire/auth` entry point.
+export type { WireUser } from '../transport/index.js';
 export { Public, RequirePermissions, RequireRoles } from './access.decorator.js';
 export type { PermissionOptions, WireAuthOptions } from './auth-options.js';
 export { CurrentUser } from './current-user.decorator.js';

@@ -8,6 +8,7 @@ import { RefreshToken } from './refresh-token.js';
 import { Refusal } from './refusal.js';
 import type { SessionStore } from './session-store.js';
 import { MAX_TOKEN_CHARS } from './token-verifier.js';
+import { TOKEN_SUB } from './user.js';
 
 const MAX_SUB_CHARS = 1024;
 /** The service sets these itself, so a user read from an older token can be passed back in. */
@@ -100,13 +101,13 @@ export class TokenService {
     const ref =
       typeof session === 'string'
         ? RefreshToken.parse(session)?.session
-        : { sub: session.sub, id: session.sid };
+        : { sub: (session as { [TOKEN_SUB]?: string })[TOKEN_SUB] ?? session.sub, id: session.sid };
     if (typeof ref?.id !== 'string') throw Refusal.badToken('is not valid').toWireError();
     const { sub, id } = ref;
     await this.withStore(() => this.sessions.end({ sub, id }));
   }
 
-  /** Ends every session of a user. */
+  /** Ends every session of a user, named by the `sub` that `issue` was given. */
   async signOutEverywhere(sub: string): Promise<void> {
     await this.withStore(() => this.sessions.endAll(sub));
   }

@@ -4,6 +4,9 @@ import type { WireUser } from '../transport/index.js';
 // oxlint-disable-next-line typescript/no-explicit-any -- `mapUser` reaches into shapes that only its author knows
 export type Claims = Readonly<Record<string, any>>;
 
+/** Under this key a user keeps the `sub` of its token, where `mapUser` has given it another. */
+export const TOKEN_SUB = Symbol.for('nestwire.token-sub');
+
 export type UserMapper = (claims: Claims) => object;
 
 /** The user that claims describe; undefined if they name nobody. It is frozen, since calls share it. */
@@ -13,6 +16,7 @@ export function toUser(claims: Claims, mapUser: UserMapper | undefined): WireUse
   if (typeof sub !== 'string' || sub === '') return undefined;
   return freezeDeep({
     ...fields,
+    ...(typeof claims.sub === 'string' && sub !== claims.sub && { [TOKEN_SUB]: claims.sub }),
     sub,
     roles: toNames(fields.roles),
     permissions: toNames(fields.permissions),

@@ -42,9 +42,10 @@ export class AlarmClock {
     if (last !== alarm) this.raise(last, this.lower(last, index));
   }
 
-  /** Lets the process exit at once, if no alarm is set. */
-  rest(): void {
-    if (this.heap.length === 0) this.sleep();
+  /** Clears every alarm, so that the process can exit. */
+  stop(): void {
+    for (const alarm of this.heap.splice(0)) alarm.alarmIndex = -1;
+    this.sleep();
   }
 
   private sleep(): void {

@@ -53,6 +53,11 @@ if refresh ~= ARGV[2] and refresh ~= ARGV[3] then return drop(ARGV[1]) end
 write(ttl, ARGV[3], claims)
 return claims`);
 
+/** ARGV: as for a rotation, which this takes back if it is the latest. */
+const UNDO_ROTATION = new Script(`${SESSIONS}
+local ttl, refresh, claims = read()
+if refresh == ARGV[3] then write(ttl, ARGV[2], claims) end`);
+
 const END = new Script(`${SESSIONS}
 drop(ARGV[1])`);
 
@@ -82,11 +87,12 @@ export class RedisSessionStore implements SessionStore {
     presentedHash: string,
     nextHash: string,
   ): Promise<string | undefined> {
-    const claims = await this.scripts.run<Buffer | null>(ROTATE, this.keysOf(sub), [
-      id,
-      presentedHash,
-      nextHash,
-    ]);
+    const keys = this.keysOf(sub);
+    const args = [id, presentedHash, nextHash];
+    // The caller never got the next token, and its second try must not look like a reuse.
+    const undo = (): void =>
+      void this.scripts.insist(UNDO_ROTATION, keys, args).catch(() => undefined);
+    const claims = await this.scripts.run<Buffer | null>(ROTATE, keys, args, undo);
     return claims?.toString();
   }
 

@@ -1,5 +1,5 @@
-import { Body, Controller, Get, Headers, HttpCode, Param, Post } from '@nestjs/common';
-import { ApiBearerAuth, ApiHeader } from '@nestjs/swagger';
+import { Body, Controller, Get, Headers, HttpCode, Param, Post, Redirect } from '@nestjs/common';
+import { ApiBearerAuth, ApiExcludeEndpoint, ApiHeader } from '@nestjs/swagger';
 import { InjectService, type Remote } from 'nestwire';
 import { Public } from 'nestwire/auth';
 import {
@@ -15,6 +15,12 @@ import {
 @ApiBearerAuth()
 export class ShopController {
   constructor(@InjectService(Orders) private readonly orders: Remote<OrdersApi>) {}
+
+  @Get()
+  @Public()
+  @Redirect('/docs')
+  @ApiExcludeEndpoint()
+  home(): void {}
 
   @Get('catalog')
   @Public()

@@ -280,6 +280,18 @@ test.each([true, false])(
   },
 );
 
+@Controller()
+class HeirController extends PublicController {
+  @Both('new') added() {
+    return {};
+  }
+}
+
+test("a subclass does not inherit its base's @Public()", async () => {
+  const { statusOf } = await startGuarded({ secret }, { controllers: [HeirController] });
+  expect(await statusOf('new')).toBe(401);
+});
+
 test('a requirement without the module, or without a name, fails at start-up', async () => {
   await expect(startProvider({ controllers: [GuardedController] })).rejects.toThrow('JwtGuard');
   expect(() => (RequirePermissions as any)()).toThrow('one or more names');

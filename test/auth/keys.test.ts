@@ -101,7 +101,7 @@ test.each<[string, (pem: string) => unknown]>([
 });
 
 test.each<[any, string]>([
-  [{}, 'give one of'],
+  [{ publicKey: undefined }, 'all undefined'],
   [{ secret: SECRET, publicKey: rsa.publicKey }, 'give one of'],
   [{ secret: 'hunter2' }, '"secret" is too weak: it has 7 bytes'],
   [{ secret: pemOf(rsa.publicKey) }, 'is a PEM key'],

@@ -1,12 +1,19 @@
 import { generateKeyPairSync } from 'node:crypto';
+import { Controller, Get } from '@nestjs/common';
 import jwt from 'jsonwebtoken';
-import { MemorySessionStore, PermissionCache, type TokenPair, TokenService } from 'nestwire/auth';
+import {
+  CurrentUser,
+  MemorySessionStore,
+  PermissionCache,
+  type TokenPair,
+  TokenService,
+} from 'nestwire/auth';
 import { RedisPermissionVersion, RedisSessionStore } from 'nestwire/redis';
 import { afterAll, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { RedisServer } from '../support/redis-server.js';
 import { SECRET, tokenFor } from '../support/tokens.js';
 import { until } from '../support/waiting.js';
-import { startGuarded } from './guarded-app.js';
+import { GuardedController, startGuarded } from './guarded-app.js';
 
 const redis = await RedisServer.start();
 afterAll(() => redis.close());
@@ -15,6 +22,16 @@ const { privateKey, publicKey } = generateKeyPairSync('ec', { namedCurve: 'P-256
 const bearer = ({ accessToken }: TokenPair) => `Bearer ${accessToken}`;
 const REVOKED = { statusCode: 401 };
 const memory = new MemorySessionStore();
+
+@Controller()
+class LeavingController {
+  constructor(private readonly tokens: TokenService) {}
+
+  @Get('leave')
+  leave(@CurrentUser() user: any) {
+    return this.tokens.signOut(user);
+  }
+}
 
 describe.each([
   { name: 'memory', open: () => memory },
@@ -173,4 +190,29 @@ test("a role's permissions are cached, and a change reaches every service withou
   granted = [];
   await here.app.get(PermissionCache).invalidate();
   expect(await here.statusOf('refund', token)).toBe(403);
+});
+
+test('a user whose sub is mapped can still sign out', async () => {
+  const mapUser = ({ sub }: any) => ({ sub: `tenant/${sub}` });
+  const { app, statusOf } = await startGuarded(
+    { privateKey, mapUser, sessions: new MemorySessionStore() },
+    { controllers: [GuardedController, LeavingController] },
+  );
+  const token = bearer(await app.get(TokenService).issue({ sub: 'u' }));
+  await fetch(`${await app.getUrl()}/leave`, { headers: { authorization: token } });
+  expect(await statusOf('me', token)).toBe(401);
+});
+
+test('a rotation that lands after its time limit is undone', async () => {
+  const own = await RedisServer.start();
+  onTestFinished(() => own.close());
+  const store = new RedisSessionStore(own.connect(), { timeoutMs: 300 });
+  const session = { sub: 'u', id: 'a', ttlMs: 60_000, refreshHash: 'first', claims: '{}' };
+  await store.create(session);
+  await store.rotate(session, 'first', 'second');
+  own.child.kill('SIGSTOP');
+  await expect(store.rotate(session, 'second', 'lost')).rejects.toThrow('did not answer');
+  own.child.kill('SIGCONT');
+  await until(async () => (await own.admin.info('commandstats')).includes('cmdstat_hset:calls=4'));
+  expect(await store.rotate(session, 'second', 'third')).toBe('{}');
 });

@@ -163,6 +163,15 @@ test('an empty list leaves working providers in use; a removed provider finishes
   expect([await running, await closed, fresh.probe.runs.length]).toEqual([1, old.address, 1]);
 });
 
+test('an instance that cannot be used is logged', async () => {
+  const { set, options } = manualRegistry();
+  set({ port: NaN });
+  expect([await clientOf(undefined, options).ping(), logs]).toEqual([
+    [],
+    [expect.stringContaining('without a valid name')],
+  ]);
+});
+
 test('weights reach the balancer, and a standby gets calls only when it is alone', async () => {
   const providers = [await startProbe(), await startProbe(), await startProbe()];
   const { set, options } = manualRegistry();

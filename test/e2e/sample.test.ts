@@ -37,7 +37,7 @@ test('--serve stays up, keeps its keys and data over a restart, disables account
   }
   const credentials = { username: 'shopper', password: 'a long passphrase' };
   const first = await serve();
-  expect(await (await fetch(`${first.url}/docs`)).text()).toContain('swagger-ui');
+  expect(await (await fetch(first.url)).text()).toContain('swagger-ui');
   await first.shopper.request('POST /auth/register', credentials);
   const { body: tokens } = await first.shopper.request<any>('POST /auth/login', credentials);
   first.shopper.tokens = tokens;

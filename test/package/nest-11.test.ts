@@ -5,9 +5,14 @@ import { locked, Project } from './installed-app.js';
 
 const app = new Project();
 // The oldest versions that package.json allows.
-const NEST_11 = ['common', 'core', 'microservices', 'platform-express'].map(
-  (name) => `@nestjs/${name}@11.1.4`,
-);
+const NEST_11 = [
+  'common',
+  'core',
+  'microservices',
+  'platform-express',
+  'websockets',
+  'platform-ws',
+].map((name) => `@nestjs/${name}@11.1.4`);
 const OLD_PEERS = [...NEST_11, '@nestjs/passport@11.0.5', 'ioredis@5.4.1'];
 const TOOLS = ['typescript@5.8.3', 'jest@29.7.0', 'ts-jest@29.4.0', '@types/jest@29.5.14'];
 

@@ -69,7 +69,7 @@ export class Caller {
 
   async close(): Promise<void> {
     const closed = this.pool.close();
-    this.clock.rest();
+    this.clock.stop();
     await closed;
   }
 }

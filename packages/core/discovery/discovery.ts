@@ -28,7 +28,15 @@ export class Discovery {
   start(onChange: (matching: ServiceInstance[]) => void, onError: (error: unknown) => void): void {
     const { group, version } = this.service;
     const update = (instances: readonly ServiceInstance[]): void => {
-      this.known = instances.slice(0, MAX_INSTANCES).filter(isServiceInstance);
+      const listed = instances.slice(0, MAX_INSTANCES);
+      this.known = listed.filter(isServiceInstance);
+      if (this.known.length < listed.length) {
+        onError(
+          new TypeError(
+            'it gave an instance without a valid name, group, version, host, port and weight.',
+          ),
+        );
+      }
       onChange(this.known.filter((found) => found.group === group && found.version === version));
     };
     try {

@@ -140,6 +140,6 @@ export class Dialer {
 
 function closedEarly(): ProtocolError {
   return new ProtocolError(
-    'it closed during the handshake; check the port, and the tls option on both sides',
+    'it closed during the handshake; unless it is stopping, check the port and the tls option',
   );
 }

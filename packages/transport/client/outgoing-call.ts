@@ -13,6 +13,7 @@ import {
 import {
   CodecError,
   describeCodecError,
+  escapeControls,
   type Failure,
   metadataAsHeaders,
   quote,
@@ -204,7 +205,8 @@ export class OutgoingCall extends AsyncResource implements CallRequest, CallList
   private fail(failure: Failure): void {
     const { pattern } = this;
     const { code, statusCode, outcome, cause, isThrown } = failure;
-    const message = isThrown ? failure.message : `${quote(pattern)} failed. ${failure.message}`;
+    const name = pattern.startsWith('{') ? escapeControls(pattern) : quote(pattern);
+    const message = isThrown ? failure.message : `${name} failed. ${failure.message}`;
     const details = this.decodeDetails(failure);
     const address = this.call?.address;
     let error: unknown = new WireError({

@@ -1,14 +1,13 @@
 import type { CallHandler, ExecutionContext, NestInterceptor } from '@nestjs/common';
-import { EMPTY, type Observable, of, tap } from 'rxjs';
+import { EMPTY, finalize, type Observable, of } from 'rxjs';
 import { channels, type Claim, digest, fingerprintOf } from '../../core/index.js';
-import { type AnswerFrame, decodeAnswer, type Failure, FrameType } from '../../protocol/index.js';
-import { ambientCall } from '../ambient-call.js';
+import { decodeAnswer, type Failure } from '../../protocol/index.js';
 import { MAX_KEY_LENGTH } from '../client/client-options.js';
 import { WireError } from '../errors/wire-error.js';
-import type { Hold } from '../server/recording.js';
 import type { ServerCall } from '../server/server-call.js';
 import { VERDICT_FAILURES } from '../server/verdicts.js';
 import { callOf, IDEMPOTENCY_KEY, type WireContext } from '../server/wire-context.js';
+import { type Entrance, KeyHold } from './key-hold.js';
 
 export type KeyReader = (payload: unknown, context: WireContext) => unknown;
 
@@ -19,70 +18,50 @@ export interface IdempotencyPolicy {
   readonly scope: KeyReader | undefined;
 }
 
-/** One call's claim on an idempotency key. */
-class KeyHold implements Hold {
-  isEntered = false;
-  private hasFailed = false;
-
-  constructor(
-    readonly claim: Claim,
-    private readonly call: ServerCall,
-  ) {}
-
-  watch(results: Observable<unknown>): Observable<unknown> {
-    this.hasFailed = false;
-    return results.pipe(tap({ error: () => (this.hasFailed = true) }));
-  }
-
-  /** A pipe's refusal leaves the key unused, and so does an error that the handler has disowned. */
-  isReleased(last: AnswerFrame): boolean {
-    if (this.isEntered) return this.hasFailed && this.call.freesKeyOnError;
-    return this.hasFailed || last.type === FrameType.Error;
-  }
+interface Bid {
+  readonly controller: unknown;
+  /** Set once the claim is won. */
+  hold?: KeyHold;
 }
+
+/** The records that each call has bid for. */
+const bids = new WeakMap<ServerCall, Map<string, Bid>>();
 
 /**
  * Claims the key, after the guards. What is recorded under it is the answer as it leaves the
  * server, so a replay has been through the same serializers and filters, and shows no more.
  */
 export class IdempotencyInterceptor implements NestInterceptor {
-  private readonly holds = new WeakMap<object, KeyHold>();
-
-  constructor(private readonly policy: IdempotencyPolicy) {}
+  constructor(
+    private readonly policy: IdempotencyPolicy,
+    private readonly entrance: Entrance,
+  ) {}
 
   async intercept(execution: ExecutionContext, next: CallHandler): Promise<Observable<unknown>> {
     const [payload, context] = execution.getArgs<unknown[]>();
     const call = callOf(context);
-    if (!call) {
-      if (!this.policy.required && !this.policy.key) return next.handle();
+    if (!call && (this.policy.required || this.policy.key)) {
       throw new Error(
         'An @Idempotent handler was called through another transport, which has no idempotency store.',
       );
     }
-    const key = this.keyOf(call, payload);
-    if (key === undefined) return next.handle();
-    // A second pass is an outer interceptor trying again, within the claim that the call holds.
-    const held = this.holds.get(call);
-    if (held) return held.watch(next.handle());
+    const key = call && this.keyOf(call, payload);
+    if (!call || key === undefined) return this.entrance.approach(next);
 
     const claim = this.claimFor(call, execution, key, payload);
+    const bid = bidFor(call, claim, execution);
+    // A second pass is an outer interceptor trying again, within the claim that the call holds.
+    if (bid.hold && call.holds(bid.hold)) return bid.hold.watch(next);
+
     const verdict = await call.host.keeper.acquire(claim, call);
     if (verdict.state === 'done') return replay(call, verdict.outcome);
     if (verdict.state !== 'claimed') throw refusal(call, VERDICT_FAILURES[verdict.state]);
-    const hold = new KeyHold(claim, call);
+    const hold = (bid.hold = new KeyHold(claim, call, this.entrance));
     if (!call.hold(hold)) throw refusal(call, VERDICT_FAILURES.running);
-    this.holds.set(call, hold);
-    return hold.watch(next.handle());
-  }
-
-  /** Called as the method starts. From here on the key is used up. */
-  onHandlerEntered(): void {
-    const call = ambientCall.getStore();
-    const hold = call && this.holds.get(call);
-    if (!hold || hold.isEntered) return;
-    // The call ended while its pipes ran, and the key may already belong to a duplicate.
-    if (call.isFinished) throw new WireError(VERDICT_FAILURES.running);
-    hold.isEntered = true;
+    // Held to the end of the event, two duplicates could each win one handler and wait for the other's.
+    return hasNoAnswer(call)
+      ? hold.watch(next).pipe(finalize(() => call.settleEarly(hold)))
+      : hold.watch(next);
   }
 
   private keyOf(call: ServerCall, payload: unknown): string | undefined {
@@ -130,10 +109,25 @@ export class IdempotencyInterceptor implements NestInterceptor {
   }
 }
 
+function bidFor(call: ServerCall, { key }: Claim, execution: ExecutionContext): Bid {
+  const controller = execution.getClass();
+  const ofCall = bids.get(call) ?? new Map<string, Bid>();
+  const bid = ofCall.get(key) ?? { controller };
+  bids.set(call, ofCall.set(key, bid));
+  if (bid.controller === controller) return bid;
+  throw new Error(
+    `@Idempotent: two handlers of one event are named ${controller.name}.${execution.getHandler().name}, and would share a record. Rename one.`,
+  );
+}
+
+function hasNoAnswer({ request, route }: ServerCall): boolean {
+  return request.isEvent || route?.handler.isEventHandler === true;
+}
+
 function replay(call: ServerCall, stored: Buffer | undefined): Observable<unknown> {
   channels.replay.publish({ pattern: call.request.pattern, by: 'idempotency-key' });
-  // An event has no answer to replay, and its other handlers may still have work to do.
-  if (call.request.isEvent || call.route?.handler.next) return of(undefined);
+  // The event's other handlers may still have work to do.
+  if (hasNoAnswer(call)) return of(undefined);
   const frames = stored && decodeAnswer(stored);
   if (!frames) throw refusal(call, VERDICT_FAILURES.done);
   call.replay(frames);
@@ -141,8 +135,7 @@ function replay(call: ServerCall, stored: Buffer | undefined): Observable<unknow
 }
 
 function refusal(call: ServerCall, failure: Failure): WireError {
-  call.outcome = failure.outcome;
-  return new WireError({ ...failure, pattern: call.request.pattern });
+  return (call.refusal = new WireError({ ...failure, pattern: call.request.pattern }));
 }
 
 function asText(value: unknown): string | undefined {

@@ -7,9 +7,11 @@ import {
   optional,
   resolveOptions,
 } from '../../core/index.js';
+import { copyMetadata } from '../copy-metadata.js';
 import { markHandler } from '../server/routes.js';
 import type { WireContext } from '../server/wire-context.js';
 import { IdempotencyInterceptor, type KeyReader } from './idempotency.interceptor.js';
+import { Entrance } from './key-hold.js';
 
 const DAY_MS = 24 * 60 * 60 * 1000;
 
@@ -21,7 +23,7 @@ export interface IdempotentOptions<Payload = any> {
   required?: boolean;
   /** Finds the key in the request. Where it gives none, the caller's `idempotencyKey` is used. */
   key?: (payload: Payload, context: WireContext) => string | number | bigint | undefined;
-  /** Whom keys belong to, such as a tenant. Default: the user's `sub`, or everyone if there is no user. */
+  /** Whom keys belong to, such as a tenant, all of whose users then share replies. Default: the user's `sub`, or everyone if there is no user. */
   scope?: (payload: Payload, context: WireContext) => string | number | bigint;
 }
 
@@ -40,28 +42,15 @@ export function Idempotent<Payload = any>(options?: IdempotentOptions<Payload>):
     scope: optional(callback<KeyReader>()),
   });
   return (target, name, descriptor: PropertyDescriptor) => {
-    const interceptor = new IdempotencyInterceptor(policy);
-    // Pipes run inside interceptors. Only the method itself can tell its errors from theirs.
-    descriptor.value = withPrologue(descriptor.value as Method, () =>
-      interceptor.onHandlerEntered(),
-    );
-    markHandler(descriptor.value as Method, 'nestwire:idempotent');
-    UseInterceptors(interceptor)(target, name, descriptor);
+    const method = descriptor.value as Method;
+    const entrance = new Entrance();
+    function guarded(this: unknown, ...args: unknown[]): unknown {
+      return entrance.enter(() => method.apply(this, args));
+    }
+    copyMetadata(method, guarded);
+    markHandler(guarded, 'nestwire:idempotent');
+    descriptor.value = guarded;
+    UseInterceptors(new IdempotencyInterceptor(policy, entrance))(target, name, descriptor);
     return descriptor;
   };
-}
-
-/** Keeps the name, the length and what other decorators have put on the method. */
-function withPrologue(method: Method, prologue: () => void): Method {
-  function wrapped(this: unknown, ...args: unknown[]): unknown {
-    prologue();
-    return method.apply(this, args);
-  }
-  for (const key of Reflect.getOwnMetadataKeys(method) as unknown[]) {
-    Reflect.defineMetadata(key, Reflect.getOwnMetadata(key, method), wrapped);
-  }
-  return Object.defineProperties(wrapped, {
-    name: { value: method.name },
-    length: { value: method.length },
-  });
 }

@@ -10,6 +10,7 @@ import {
   replyFrame,
 } from '../../protocol/index.js';
 import { toWireError } from '../errors/thrown-error.js';
+import { WireError } from '../errors/wire-error.js';
 import type { ServerCall } from './server-call.js';
 import type { ServerLog } from './server-log.js';
 
@@ -31,15 +32,23 @@ export class Answerer {
   }
 
   answerWithError(call: ServerCall, codec: Codec, thrown: unknown): void {
-    // Nest has logged an event's error, and no caller is waiting for it.
-    const { code, statusCode, message, details } = toWireError(
-      call.request.isEvent ? 'The handler failed.' : thrown,
-    );
+    const { isEvent, pattern } = call.request;
+    let error = toWireError(thrown);
+    if (isEvent) {
+      // No caller is waiting, so the log is the only place to tell. The message may quote the payload.
+      this.log.warn(
+        'event',
+        `The event ${quote(pattern)} failed with ${error.code} (${error.statusCode}).`,
+      );
+      error = new WireError({ code: error.code, message: 'The handler failed.' });
+    }
+    const { code, statusCode, message, details } = error;
+    const isRefusal = error === call.refusal && !call.route?.handler.next;
     call.fail({
       code,
       statusCode,
       message,
-      outcome: call.outcome,
+      outcome: isRefusal ? error.outcome : call.refusal?.outcome === 'unknown' ? 'unknown' : 'ran',
       isThrown: true,
       details: encodeDetails(codec, details),
     });
@@ -78,7 +87,7 @@ export class Answerer {
       flush();
     };
 
-    call.onCancel = () => whenHandlerStreams(call, tearDown);
+    call.onCancel = (isOverdue) => (isOverdue ? tearDown() : whenHandlerStreams(call, tearDown));
     values.pipe(takeUntil(stop)).subscribe({
       next: (value) => {
         if (isEvent) return;

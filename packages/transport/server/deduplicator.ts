@@ -13,7 +13,7 @@ import type { ServerCall } from './server-call.js';
 import { VERDICT_FAILURES } from './verdicts.js';
 
 const MAX_VERBATIM_BYTES = 1024;
-const NEVER = (): boolean => false;
+const ALWAYS_RECORD = (): 'record' => 'record';
 
 /** Lets one attempt of a retryable call run, and gives the others its answer. */
 export class Deduplicator {
@@ -65,7 +65,7 @@ export class Deduplicator {
 
   private obey(verdict: Verdict, call: ServerCall, claim: Claim, run: () => void): void {
     if (verdict.state === 'claimed') {
-      call.isResendable = call.hold({ claim, isReleased: NEVER });
+      call.isResendable = call.hold({ claim, settle: ALWAYS_RECORD });
       return call.isResendable ? run() : call.fail(VERDICT_FAILURES.running);
     }
     const failure = VERDICT_FAILURES[verdict.state];

@@ -134,7 +134,7 @@ export class Dispatcher implements CallHost {
     }
     // This completes the caller's `emit`. The frame that ends the event frees its place later.
     if (isEvent) call.peer.connection.send(replyFrame(id, codec.id, undefined, false));
-    if (ambientCall.isWanted || route.hasIdempotent) {
+    if (ambientCall.isWanted) {
       ambientCall.run(call, () => this.invoke(call, route.handler, codec, data));
     } else {
       this.invoke(call, route.handler, codec, data);

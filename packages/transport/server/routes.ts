@@ -9,7 +9,6 @@ export type HandlerMark = 'nestwire:idempotent' | 'nestwire:repeatable' | 'nestw
 export interface Route {
   readonly handler: MessageHandler;
   readonly isRepeatable: boolean;
-  readonly hasIdempotent: boolean;
   /** Whether an idempotency key would be honoured by every handler that needs one. */
   readonly takesKey: boolean;
   /** Whether the payload is the list of a typed method's arguments. */
@@ -45,7 +44,6 @@ function describe(handler: MessageHandler): Route {
   return {
     handler,
     isRepeatable: chain.every(isRepeatable),
-    hasIdempotent: chain.some(isIdempotent),
     takesKey:
       chain.some(isIdempotent) && chain.every((link) => isIdempotent(link) || isRepeatable(link)),
     takesArguments: has(handler, 'nestwire:arguments'),

@@ -16,7 +16,6 @@ import {
   type Failure,
   FrameType,
   type IncomingRequest,
-  type Outcome,
   reclaimPacked,
   tooLarge,
 } from '../../protocol/index.js';
@@ -28,6 +27,9 @@ import type { ServerConfig } from './server-options.js';
 import { WireContext } from './wire-context.js';
 
 const MIN_BACKLOG_BYTES = 128 * 1024 * 1024;
+
+/** How long a cancelled call waits for an interceptor's Observable, in case a Promise is behind it. */
+const LINGER_MS = 60_000;
 
 const DEADLINE_PASSED: Failure = {
   code: 'DEADLINE_EXCEEDED',
@@ -79,19 +81,20 @@ export class ServerCall implements Alarm, AmbientCall {
   isFinished = false;
   /** Why the call was cancelled, if it was. */
   cancellation: Failure | undefined;
-  /** Stops the Observable that is being answered from. */
-  onCancel: (() => void) | undefined;
-  /** What an error from the handler's pipeline says of the run. Guards that know better change it. */
-  outcome: Outcome = 'ran';
+  /** Stops the Observable that is being answered from: at once if overdue, else if no work hides in it. */
+  onCancel: ((isOverdue: boolean) => void) | undefined;
+  /** An error from a guard or interceptor that knows whether the handler ran. Any other counts as ran. */
+  refusal: WireError | undefined;
   /** Whether the call owns the record that a resend would wait for. */
   isResendable = false;
   /** Whether its link is gone and it runs on for that resend. */
   isOrphan = false;
-  freesKeyOnError = false;
+  releaseKey: (() => void) | undefined;
   /** Whether the processing start hook has run, so that the end hook is due. */
   isHooked = false;
   trace: ServerCallMessage | undefined;
   private recording: Recording | undefined;
+  private awaitedRuns = 0;
   private isMuted = false;
   private hasStreamed = false;
   private abortController: AbortController | undefined;
@@ -147,6 +150,25 @@ export class ServerCall implements Alarm, AmbientCall {
     }
     (this.recording ??= new Recording(this.host.keeper)).holds.push(hold);
     return true;
+  }
+
+  holds(hold: Hold): boolean {
+    return this.recording?.holds.includes(hold) === true;
+  }
+
+  settleEarly(hold: Hold): void {
+    if (!this.isFinished) this.recording?.closeEarly(hold);
+  }
+
+  /** Keeps listening until a handler's Promise settles, even if cancelled, so that its outcome is recorded. */
+  seeThrough(run: Promise<unknown>): void {
+    this.awaitedRuns++;
+    const resume = (): void => {
+      this.awaitedRuns--;
+      // By then its value has gone through, unless that is an Observable.
+      if (this.isCancelled) setImmediate(() => this.stopListening(false));
+    };
+    run.then(resume, resume);
   }
 
   /** Sends a value that is not the last. */
@@ -209,16 +231,22 @@ export class ServerCall implements Alarm, AmbientCall {
   }
 
   onAlarm(): void {
-    this.abort(DEADLINE_PASSED);
+    if (this.isCancelled) this.stopListening(true);
+    else this.abort(DEADLINE_PASSED);
   }
 
   private cancel(reason: Failure): void {
     if (this.isFinished || this.cancellation) return;
     this.cancellation = reason;
     this.isMuted = true;
-    this.host.clock.clear(this);
     this.abortSignal();
-    this.onCancel?.();
+    this.stopListening(false);
+  }
+
+  private stopListening(isOverdue: boolean): void {
+    if (this.isFinished) return;
+    this.host.clock.set(this, now() + LINGER_MS);
+    if (this.awaitedRuns === 0) this.onCancel?.(isOverdue);
   }
 
   private abortSignal(): void {

@@ -12,7 +12,7 @@ export const VERDICT_FAILURES: Record<Exclude<Verdict['state'], 'claimed'>, Fail
     code: 'DATA_LOSS',
     outcome: 'ran',
     message:
-      'The handler has already run, and its reply was too large to keep. Look the result up another way.',
+      'The handler has already run, and its reply was not kept: it was too large, or the first run was an event. Look the result up another way.',
   },
   abandoned: {
     code: 'UNAVAILABLE',

@@ -102,7 +102,7 @@ export class WireContext extends BaseRpcContext<[pattern: string]> {
    * key runs it again. Call it only when nothing has been done that must not be done twice.
    */
   releaseIdempotencyKey(): void {
-    this.#call.freesKeyOnError = true;
+    this.#call.releaseKey?.();
   }
 }
 

@@ -44,6 +44,8 @@ export class WireServer
   implements CustomTransportStrategy
 {
   override transportId: Server['transportId'] = WIRE_TRANSPORT;
+  /** Stops Nest 12 logging every refused event with a stack; the server logs them, rate-limited. @internal */
+  override readonly propagatesEventHandlerErrors: boolean = true;
   protected override readonly logger: LoggerService = new Logger('WireServer');
   private readonly config: ServerConfig;
   private readonly log: ServerLog = new ThrottledLog(this.logger);
@@ -172,7 +174,7 @@ export class WireServer
     // One turn of the event loop, for those last frames to be written.
     await sleep(0);
     listener.destroy();
-    dispatcher.clock.rest();
+    dispatcher.clock.stop();
     this._status$.next('disconnected');
   }
 }

@@ -1,5 +1,6 @@
 import { Controller, type Type } from '@nestjs/common';
 import { MessagePattern, Payload } from '@nestjs/microservices';
+import { copyMetadata } from '../copy-metadata.js';
 import { markHandler } from '../server/routes.js';
 import { patternOf, type ServiceContract } from './define-service.js';
 
@@ -13,8 +14,16 @@ const PAYLOAD_PREFIX = '3:';
 const MAX_ARGUMENTS = 64;
 
 type Method = (...args: unknown[]) => unknown;
-type Prototype = Record<string, Method | undefined>;
-type ParameterMetadata = Record<string, { index: number; data?: unknown }>;
+type Prototype = Record<string, Method>;
+type Parameters = Record<string, { index: number; data?: unknown }>;
+
+/** One class's definition of a method, with what decorators have recorded about it. */
+interface Definition {
+  readonly method: Method;
+  readonly types: unknown[] | undefined;
+  readonly parameters: Parameters | undefined;
+  readonly isDecorated: boolean;
+}
 
 /**
  * Makes a class the controller of a typed service. Each argument goes through pipes on its own,
@@ -24,69 +33,75 @@ type ParameterMetadata = Record<string, { index: number; data?: unknown }>;
 export function WireService<Api>(contract: ServiceContract<Api>): (target: Type<Api>) => void {
   return (target) => {
     if (!Reflect.hasOwnMetadata(CONTROLLER, target)) Controller()(target);
-    const prototype = target.prototype as Prototype;
     for (const name of Object.keys(contract.methods)) {
-      const method = prototype[name];
-      if (typeof method !== 'function') {
+      const [definition, ...overridden] = definitionsOf(target.prototype as Prototype, name);
+      if (!definition) {
         throw new TypeError(
           `@WireService: ${target.name} has no method "${name}". It cannot be an arrow function.`,
         );
       }
-      const isDecorated =
-        Reflect.hasMetadata(PARAMETER_TYPES, prototype, name) ||
-        Reflect.getMetadataKeys(method).length > 0 ||
-        Reflect.hasMetadata(PARAMETERS, target, name);
-      const handlerName = isDecorated
-        ? bindArguments(target, name, method)
-        : addSpreader(prototype, name, method);
-      const descriptor = { value: prototype[handlerName]! };
-      MessagePattern(patternOf(contract, name))(prototype, handlerName, descriptor);
-      markHandler(descriptor.value, 'nestwire:arguments');
+      if (!definition.isDecorated && overridden.some(({ isDecorated }) => isDecorated)) {
+        throw new TypeError(
+          `@WireService: ${target.name}.${name} overrides a method that has decorators, and would lose its guards and pipes. Repeat them.`,
+        );
+      }
+      addHandler(target, name, patternOf(contract, name), definition);
     }
   };
 }
 
-/** Points each parameter that no other decorator fills at its place in the payload. */
-function bindArguments(target: Type, name: string, method: Method): string {
+/** The class's own or inherited definition first, then those that it overrides. */
+function definitionsOf(prototype: Prototype | null, name: string): Definition[] {
+  if (!prototype) return [];
+  const inherited = definitionsOf(Object.getPrototypeOf(prototype) as Prototype | null, name);
+  const method = prototype[name];
+  if (!Object.hasOwn(prototype, name) || typeof method !== 'function') return inherited;
+  const types = Reflect.getOwnMetadata(PARAMETER_TYPES, prototype, name) as Definition['types'];
+  const parameters = Reflect.getOwnMetadata(PARAMETERS, prototype.constructor, name) as
+    Parameters | undefined;
+  const isDecorated =
+    (types ?? parameters) !== undefined || Reflect.getOwnMetadataKeys(method).length > 0;
+  return [{ method, types, parameters, isDecorated }, ...inherited];
+}
+
+/** The handler is a method of its own, named after the pattern: the real one may be shared with other classes. */
+function addHandler(target: Type, name: string, pattern: string, definition: Definition): void {
   const prototype = target.prototype as Prototype;
-  const types = Reflect.getMetadata(PARAMETER_TYPES, prototype, name) as unknown[] | undefined;
-  const declared = Object.entries(
-    (Reflect.getMetadata(PARAMETERS, target, name) ?? {}) as ParameterMetadata,
-  );
-  const bound = declared.map(([key, parameter]) => {
+  const { method, types, parameters = {} } = definition;
+  const declared = Object.values(parameters).map(({ index }) => index);
+  const count = types?.length ?? Math.max(method.length, ...declared.map((index) => index + 1));
+  // With no types on record, `length` stops at the first default value. The whole payload then
+  // comes as one more parameter, for the arguments after it.
+  const needsRest = !types && declared.length === 0;
+
+  function handler(this: Prototype, ...args: unknown[]): unknown {
+    if ((Object.getPrototypeOf(this) as Prototype)[name] !== prototype[name]) {
+      throw new TypeError(
+        `${this.constructor.name} overrides "${name}", so it needs its own @WireService.`,
+      );
+    }
+    const rest = needsRest ? (args.pop() as unknown[]).slice(count, MAX_ARGUMENTS) : [];
+    return this[name](...args, ...rest);
+  }
+  copyMetadata(method, handler);
+  Object.defineProperty(prototype, pattern, { value: handler, configurable: true, writable: true });
+  Reflect.defineMetadata(PARAMETER_TYPES, types, prototype, pattern);
+  Reflect.defineMetadata(PARAMETERS, pointAtArguments(parameters), target, pattern);
+  for (let index = 0; index < count; index++) {
+    if (!declared.includes(index)) Payload(String(index))(prototype, pattern, index);
+  }
+  if (needsRest) Payload()(prototype, pattern, count);
+  MessagePattern(pattern)(prototype, pattern, { value: handler });
+  markHandler(handler, 'nestwire:arguments');
+}
+
+function pointAtArguments(parameters: Parameters): Parameters {
+  const entries = Object.entries(parameters).map(([key, parameter]) => {
     const isBarePayload = key.startsWith(PAYLOAD_PREFIX) && parameter.data === undefined;
     return [
       key,
       isBarePayload ? { ...parameter, data: String(parameter.index) } : parameter,
     ] as const;
   });
-  Reflect.defineMetadata(PARAMETERS, Object.fromEntries(bound), target, name);
-  for (let index = 0; index < (types?.length ?? method.length); index++) {
-    if (!declared.some(([, parameter]) => parameter.index === index))
-      Payload(String(index))(prototype, name, index);
-  }
-  return name;
-}
-
-/**
- * TypeScript records nothing about an undecorated method, and `length` stops at the first default
- * value. So it is called through a handler that also takes the whole payload, for the rest.
- */
-function addSpreader(prototype: Prototype, name: string, method: Method): string {
-  const handlerName = `${name} (remote)`;
-  const counted = method.length;
-  function spread(this: Prototype, ...args: unknown[]): unknown {
-    const all = args.pop() as unknown[];
-    return this[name]!(...args, ...all.slice(counted, MAX_ARGUMENTS));
-  }
-  Object.defineProperty(spread, 'name', { value: name });
-  Object.defineProperty(prototype, handlerName, {
-    value: spread,
-    configurable: true,
-    writable: true,
-  });
-  for (let index = 0; index < counted; index++)
-    Payload(String(index))(prototype, handlerName, index);
-  Payload()(prototype, handlerName, counted);
-  return handlerName;
+  return Object.fromEntries(entries);
 }
