@@ -1,7 +1,7 @@
 import { ProtocolError } from './failure.js';
 import { FrameType, type HandshakeFrame } from './frame.js';
 
-export const PROTOCOL_VERSION = 1;
+const PROTOCOL_VERSION = 1;
 /** The most that a peer may send in one frame before it has shaken hands. */
 export const MAX_HANDSHAKE_BYTES = 16 * 1024;
 /** Stands for a store whose identity the server has not learned yet. It matches no store. */

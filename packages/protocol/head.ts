@@ -1,7 +1,7 @@
 import { quote } from './quote.js';
 
 export const MAX_PATTERN_BYTES = 16 * 1024;
-export const MAX_HEADER_BYTES = 0xffff;
+const MAX_HEADER_BYTES = 0xffff;
 export const MAX_HEADERS = 128;
 /** HTTP's token characters, in lower case. */
 const HEADER_NAME = /^[a-z0-9!#$%&'*+.^_`|~-]+$/;

@@ -8,7 +8,7 @@ const MAX_TICK_MS = 60_000;
  * After a freeze this long, requests waiting in the socket may have outlived the records that
  * would recognise them as duplicates, so they must not be read.
  */
-export const MAX_FREEZE_MS = 120_000;
+const MAX_FREEZE_MS = 120_000;
 
 export interface HeartbeatListener {
   /** The link has been quiet in one direction for an interval. */

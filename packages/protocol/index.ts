@@ -2,7 +2,7 @@ export { CallTable } from './call-table.js';
 export type { CallerConnection, CallerListener } from './caller-connection.js';
 export { ClientConnection, type Exchange } from './client-connection.js';
 export { CodecTable, FIRST_CUSTOM_CODEC_ID } from './codecs/codec-table.js';
-export { type Codec, CodecError, describeCodecError, type Direction } from './codecs/codec.js';
+export { type Codec, CodecError, describeCodecError } from './codecs/codec.js';
 export { jsonCodec } from './codecs/json-codec.js';
 export { msgpackCodec, reclaimPacked } from './codecs/msgpack-codec.js';
 export {
@@ -12,9 +12,8 @@ export {
   tooLarge,
   type WireErrorCode,
 } from './failure.js';
-export { describeForeignBytes, startsLikeNestTcp } from './foreign-bytes.js';
+export { startsLikeNestTcp } from './foreign-bytes.js';
 export {
-  type ErrorFrame,
   errorFrame,
   FrameType,
   type IncomingRequest,
@@ -23,9 +22,8 @@ export {
   type ReplyFrame,
   replyFrame,
   type RequestFrame,
-  type RetryTag,
 } from './frame.js';
-export { NO_STORE_ID, type PeerSettings, type ServerSettings } from './handshake.js';
+export { NO_STORE_ID, type PeerSettings } from './handshake.js';
 export { encodeHead, metadataAsHeaders } from './head.js';
 export { NestTcpConnection } from './nest-tcp/nest-tcp-connection.js';
 export { escapeControls, quote } from './quote.js';

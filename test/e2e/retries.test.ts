@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { MemoryIdempotencyStore } from 'nestwire';
 import { RedisIdempotencyStore } from 'nestwire/redis';
 import { afterAll, describe, expect, onTestFinished, test, vi } from 'vitest';
@@ -199,6 +200,24 @@ test('cancelling during a backoff ends the call', async () => {
   });
   await client.call('count', 'next');
   expect(probe.runs).toEqual(['next']);
+});
+
+test('a resend that is still queued after ten minutes is never sent', async () => {
+  const { port, probe } = await startProbe({ maxConcurrentCalls: 1 });
+  const client = clientOf(port, { retries: 2, timeoutMs: Infinity, attemptTimeoutMs: 100 });
+  const retries = record('nestwire:retry');
+  const failure = client.failure('hold');
+  await until(() => retries.length === 1);
+  // The first attempt still has the provider's one place, so the resend waits behind it.
+  await sleep(100);
+  const clock = performance.now.bind(performance);
+  const moved = vi.spyOn(performance, 'now').mockImplementation(() => clock() + 601_000);
+  onTestFinished(() => moved.mockRestore());
+  expect(await failure).toMatchObject({
+    outcome: 'unknown',
+    message: expect.stringContaining('ten minutes ago'),
+  });
+  probe.gate.open();
 });
 
 test('the budget limits the retries after a mass failure', async () => {

@@ -103,7 +103,7 @@ export class Call implements AttemptOwner, Alarm, Waiter {
   frameFor(attempt: Attempt): RequestFrame {
     const { isEvent, codec, head, payload, timeoutMs, attemptTimeoutMs } = this.request;
     const time = this.isStarting ? this.startedAt : now();
-    if (attemptTimeoutMs !== Infinity) this.setAlarm(time + attemptTimeoutMs);
+    if (attemptTimeoutMs !== Infinity || this.detour) this.setAlarm(time + attemptTimeoutMs);
     const leftMs = Math.max(Math.ceil(this.startedAt + timeoutMs - time), 1);
     const { slot, callId } = this;
     // Every attempt names the store of the first one that may have run.
@@ -158,7 +158,7 @@ export class Call implements AttemptOwner, Alarm, Waiter {
     if (now() >= this.startedAt + request.timeoutMs) {
       attempt?.recordTimeout();
       this.abort(timedOut('timeoutMs', request.timeoutMs));
-    } else if (attempt) {
+    } else if (attempt?.isSent) {
       attempt.recordTimeout();
       this.resend(
         attempt,
@@ -176,6 +176,11 @@ export class Call implements AttemptOwner, Alarm, Waiter {
     const { caller, detour, request } = this;
     const { pool } = caller;
     if (pool.isClosed) return this.abort(CLIENT_CLOSED);
+    // Past the window, the first attempt's record may be gone. That holds in a queue too.
+    const sendBy = detour?.doubt ? this.startedAt + RESEND_WINDOW_MS : Infinity;
+    if (detour?.doubt && now() >= sendBy) {
+      return this.abort(notResent(detour.doubt.failure, 'It began over ten minutes ago.'));
+    }
     const candidates = detour ? detour.candidates(pool.connected) : pool.preferred;
     if (candidates.length === 0) return this.wait();
     const endpoint = caller.pick(candidates, request);
@@ -183,7 +188,7 @@ export class Call implements AttemptOwner, Alarm, Waiter {
 
     this.enter('trying');
     if (!detour?.lastRefusal) this.giveUpAt = Infinity;
-    this.setAlarm(Infinity);
+    this.setAlarm(sendBy);
     this.address = endpoint.address;
     this.attempt = new Attempt(
       this,
@@ -230,9 +235,6 @@ export class Call implements AttemptOwner, Alarm, Waiter {
     const { caller, request } = this;
     const time = now();
     if (this.attempts > request.retries) return this.abort(failure);
-    if (time - this.startedAt > RESEND_WINDOW_MS) {
-      return this.abort(notResent(failure, 'It began over ten minutes ago.'));
-    }
     if (!caller.budget.tryRetry(time)) {
       return this.abort(notResent(failure, "The client's retry budget is spent."));
     }

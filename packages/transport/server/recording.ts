@@ -2,7 +2,7 @@ import type { Claim, ClaimKeeper, MaybePromise } from '../../core/index.js';
 import { answerBytes, type AnswerFrame, encodeAnswer, FrameType } from '../../protocol/index.js';
 
 /** The largest answer that is kept. A larger one still blocks a second run. */
-export const MAX_STORED_BYTES = 1024 * 1024;
+const MAX_STORED_BYTES = 1024 * 1024;
 
 /** A claim that a call owns. */
 export interface Hold {
