@@ -17,6 +17,7 @@ import {
   replyFrame,
 } from './frame.js';
 import { MAX_HEADERS, MAX_PATTERN_BYTES } from './head.js';
+import { readShortText } from './short-text.js';
 
 // Each function reads the frame body `bytes[start, end)`, or throws a `ProtocolError`.
 
@@ -44,7 +45,7 @@ export function readRequest(
     timeoutMs: readUint32(bytes, start + 4),
     attempt: bytes[start + 8],
     retry: hasRetry ? readRetryTag(bytes, tagStart, end) : undefined,
-    pattern: bytes.toString(undefined, headStart + 2, patternEnd),
+    pattern: readShortText(bytes, headStart + 2, patternEnd),
     headers: readHeaders(bytes, patternEnd + 2, headersEnd),
     payload: bytes.subarray(headersEnd, end),
     size: end - start,
@@ -77,13 +78,25 @@ export function readError(codec: number, bytes: Buffer, start: number, end: numb
 }
 
 function readRetryTag(bytes: Buffer, start: number, end: number): IncomingRetryTag {
-  const hex = bytes.toString('hex', start + 20, start + RETRY_TAG_BYTES);
   return {
     slot: bytes.toString('hex', start, start + 20),
-    callId: hex.slice(0, 16),
-    storeId: hex.slice(16),
+    callId: bytes.toString('hex', start + 20, start + 28),
+    storeId: readStoreId(bytes, start + 28),
     content: bytes.subarray(start + RETRY_TAG_BYTES, end),
   };
+}
+
+let lastStore = { bytes: Buffer.alloc(16), hex: '0'.repeat(32) };
+
+/** Nearly every request names the same store, so its id is kept as text. */
+function readStoreId(bytes: Buffer, start: number): string {
+  let same = 0;
+  while (same < 16 && bytes[start + same] === lastStore.bytes[same]) same++;
+  if (same < 16) {
+    const id = Buffer.from(bytes.subarray(start, start + 16));
+    lastStore = { bytes: id, hex: id.toString('hex') };
+  }
+  return lastStore.hex;
 }
 
 function readHeaders(bytes: Buffer, start: number, end: number): string[] | undefined {
@@ -96,7 +109,7 @@ function readHeaders(bytes: Buffer, start: number, end: number): string[] | unde
     const nameEnd = endOfText(bytes, offset, end);
     const valueEnd = endOfText(bytes, nameEnd, end);
     headers.push(
-      bytes.toString(undefined, offset + 2, nameEnd).toLowerCase(),
+      readShortText(bytes, offset + 2, nameEnd).toLowerCase(),
       bytes.toString(undefined, nameEnd + 2, valueEnd),
     );
     offset = valueEnd;

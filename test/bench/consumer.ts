@@ -1,8 +1,10 @@
+import { Logger } from '@nestjs/common';
 import { programSettings } from '../support/processes.js';
 import { createSender } from './senders.js';
 import { matchesInFull, WORKLOADS } from './workloads.js';
 
 const MAX_CALLS = 4_000_000;
+Logger.overrideLogger(['warn', 'error']);
 const send = createSender(programSettings());
 const latencies = new Float32Array(MAX_CALLS);
 

@@ -15,7 +15,7 @@ const RECORDS = { ...PLAIN, useRecords: true, mapsAsObjects: false };
 const MAX_COMPILE_COST = 4096;
 /** msgpackr keeps its largest slab and the keys it has seen; both are dropped after this much. */
 const RENEW_AFTER_BYTES = 4 * 1024 * 1024;
-const SLAB_BYTES = 8 * 1024;
+const SLAB_BYTES = 32 * 1024;
 const BYTE_ORDER_MARK = Buffer.from('\ufeff');
 
 const plain = {
@@ -32,6 +32,7 @@ const scanner = new MsgpackScanner();
 /** msgpackr makes a DataView for each new buffer, which costs more than copying a small payload. */
 const scratch = Buffer.allocUnsafeSlow(1024);
 let packedBytes = 0;
+let largestBytes = 0;
 let lastPacked: Uint8Array | undefined;
 
 /** MessagePack by msgpackr, fenced in on both sides. */
@@ -48,16 +49,15 @@ export const msgpackCodec = {
     if (usesRecords) bytes[0] = RECORDS_MARK;
     lastPacked = bytes;
     packedBytes += bytes.length;
+    largestBytes = Math.max(largestBytes, bytes.length);
     if (packedBytes > RENEW_AFTER_BYTES) {
-      packedBytes = 0;
+      packedBytes = largestBytes = 0;
       lastPacked = undefined;
       records.packr.clearSharedData();
       records.packr.useBuffer(Buffer.allocUnsafeSlow(SLAB_BYTES));
     }
-    // A pending call keeps its payload, which must not pin a slab that a large one has grown.
-    return bytes.buffer.byteLength > Math.max(2 * SLAB_BYTES, 16 * bytes.length)
-      ? Buffer.from(bytes)
-      : bytes;
+    // A pending call keeps its payload, which must not pin a slab that a larger one has grown.
+    return largestBytes > Math.max(SLAB_BYTES / 4, 4 * bytes.length) ? Buffer.from(bytes) : bytes;
   },
 
   decode(payload: Buffer): unknown {

@@ -117,7 +117,8 @@ export class OutgoingCall extends AsyncResource implements CallRequest, CallList
   }
 
   onReply(reply: ReplyFrame): void {
-    this.runInAsyncScope(() => this.deliver(reply));
+    // oxlint-disable-next-line typescript/unbound-method -- bound by the second argument, with no closure
+    this.runInAsyncScope(this.deliver, this, reply);
   }
 
   onFailure(failure: Failure): void {
