@@ -176,7 +176,7 @@ test('one large value does not enlarge the slab for good', () => {
 test('a small payload does not pin a large slab', () => {
   msgpackCodec.encode(Buffer.alloc(5 << 20));
   msgpackCodec.encode(Buffer.alloc(1 << 20));
-  expect(msgpackCodec.encode({ id: 1 }).buffer.byteLength).toBeLessThanOrEqual(32 * 1024);
+  expect(msgpackCodec.encode({ id: 1 }).buffer.byteLength).toBeLessThanOrEqual(Buffer.poolSize);
 });
 
 test('only the latest payload can be reclaimed', () => {
