@@ -3,10 +3,10 @@ import { ProtocolError } from './failure.js';
 import { describeForeignBytes } from './foreign-bytes.js';
 import { CHECKSUM_BYTES, CHECKSUM_FLAG, HEADER_BYTES, MAGIC } from './frame.js';
 import { GrowingBuffer } from './growing-buffer.js';
+import { NO_BYTES } from './no-bytes.js';
 
 /** Small frames are copied out of a borrowed chunk this much at a time, which Node's pool can serve. */
 const COPY_BYTES = 4000;
-const NOTHING: Buffer = Buffer.alloc(0);
 
 export interface FrameListener {
   /** The body is `bytes[start, end)`. The reader never writes to `bytes` again. */
@@ -39,7 +39,7 @@ export class FrameReader {
   push(chunk: Buffer, isBorrowed: boolean = false): void {
     let offset = this.partial.length > 0 ? this.continueFrame(chunk) : 0;
     // Frames are delivered from `kept`, which stands for the chunk from `keptFrom` on.
-    let kept = isBorrowed ? NOTHING : chunk;
+    let kept = isBorrowed ? NO_BYTES : chunk;
     let keptFrom = 0;
     while (offset < chunk.length) {
       const frameBytes = this.measure(chunk, offset);

@@ -1,4 +1,5 @@
 import type { Failure } from './failure.js';
+import { NO_BYTES } from './no-bytes.js';
 
 /** The first two bytes of every frame. */
 export const MAGIC = 0xbabe;
@@ -112,8 +113,6 @@ export interface HandshakeFrame {
 }
 
 export type Frame = RequestFrame | ReplyFrame | ErrorFrame | ControlFrame | HandshakeFrame;
-
-const NO_BYTES = Buffer.alloc(0);
 
 /** Drops a decoded request's views, each of which would pin a whole read while its call lasts. */
 export function releaseBytes(request: IncomingRequest): void {

@@ -1,4 +1,5 @@
-const EMPTY = Buffer.alloc(0);
+import { NO_BYTES } from './no-bytes.js';
+
 const GROWTH = 4;
 
 /**
@@ -7,7 +8,7 @@ const GROWTH = 4;
  */
 export class GrowingBuffer {
   length = 0;
-  private bytes: Buffer = EMPTY;
+  private bytes: Buffer = NO_BYTES;
 
   get capacity(): number {
     return this.bytes.length;
@@ -32,7 +33,7 @@ export class GrowingBuffer {
   /** Hands over what was collected, and starts afresh. */
   take(): Buffer {
     const bytes = this.peek();
-    this.bytes = EMPTY;
+    this.bytes = NO_BYTES;
     this.length = 0;
     return bytes;
   }

@@ -1,3 +1,4 @@
+export { bufferLimitFor } from './buffer-limit.js';
 export { CallTable } from './call-table.js';
 export type { CallerConnection, CallerListener } from './caller-connection.js';
 export { ClientConnection, type Exchange } from './client-connection.js';
@@ -26,6 +27,7 @@ export {
 export { NO_STORE_ID, type PeerSettings } from './handshake.js';
 export { encodeHead, metadataAsHeaders } from './head.js';
 export { NestTcpConnection } from './nest-tcp/nest-tcp-connection.js';
+export { NO_BYTES } from './no-bytes.js';
 export { escapeControls, quote } from './quote.js';
 export { ReadBudget } from './read-budget.js';
 export { ServerConnection } from './server-connection.js';

@@ -7,11 +7,11 @@ import {
   now,
   type Numeric,
   optional,
+  Repeater,
   resolveOptions,
   Snowflake,
   type SnowflakeOptions,
 } from '../core/index.js';
-import { Repeater } from './repeater.js';
 import {
   LUA_NOW,
   REDIS_SCHEMA,

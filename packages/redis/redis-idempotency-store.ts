@@ -61,17 +61,15 @@ export class RedisIdempotencyStore implements IdempotencyStore {
       if (identity.id !== storeId) return { state: 'other-store' };
       epoch = identity.epochs[shard];
     }
-    const [state, outcome] = await this.scripts.run<[Buffer, Buffer | null | undefined]>(
+    const [word, outcome] = await this.scripts.run<[Buffer, Buffer | null | undefined]>(
       CLAIM,
       [this.recordKey(key), this.epochKey(shard)],
       [owner, this.leaseMs, lifetimeOf(claim), sequence, fingerprint, epoch],
       // The caller has been told that the call did not run, so a claim that lands late is undone.
       () => void this.release(claim).catch(() => undefined),
     );
-    return {
-      state: state.toString(),
-      ...(state.toString() === 'done' && { outcome: outcome || undefined }),
-    } as ClaimResult;
+    const state = word.toString() as ClaimResult['state'];
+    return state === 'done' ? { state, outcome: outcome || undefined } : { state };
   }
 
   async renew(claim: Claim): Promise<void> {

@@ -10,12 +10,12 @@ import {
   optional,
   type Registry,
   type RegistryHandle,
+  Repeater,
   resolveOptions,
   type ServiceId,
   type ServiceInstance,
 } from '../core/index.js';
 import { DEREGISTER, LIST, REGISTER } from './registry-scripts.js';
-import { Repeater } from './repeater.js';
 import { REDIS_SCHEMA, type RedisClient, type RedisOptions, ScriptRunner } from './scripts.js';
 import { Subscriptions } from './subscriptions.js';
 

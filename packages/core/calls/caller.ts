@@ -1,4 +1,4 @@
-import type { Failure } from '../../protocol/index.js';
+import { bufferLimitFor, type Failure } from '../../protocol/index.js';
 import { AlarmClock } from '../alarm-clock.js';
 import type { BalancedCall, Balancer } from '../balancing/balancer.js';
 import { Endpoint } from '../providers/endpoint.js';
@@ -7,7 +7,6 @@ import { CallIdentity } from './call-identity.js';
 import { RetryBudget } from './retry-budget.js';
 
 const MAX_PENDING_CALLS = 200_000;
-const MIN_PENDING_BYTES = 256 * 1024 * 1024;
 
 export interface CallerSettings {
   readonly balancer: Balancer;
@@ -28,7 +27,7 @@ export class Caller {
     readonly pool: ProviderPool,
     readonly settings: CallerSettings,
   ) {
-    this.maxPendingBytes = Math.max(MIN_PENDING_BYTES, 4 * settings.maxMessageBytes);
+    this.maxPendingBytes = bufferLimitFor(settings.maxMessageBytes);
   }
 
   /** Counts a call that awaits its first reply, or says why there is no room for it. */

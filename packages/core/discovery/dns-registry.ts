@@ -8,6 +8,7 @@ import {
   resolveOptions,
   text,
 } from '../options.js';
+import { Repeater } from '../repeater.js';
 import type { Registry, RegistryHandle, ServiceId, ServiceInstance } from './registry.js';
 
 const QUERY_TIMEOUT_MS = 1000;
@@ -60,23 +61,18 @@ export class DnsRegistry implements Registry {
     const resolver = new Resolver({ timeout: QUERY_TIMEOUT_MS, tries: 2 });
     if (this.servers) resolver.setServers(this.servers);
     let isClosed = false;
-    let timer: NodeJS.Timeout | undefined;
 
     const refresh = async (): Promise<void> => {
-      try {
-        const targets = await this.resolve(resolver, this.hostname ?? service.name);
-        if (!isClosed) onChange(targets.map((target) => ({ ...service, ...target })));
-      } catch (error) {
-        if (!isClosed) onError(error);
-      }
-      if (!isClosed) timer = setTimeout(() => void refresh(), this.refreshMs).unref();
+      const targets = await this.resolve(resolver, this.hostname ?? service.name);
+      if (!isClosed) onChange(targets.map((target) => ({ ...service, ...target })));
     };
-    void refresh();
-
+    const polling = new Repeater(this.refreshMs, refresh, onError);
+    polling.trigger();
     return {
       close() {
         isClosed = true;
-        clearTimeout(timer);
+        // Not awaited: a look-up by the system's resolver cannot be cancelled.
+        void polling.stop();
         resolver.cancel();
         return Promise.resolve();
       },

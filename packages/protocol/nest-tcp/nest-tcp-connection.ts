@@ -17,6 +17,7 @@ import {
   type StockRequest,
 } from './nest-tcp-packet.js';
 import { type NestTcpMessage, NestTcpReader } from './nest-tcp-reader.js';
+import { NO_BYTES } from '../no-bytes.js';
 
 /** A stock client cannot be told to wait, so reading stops while it has this many calls running. */
 const MAX_CALLS = 1000;
@@ -58,7 +59,7 @@ export class NestTcpConnection extends Link implements CallerConnection {
     if (frame.type === FrameType.Error || frame.end) this.running.delete(frame.id);
     if (call.stockId !== undefined)
       this.queue.write(this.translate(frame, call.stockId, call.pattern));
-    if (this.socket.isPaused()) process.nextTick(() => this.receive(Buffer.alloc(0)));
+    if (this.socket.isPaused()) process.nextTick(() => this.receive(NO_BYTES));
     return true;
   }
 
@@ -98,7 +99,7 @@ export class NestTcpConnection extends Link implements CallerConnection {
 
   protected onSendProgress(): void {
     this.markHeard();
-    if (this.socket.isPaused()) this.receive(Buffer.alloc(0));
+    if (this.socket.isPaused()) this.receive(NO_BYTES);
   }
 
   protected onClosed(error: Error | undefined): void {

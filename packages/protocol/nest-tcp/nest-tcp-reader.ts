@@ -1,5 +1,6 @@
 import { ProtocolError } from '../failure.js';
 import { GrowingBuffer } from '../growing-buffer.js';
+import { NO_BYTES } from '../no-bytes.js';
 
 const DELIMITER = 0x23;
 const MAX_LENGTH_DIGITS = 10;
@@ -15,7 +16,7 @@ export interface NestTcpMessage {
 /** Cuts Nest's stock `<length>#<json>` stream into messages. The length counts UTF-16 code units. */
 export class NestTcpReader {
   private readonly body = new GrowingBuffer();
-  private chunk: Buffer = Buffer.alloc(0);
+  private chunk: Buffer = NO_BYTES;
   private offset = 0;
   private digits = 0;
   private isInBody = false;
@@ -44,7 +45,7 @@ export class NestTcpReader {
   next(): NestTcpMessage | undefined {
     this.readLength();
     if (this.isInBody) this.readBody();
-    if (this.offset === this.chunk.length) this.push(Buffer.alloc(0));
+    if (this.offset === this.chunk.length) this.push(NO_BYTES);
     if (!this.isInBody || this.units > 0) return undefined;
     const message = { bytes: this.body.take(), totalBytes: this.totalBytes };
     this.isInBody = false;

@@ -16,6 +16,7 @@ import {
   escapeControls,
   type Failure,
   metadataAsHeaders,
+  NO_BYTES,
   quote,
   type ReplyFrame,
   tooLarge,
@@ -33,7 +34,6 @@ import {
 import type { HeadEncoder } from './head-encoder.js';
 
 const NO_OPTIONS: CallConfig = {};
-const NO_BYTES: Uint8Array = new Uint8Array();
 /** Saves Node from watching each call for garbage collection. */
 const RESOURCE_OPTIONS = { requireManualDestroy: true };
 
@@ -64,8 +64,8 @@ export class OutgoingCall extends AsyncResource implements CallRequest, CallList
   pattern = '';
   hashKey: string | undefined;
   codec = 0;
-  head = NO_BYTES;
-  payload = NO_BYTES;
+  head: Uint8Array = NO_BYTES;
+  payload: Uint8Array = NO_BYTES;
   timeoutMs = 0;
   attemptTimeoutMs = 0;
   retries = 0;

@@ -1,11 +1,15 @@
 import { HttpException } from '@nestjs/common';
 import { RpcException } from '@nestjs/microservices';
 import { isErrorCode, isErrorStatus } from '../../core/index.js';
+import type { WireErrorCode } from '../../protocol/index.js';
 import { SOURCE_ERROR, WireError } from './wire-error.js';
 
-// Nest reports these two only by their text.
 const MASKED = 'Internal server error';
-const REFUSED_BY_GUARD = 'Forbidden resource';
+/** Nest reports these two only by their text. */
+const NEST_CODES = new Map<string, WireErrorCode>([
+  [MASKED, 'INTERNAL'],
+  ['Forbidden resource', 'PERMISSION_DENIED'],
+]);
 
 export function maskedError(): WireError {
   return new WireError({
@@ -27,29 +31,34 @@ export function toWireError(thrown: unknown): WireError {
     unknown
   >;
   if (fields[SOURCE_ERROR] instanceof WireError) return fields[SOURCE_ERROR];
-  const message = messageOf(fields.message) ?? 'The handler failed.';
+  const message = joinMessages(fields.message) ?? 'The handler failed.';
   const statusCode = isErrorStatus(fields.statusCode) ? fields.statusCode : undefined;
-  const nestCode =
-    message === MASKED
-      ? 'INTERNAL'
-      : message === REFUSED_BY_GUARD
-        ? 'PERMISSION_DENIED'
-        : undefined;
-  const code = isErrorCode(fields.code) ? fields.code : statusCode ? undefined : nestCode;
+  const code = isErrorCode(fields.code)
+    ? fields.code
+    : statusCode
+      ? undefined
+      : NEST_CODES.get(message);
   return new WireError({ message, code, statusCode, details: thrown });
+}
+
+/** The body that Nest would answer with over HTTP. */
+export function bodyOf(exception: HttpException): object {
+  const response = exception.getResponse();
+  return typeof response === 'object'
+    ? response
+    : { statusCode: exception.getStatus(), message: response };
 }
 
 function fromHttpException(exception: HttpException): WireError {
   const statusCode = exception.getStatus();
-  const response = exception.getResponse();
-  const details = typeof response === 'object' ? response : { statusCode, message: response };
+  const details = bodyOf(exception);
   const message =
-    messageOf((details as { message?: unknown } | null)?.message) ?? exception.message;
+    joinMessages((details as { message?: unknown } | null)?.message) ?? exception.message;
   return new WireError({ message, statusCode, details });
 }
 
 /** A ValidationPipe gives a list. */
-function messageOf(message: unknown): string | undefined {
+function joinMessages(message: unknown): string | undefined {
   const parts: unknown[] = [message].flat();
   return parts.length > 0 && parts.every((part) => typeof part === 'string')
     ? parts.join('; ')

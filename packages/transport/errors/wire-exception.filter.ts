@@ -1,7 +1,7 @@
 import type { ServerResponse } from 'node:http';
 import { type ArgumentsHost, Catch, type ExceptionFilter, HttpException } from '@nestjs/common';
 import { type Observable, throwError } from 'rxjs';
-import { toWireError } from './thrown-error.js';
+import { bodyOf, toWireError } from './thrown-error.js';
 
 /** Express's response or Fastify's reply; in Fastify middleware, Node's own response. */
 type HttpResponse = ServerResponse & {
@@ -19,8 +19,7 @@ export class WireExceptionFilter implements ExceptionFilter<HttpException> {
     if (host.getType() !== 'http') throw exception;
     // A hybrid app's global filters see its HTTP requests too, which are answered as Nest would.
     const statusCode = exception.getStatus();
-    const given = exception.getResponse();
-    const body = typeof given === 'object' ? given : { statusCode, message: given };
+    const body = bodyOf(exception);
     const response = host.switchToHttp().getResponse<HttpResponse>();
     if (response.headersSent) response.end();
     else if (response.status) response.status(statusCode).send(body);

@@ -1,8 +1,6 @@
-import type { Failure, IncomingRequest } from '../../protocol/index.js';
+import { bufferLimitFor, type Failure, type IncomingRequest } from '../../protocol/index.js';
 import type { ServerCall } from './server-call.js';
 import type { ServerConfig } from './server-options.js';
-
-const MIN_RUNNING_BYTES = 256 * 1024 * 1024;
 
 /** The calls that are running, bounded in number and in the size of their requests. */
 export class Admission {
@@ -12,7 +10,7 @@ export class Admission {
   private readonly maxBytes: number;
 
   constructor(private readonly config: ServerConfig) {
-    this.maxBytes = Math.max(MIN_RUNNING_BYTES, 4 * config.maxMessageBytes);
+    this.maxBytes = bufferLimitFor(config.maxMessageBytes);
   }
 
   get running(): readonly ServerCall[] {

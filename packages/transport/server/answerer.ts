@@ -6,6 +6,7 @@ import {
   type Failure,
   jsonCodec,
   msgpackCodec,
+  type Outcome,
   quote,
   replyFrame,
 } from '../../protocol/index.js';
@@ -43,12 +44,11 @@ export class Answerer {
       error = new WireError({ code: error.code, message: 'The handler failed.' });
     }
     const { code, statusCode, message, details } = error;
-    const isRefusal = error === call.refusal && !call.route?.handler.next;
     call.fail({
       code,
       statusCode,
       message,
-      outcome: isRefusal ? error.outcome : call.refusal?.outcome === 'unknown' ? 'unknown' : 'ran',
+      outcome: outcomeOf(call, error),
       isThrown: true,
       details: encodeDetails(codec, details),
     });
@@ -124,6 +124,12 @@ export class Answerer {
       return undefined;
     }
   }
+}
+
+/** A refusal speaks for the call only if it is the error that ends it, and no other handler may have run. */
+function outcomeOf({ refusal, route }: ServerCall, error: WireError): Outcome {
+  if (error === refusal && !route?.handler.next) return error.outcome;
+  return refusal?.outcome === 'unknown' ? 'unknown' : 'ran';
 }
 
 /**

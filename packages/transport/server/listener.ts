@@ -1,5 +1,6 @@
 import { type AddressInfo, createServer, type Server, type Socket } from 'node:net';
 import {
+  bufferLimitFor,
   type IncomingRequest,
   NestTcpConnection,
   NO_STORE_ID,
@@ -13,7 +14,6 @@ import { Session, type SessionHost } from './session.js';
 import { createTlsServer } from './tls-server.js';
 
 const MAX_CONNECTIONS = 65_536;
-const MIN_READ_BUDGET_BYTES = 256 * 1024 * 1024;
 
 /** The listening socket, and a session for each connection that it accepts. */
 export class Listener implements SessionHost {
@@ -37,7 +37,7 @@ export class Listener implements SessionHost {
       maxMessageBytes,
       storeId: NO_STORE_ID,
     };
-    this.budget = new ReadBudget(Math.max(MIN_READ_BUDGET_BYTES, 4 * maxMessageBytes));
+    this.budget = new ReadBudget(bufferLimitFor(maxMessageBytes));
     const accept = (socket: Socket): void => this.accept(socket);
     this.server = config.tls
       ? createTlsServer({ handshakeTimeout: 3 * heartbeatMs, ...config.tls }, log, accept)

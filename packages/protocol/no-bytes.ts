@@ -1,0 +1,1 @@
+export const NO_BYTES: Buffer = Buffer.alloc(0);
