@@ -108,15 +108,18 @@ describe('with two providers', () => {
   });
 });
 
+const spawnPair = (ledger) =>
+  Promise.all(
+    ['a', 'b'].map((name) =>
+      spawnProvider({ name, ledger: ledger.path, store: 'redis', redisPort: redis.port }),
+    ),
+  );
+
 test.each(['SIGKILL', 'SIGSTOP'] as const)(
   'after %s mid-run, the outcome is unknown and no other provider runs it',
   async (signal) => {
     const ledger = createLedger();
-    const providers = await Promise.all(
-      ['a', 'b'].map((name) =>
-        spawnProvider({ name, ledger: ledger.path, store: 'redis', redisPort: redis.port }),
-      ),
-    );
+    const providers = await spawnPair(ledger);
     const client = clientOf(undefined, {
       retries: 3,
       heartbeatMs: 200,
@@ -137,11 +140,7 @@ test.each(['SIGKILL', 'SIGSTOP'] as const)(
 
 test('a provider that thaws does not run the attempt that waited in its socket', async () => {
   const ledger = createLedger();
-  const providers = await Promise.all(
-    ['a', 'b'].map((name) =>
-      spawnProvider({ name, ledger: ledger.path, store: 'redis', redisPort: redis.port }),
-    ),
-  );
+  const providers = await spawnPair(ledger);
   const client = clientOf(undefined, {
     retries: 3,
     attemptTimeoutMs: 1000,
