@@ -196,7 +196,7 @@ describe('an acknowledged event', () => {
     );
     const controllers = [handlers, controllerOf({ ping: () => 'ok' })];
     const { app, port } = await startProvider({ controllers, imports }, options);
-    return { app, runs, client: clientOf(port, { connectTimeoutMs: 500 }) };
+    return { app, runs, port, client: clientOf(port, { connectTimeoutMs: 500 }) };
   }
 
   test('runs once after a Redis stall, although its first claim lands late', async () => {
@@ -230,6 +230,80 @@ describe('an acknowledged event', () => {
     await until(() => logs.length > 1);
     sessions.failing = [];
     expect(await until(() => runs[0])).toBe(1);
+  });
+
+  describe('whose provider shuts down during the outage', () => {
+    const failingStore = () => ({
+      idempotencyStore: Object.assign(viewOf(new MemoryIdempotencyStore()), { failing: ['claim'] }),
+    });
+    async function clientPreferring(first: { port: number }, second: { port: number }) {
+      const addresses = [first, second].map(({ port }) => `127.0.0.1:${port}`);
+      const client = clientOf(undefined, { addresses, balancer: { pick: (all) => all[0] } });
+      await client.ping();
+      return client;
+    }
+
+    test('is handed back, and runs on another provider', async () => {
+      const [stalled, healthy] = [await start(failingStore()), await start()];
+      const client = await clientPreferring(stalled, healthy);
+      for (const id of [1, 2, 3]) await client.tell('paid', id);
+      await stalled.app.close();
+      await until(() => healthy.runs.length === 3);
+      expect([stalled.runs, healthy.runs]).toEqual([[], [1, 2, 3]]);
+    });
+
+    test('is handed back from its guard, and does not also run there when the store answers late', async () => {
+      const sessions = new MemorySessionStore();
+      const late = gate();
+      let touches = 0;
+      const slow = Object.assign(viewOf(sessions, ['create', 'rotate', 'end', 'endAll']), {
+        async touch(...args: any[]) {
+          if (++touches === 1) throw new Error('It is cut off.');
+          return late.opened.then(() => (sessions as any).touch(...args));
+        },
+      });
+      const runs: string[] = [];
+      const serve = (name: string, store: any) =>
+        startProvider({
+          controllers: [controllerOf({ paid: () => runs.push(name) }, EventPattern)],
+          imports: [WireAuthModule.forRoot({ secret: SECRET, sessions: store })],
+        });
+      const [stalled, healthy] = [await serve('stalled', slow), await serve('healthy', sessions)];
+      const { accessToken } = await healthy.app.get(TokenService).issue({ sub: 'u' });
+      const client = await clientPreferring(stalled, healthy);
+      const ended = record('nestwire:server:end');
+      await client.tell('paid', 1, { headers: { authorization: `Bearer ${accessToken}` } });
+      await until(() => touches === 2);
+      await stalled.app.close();
+      late.open();
+      await until(() => ended.length === 2);
+      expect(runs).toEqual(['healthy']);
+    });
+
+    test("is reported in its sender's log if no other provider takes it", async () => {
+      const { app, client } = await start(failingStore());
+      await client.tell('paid', 1);
+      await app.close();
+      expect(await until(() => logs.find((line) => line.includes('not delivered')))).toContain(
+        '"paid" failed',
+      );
+    });
+
+    test('is not handed back once one of its handlers has run', async () => {
+      const runs: unknown[] = [];
+      const controllers = [
+        controllerOf({ paid: [Idempotent({ key: (id) => id }), () => undefined] }, EventPattern),
+        controllerOf({ paid: (id) => runs.push(id) }, EventPattern),
+      ];
+      const stalled = await startProvider({ controllers }, failingStore());
+      const healthy = await startProvider({ controllers });
+      const client = await clientPreferring(stalled, healthy);
+      await client.tell('paid', 1);
+      await stalled.app.close();
+      await client.tell('paid', 2);
+      await until(() => runs.includes(2));
+      expect(runs).toEqual([1, 2]);
+    });
   });
 
   test('is not one of so many waiting that other calls have no room: those are refused instead', async () => {

@@ -57,7 +57,7 @@ export class JwtGuard implements CanActivate {
     let user: WireUser | undefined;
     const isOutage = (): boolean => error instanceof Refusal && error.statusCode === 503;
     if (!isOutage()) throw error;
-    await request.retryEvent?.(async () => {
+    const isWanted = await request.retryEvent?.(async () => {
       try {
         user = await this.authenticator.authenticate(request.authorization);
       } catch (thrown) {
@@ -65,7 +65,7 @@ export class JwtGuard implements CanActivate {
       }
       return user !== undefined || !isOutage();
     });
-    if (!user) throw error;
+    if (!user || !isWanted) throw error;
     return user;
   }
 

@@ -33,6 +33,8 @@ export class Attempt implements Exchange, InputSink {
   readonly hasInput: boolean;
   /** The identity that the provider's store had when the request was sent. */
   storeId: Buffer;
+  /** For an event, this means that the provider has taken it. */
+  hasReplied = false;
   private framesHeardBefore = 0;
 
   constructor(
@@ -92,6 +94,7 @@ export class Attempt implements Exchange, InputSink {
   }
 
   onReply(reply: ReplyFrame): void {
+    this.hasReplied = true;
     this.endpoint.recordAnswer();
     this.owner.onReply(this, reply);
   }

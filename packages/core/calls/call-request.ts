@@ -21,4 +21,6 @@ export interface CallRequest extends BalancedCall {
 export interface CallListener {
   onReply(reply: ReplyFrame): void;
   onFailure(failure: Failure): void;
+  /** A provider that took the event has shut down without running it. This comes after the call's end. */
+  onHandedBack(): void;
 }

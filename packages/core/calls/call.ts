@@ -158,7 +158,11 @@ export class Call implements AttemptOwner, Alarm, Waiter, OrderedEvent {
   }
 
   onFailure(attempt: Attempt, failure: Failure): void {
-    if (this.state === 'ended') return;
+    if (this.state === 'ended') {
+      if (this.request.isEvent && attempt.hasReplied && failure.refusal)
+        this.listener.onHandedBack();
+      return;
+    }
     const isCurrent = attempt === this.attempt;
     if (failure.refusal && isCurrent && this.state !== 'streaming') {
       return this.onRefused(attempt, failure);

@@ -71,6 +71,8 @@ export interface CallSite {
   routeOf(pattern: unknown): string;
   serializeResponse(value: unknown): unknown;
   serializeError(error: WireError): unknown;
+  /** Watches over the second delivery of an event, whose `emit` has already completed. */
+  redeliver(taken: Promise<unknown>): void;
 }
 
 /**
@@ -181,6 +183,18 @@ export class OutgoingCall
     this.runInAsyncScope(() => this.fail(failure));
   }
 
+  onHandedBack(): void {
+    const taken = new Promise((resolve, reject) => {
+      const listener: CallListener = {
+        onReply: resolve,
+        onFailure: (failure) => reject(this.errorFor(failure)),
+        onHandedBack: () => this.onHandedBack(),
+      };
+      new Call(this.site.getChannel(), this, listener).start();
+    });
+    this.site.redeliver(taken);
+  }
+
   private prepare(packet: Packet, options: CallConfig, parent: AmbientCall | undefined): void {
     const { pattern, isEvent, trace } = this;
     const { config, heads } = this.site;
@@ -256,8 +270,8 @@ export class OutgoingCall
     const { maxMessageBytes } = this.site.config;
     const isLast = end || this.isEvent;
     let value: unknown;
-    // A stream is never resent, and may last for days.
-    this.payload = this.head = NO_BYTES;
+    // A stream is never resent, and may last for days. An event may yet be handed back.
+    if (!this.isEvent) this.payload = this.head = NO_BYTES;
     this.parent = undefined;
     if (payload && payload.length > maxMessageBytes) {
       return this.reject(tooLarge('reply', payload.length, maxMessageBytes, 'ran'), isLast);
@@ -280,6 +294,17 @@ export class OutgoingCall
   }
 
   private fail(failure: Failure): void {
+    let error: unknown = this.errorFor(failure);
+    this.end(failure);
+    try {
+      error = this.site.serializeError(error as WireError);
+    } catch (thrown) {
+      error = thrown;
+    }
+    this.observer.error(error);
+  }
+
+  private errorFor(failure: Failure): WireError {
     const { pattern } = this;
     const { code, statusCode, outcome, cause, isThrown } = failure;
     const name = pattern.startsWith('{') ? escapeControls(pattern) : quote(pattern);
@@ -291,15 +316,8 @@ export class OutgoingCall
     const details = this.decodeDetails(failure);
     const address = this.call?.address;
     const init = { message, code, statusCode, outcome, pattern, details, address, cause };
-    let error: unknown = isThrown ? new WireError(init) : transportError(init, failure.message);
-    if (failure.isWrapped) markWrapped(error as WireError);
-    this.end(failure);
-    try {
-      error = this.site.serializeError(error as WireError);
-    } catch (thrown) {
-      error = thrown;
-    }
-    this.observer.error(error);
+    const error = isThrown ? new WireError(init) : transportError(init, failure.message);
+    return failure.isWrapped ? markWrapped(error) : error;
   }
 
   private decodeDetails({ details }: Failure): unknown {

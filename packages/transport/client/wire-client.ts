@@ -71,6 +71,7 @@ export class WireClient extends PortableClient {
       routeOf: (pattern) => this.routeOf(pattern),
       serializeResponse: (value): unknown => this.serializeResponse(value),
       serializeError: (error): unknown => this.serializeError(error),
+      redeliver: (taken) => void this.watchEvent(taken),
     };
   }
 
@@ -123,22 +124,7 @@ export class WireClient extends PortableClient {
     data: Input,
     options?: CallOptions,
   ): Observable<Result> {
-    const taken = this.dispatchEvent<Result>({ pattern, data }, options);
-    let isObserved = false;
-    const letGo = this.holdAfterClose?.take();
-    const settled = taken
-      .catch((error: unknown) => {
-        if (!isObserved) this.log.warn('event', `An event was not delivered: ${messageOf(error)}`);
-      })
-      .finally(() => {
-        letGo?.();
-        this.unsentEvents.delete(settled);
-      });
-    this.unsentEvents.add(settled);
-    return defer(() => {
-      isObserved = true;
-      return taken;
-    });
+    return this.watchEvent(this.dispatchEvent<Result>({ pattern, data }, options));
   }
 
   /** Resolves when a provider is connected; rejects with a `WireError` after `connectTimeoutMs`. */
@@ -216,6 +202,25 @@ export class WireClient extends PortableClient {
         complete: () => undefined,
       };
       new OutgoingCall(this.site, observer, 'event').start(packet, options, ambientCall.getStore());
+    });
+  }
+
+  /** Makes `close` wait for an event, and logs its failure unless the result is subscribed to. */
+  private watchEvent<Result>(taken: Promise<Result>): Observable<Result> {
+    let isObserved = false;
+    const letGo = this.holdAfterClose?.take();
+    const settled = taken
+      .catch((error: unknown) => {
+        if (!isObserved) this.log.warn('event', `An event was not delivered: ${messageOf(error)}`);
+      })
+      .finally(() => {
+        letGo?.();
+        this.unsentEvents.delete(settled);
+      });
+    this.unsentEvents.add(settled);
+    return defer(() => {
+      isObserved = true;
+      return taken;
     });
   }
 

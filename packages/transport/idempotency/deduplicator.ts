@@ -65,9 +65,9 @@ export class Deduplicator implements Deduplication, RecordOwner {
   /** Claims a record for the call. If a run holds it, this waits, and replays that run's answer. */
   claim(call: ServerCall, lease: Lease): MaybePromise<Decision> {
     const result = this.leases.acquire(lease.claim, call, lease.mayTakeOver);
-    return result instanceof Promise
-      ? result.then((settled) => this.decide(call, lease, settled))
-      : this.decide(call, lease, result);
+    if (!(result instanceof Promise)) return this.decide(call, lease, result);
+    const decision = result.then((settled) => this.decide(call, lease, settled));
+    return call.request.isEvent ? call.waitToStart(decision) : decision;
   }
 
   /** A cancelled resend also cancels the run that it waited for, if that has no caller of its own. */

@@ -20,7 +20,7 @@ import { WireError } from '../errors/wire-error.js';
 import { CallInput, type InputBudget } from './call-input.js';
 import type { CallRecord, CallWork } from './call-parts.js';
 import { ReplySender } from './reply-sender.js';
-import { noteReplySize, type Route } from './routes.js';
+import { chainOf, noteReplySize, type Route } from './routes.js';
 import type { StalledEvents } from './stalled-events.js';
 
 /**
@@ -107,6 +107,8 @@ export class ServerCall implements Alarm, AmbientCall {
   private firstReplyDueAt: number;
   private cancelReason: Failure | undefined;
   private tasks = 0;
+  /** How many of an event's handlers are waiting for a store, and so have not started. */
+  private waitingHandlers = 0;
   private handlerWork: CallWork | undefined;
   private keptRecord: CallRecord | undefined;
   private abortController: AbortController | undefined;
@@ -141,6 +143,11 @@ export class ServerCall implements Alarm, AmbientCall {
 
   get isDetached(): boolean {
     return this.callerState === 'detached';
+  }
+
+  /** Whether this is an event that is sure not to run if it is cancelled now. */
+  get isUnstartedEvent(): boolean {
+    return this.waitingHandlers > 0 && this.waitingHandlers === chainOf(this.route!.handler).length;
   }
 
   /** Why the call was cancelled, if it was. */
@@ -221,6 +228,12 @@ export class ServerCall implements Alarm, AmbientCall {
 
   endTask(): void {
     if (--this.tasks === 0 && this.workState === 'overrunning') this.close();
+  }
+
+  /** Marks a wait by one of an event's handlers, which must not start if the event is cancelled meanwhile. */
+  waitToStart<T>(wait: Promise<T>): Promise<T> {
+    this.waitingHandlers++;
+    return wait.finally(() => this.waitingHandlers--);
   }
 
   /** For an event that has met an outage: calls `tryAgain` until it resolves to true. */
