@@ -17,27 +17,30 @@ export interface Answer {
 export interface Job {
   kind: Kind;
   startedAt: number;
-  endedAt: number;
   answers: Answer[];
-  /** For an event: the providers that it was sent to. */
-  addresses: string[];
 }
 
 interface Losses {
   flushes: number[];
-  kills: { address: string; at: number }[];
+  /** The names of the providers that were killed. */
+  kills: string[];
 }
 
-/** How long an acknowledged event may wait in a provider, through a freeze and a Redis outage. */
-const EVENT_WAIT_MS = 5000;
+const rowsOf = (path: string) =>
+  readFileSync(path, 'utf8')
+    .split('\n')
+    .slice(0, -1)
+    .map((line) => line.split(' '));
 
 /** Holds what each caller was told against the handlers' ledger and the table of orders. */
 export function audit(jobs: Job[], folder: string, losses: Losses) {
   const runs = jobs.map(() => [] as { name: string; at: number; isRecovery: boolean }[]);
-  for (const line of readFileSync(join(folder, 'ledger'), 'utf8').split('\n').slice(0, -1)) {
-    const [id, name, at, isRecovery] = line.split(' ');
+  for (const [id, name, at, isRecovery] of rowsOf(join(folder, 'ledger'))) {
     runs[Number(id)].push({ name, at: Number(at), isRecovery: isRecovery === 'true' });
   }
+  const traces = jobs.map(() => [] as { name: string; what: string }[]);
+  for (const [id, name, what] of rowsOf(join(folder, 'events')))
+    traces[Number(id)].push({ name, what });
   const orders = new Map<number, number[]>();
   for (const { id, job } of openOrders(folder).prepare('SELECT id, job FROM orders').all() as any[])
     orders.set(job, [...(orders.get(job) ?? []), id]);
@@ -45,7 +48,7 @@ export function audit(jobs: Job[], folder: string, losses: Losses) {
   const told: Record<string, number> = {};
   const kinds: Record<string, number> = {};
   const notes = { recoveries: 0, rerunsAfterFlush: 0, eventsLostToKills: 0 };
-  const violations = jobs.flatMap(({ kind, startedAt, endedAt, answers, addresses }, id) => {
+  const violations = jobs.flatMap(({ kind, startedAt, answers }, id) => {
     kinds[kind] = (kinds[kind] ?? 0) + 1;
     for (const answer of answers) told[answer.told] = (told[answer.told] ?? 0) + 1;
     const was = (...words: Answer['told'][]) => answers.filter((each) => words.includes(each.told));
@@ -58,10 +61,10 @@ export function audit(jobs: Job[], folder: string, losses: Losses) {
       hasKey && losses.flushes.some((flush) => flush >= startedAt && flush <= at + 50);
     const isLost = was('taken').length > 0 && !hasRun;
     const wasKilled = () =>
-      losses.kills.some(
-        ({ address, at }) =>
-          addresses.includes(address) && at >= startedAt && at <= endedAt + EVENT_WAIT_MS,
-      );
+      losses.kills.some((killed) => {
+        const steps = traces[id].filter(({ name }) => name === killed);
+        return 2 * steps.filter(({ what }) => what === 'arrived').length > steps.length;
+      });
     notes.recoveries += runs[id].filter(({ isRecovery }) => isRecovery).length;
     notes.rerunsAfterFlush += reruns.filter(isForgotten).length;
     notes.eventsLostToKills += Number(isLost && wasKilled());
@@ -81,7 +84,11 @@ export function audit(jobs: Job[], folder: string, losses: Losses) {
       'never got its order': kind === 'order' && was('reply').length === 0,
     };
     return Object.entries(problems).flatMap(([problem, isSo]) =>
-      isSo ? [`${kind} ${id} ${problem}: ${JSON.stringify({ answers, runs: runs[id] })}`] : [],
+      isSo
+        ? [
+            `${kind} ${id} ${problem}: ${JSON.stringify({ answers, runs: runs[id], trace: traces[id] })}`,
+          ]
+        : [],
     );
   });
   return { kinds, told, ...notes, violations };

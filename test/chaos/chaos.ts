@@ -1,4 +1,3 @@
-import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -45,9 +44,6 @@ export async function runChaos({ calls, seed, faultEvery, store }: ChaosSettings
   });
   const kinds = store === 'memory' ? UNKEYED : [...UNKEYED, ...KEYED];
   const jobs: Job[] = [];
-  let lastTrace: any;
-  const onStart = (trace: unknown) => void (lastTrace = trace);
-  subscribe('nestwire:client:start', onStart);
 
   async function ask(job: Job, payload: { id: number }) {
     const { kind } = job;
@@ -55,16 +51,13 @@ export async function runChaos({ calls, seed, faultEvery, store }: ChaosSettings
     const sent =
       kind === 'event' ? client.emit(kind, payload, options) : client.send(kind, payload, options);
     const limit = timeout({ first: 4 * TIMEOUT_MS, with: () => of({ told: 'nothing' }) });
-    const settled = firstValueFrom(sent.pipe(limit));
-    const trace = lastTrace;
-    const answer: Answer = await settled.then(
+    const answer: Answer = await firstValueFrom(sent.pipe(limit)).then(
       (reply: any) => ({ told: kind === 'event' ? 'taken' : 'reply', ...reply }),
       ({ message, details, outcome, statusCode }) =>
         message === 'Declined'
           ? { told: 'declined', id: details.id }
           : { told: outcome, statusCode },
     );
-    if (kind === 'event') job.addresses.push(trace.address);
     job.answers.push(answer);
     return answer.told === 'unknown' || answer.told === 'not-run';
   }
@@ -77,15 +70,12 @@ export async function runChaos({ calls, seed, faultEvery, store }: ChaosSettings
     const job: Job = (jobs[id] = {
       kind,
       startedAt: Date.now(),
-      endedAt: 0,
       answers: [],
-      addresses: [],
     });
     const tries = kind === 'order' ? 100 : KEYED.includes(kind) ? 3 : 1;
     let [isOpen] = await Promise.all([ask(job, payload), isDoubled && ask(job, payload)]);
     for (let count = 1; isOpen && count < tries; count++)
       isOpen = await sleep(10 * count).then(() => ask(job, payload));
-    job.endedAt = Date.now();
   }
 
   try {
@@ -98,7 +88,6 @@ export async function runChaos({ calls, seed, faultEvery, store }: ChaosSettings
     await fleet.drain();
     return { faults: fleet.counts, ...audit(jobs, folder, fleet.losses) };
   } finally {
-    unsubscribe('nestwire:client:start', onStart);
     await Promise.all([client.close(), fleet.close()]);
     rmSync(folder, { recursive: true });
   }

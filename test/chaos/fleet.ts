@@ -26,23 +26,21 @@ export async function startFleet(folder: string, store: string, random: () => nu
   // Redis writes its log before it replies, so killing it loses nothing. Only a flush does.
   const redis = await RedisServer.start(['appendonly yes', 'appendfsync no']);
   let launches = 0;
-  const launch = () =>
-    startProgram('programs/provider', {
-      name: `p${++launches}`,
-      chaosFolder: folder,
-      store,
-      redisPort: redis.port,
-    });
+  const launch = async () => {
+    const name = `p${++launches}`;
+    const settings = { name, chaosFolder: folder, store, redisPort: redis.port };
+    return { name, ...(await startProgram('programs/provider', settings)) };
+  };
   const providers = await Promise.all(
     Array.from({ length: PROVIDERS }, async () => {
-      const { child, ready: port } = await launch();
-      return { child, relay: await Relay.start(port), busy: Promise.resolve() };
+      const { name, child, ready: port } = await launch();
+      return { name, child, relay: await Relay.start(port), busy: Promise.resolve() };
     }),
   );
   const redisTurn = { busy: Promise.resolve() };
   const counts: Record<string, number> = {};
-  /** When Redis lost its data, and when a provider was killed with whatever it had taken. */
-  const losses = { flushes: [] as number[], kills: [] as { address: string; at: number }[] };
+  /** When Redis lost its data, and which providers were killed with whatever they had taken. */
+  const losses = { flushes: [] as number[], kills: [] as string[] };
 
   const inTurn = (target: { busy: Promise<void> }, action: () => Promise<unknown>) =>
     void (target.busy = target.busy.then(action).then(() => undefined));
@@ -61,10 +59,9 @@ export async function startFleet(folder: string, store: string, random: () => nu
     };
     const replace = async (signal: NodeJS.Signals) => {
       await stop(target.child, signal);
-      if (signal === 'SIGKILL')
-        losses.kills.push({ address: target.relay.address, at: Date.now() });
-      const { child, ready } = await launch();
-      target.child = child;
+      if (signal === 'SIGKILL') losses.kills.push(target.name);
+      const { name, child, ready } = await launch();
+      Object.assign(target, { name, child });
       target.relay.targetPort = ready;
     };
     const actions = {

@@ -1,3 +1,4 @@
+import { subscribe } from 'node:diagnostics_channel';
 import { openSync, writeSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -16,9 +17,20 @@ export function openOrders(folder: string) {
   return database;
 }
 
+/** Notes each event's arrival and end, which shows what a killed provider still held, and why any other was dropped. */
+function traceEvents(folder: string, name: string) {
+  const file = openSync(join(folder, 'events'), 'a');
+  const note = (message: any, what: string) =>
+    message.kind === 'event' &&
+    writeSync(file, `${message.getHeader('idempotency-key').slice(4)} ${name} ${what}\n`);
+  subscribe('nestwire:server:start', (message) => note(message, 'arrived'));
+  subscribe('nestwire:server:end', (message: any) => note(message, message.error?.code ?? 'OK'));
+}
+
 /** The handlers under test. Each run writes a line to a ledger, which no store knows of. */
 export function jobsController(folder: string, name: string) {
   const ledger = openSync(join(folder, 'ledger'), 'a');
+  traceEvents(folder, name);
   const database = openOrders(folder);
   const insert = database.prepare(
     'INSERT INTO orders (job, key) VALUES (?, ?) ON CONFLICT (key) DO UPDATE SET job = job RETURNING id',
