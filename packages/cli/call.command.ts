@@ -23,7 +23,7 @@ Options:
   -k, --idempotency-key <key>
   -t, --timeout <ms>          The wait for the first reply. Default: 30000
   --retries <count>           For call. Default: 0
-  --codec <msgpack|json>      Default: msgpack
+  --codec <name>              msgpack (the default), msgpack-plain or json
 
 ${TARGET_HELP}`;
 

@@ -26,6 +26,8 @@ export interface ServerCallMessage extends CallMessage {
   readonly attempt: number;
   /** Whether a handler exists. If not, `pattern` is any text that the caller chose. */
   readonly isKnownPattern: boolean;
+  /** The pattern that the handler was declared with. With `wildcards`, label metrics by this one. */
+  readonly handlerPattern?: string;
   /** Reads a header. The headers are not a field, so that logging a message shows no token. */
   getHeader(name: string): string | undefined;
   /** At the start, adds a function that the handler runs within, such as a tracing context. */

@@ -12,11 +12,13 @@ export { type Alarm, AlarmClock, now } from './alarm-clock.js';
 export { type Backoff, backoffMs } from './backoff.js';
 export type { BalancedCall, Balancer, Provider } from './balancing/balancer.js';
 export { type BalancerName, readBalancer } from './balancing/named-balancers.js';
+export { Broadcast, type BroadcastListener, type Delivery } from './calls/broadcast.js';
 export { cancelled } from './calls/call-failures.js';
 export { RESEND_WINDOW_MS, TOMBSTONE_MS } from './calls/call-identity.js';
 export type { CallListener, CallRequest } from './calls/call-request.js';
 export { Call } from './calls/call.js';
 export { ClientChannel } from './calls/client-channel.js';
+export { Preparation, type PreparedCall } from './calls/preparation.js';
 export {
   type CallMessage,
   channels,
@@ -40,6 +42,7 @@ export {
   type ServiceInstance,
 } from './discovery/registry.js';
 export { codeOfStatus, isErrorCode, isErrorStatus, statusOfCode } from './http-status.js';
+export { isThenable } from './is-thenable.js';
 export type {
   Claim,
   ClaimResult,

@@ -19,9 +19,10 @@ export function isServerSide(message: CallMessage): message is ServerCallMessage
   return 'around' in message;
 }
 
-/** A pattern with no handler is a peer's own text, and would make metrics without bound. */
+/** On a server the caller's pattern is a peer's own text, and would make metrics without bound. */
 export function methodOf(message: CallMessage): string {
-  return isServerSide(message) && !message.isKnownPattern ? '_OTHER' : message.pattern;
+  if (!isServerSide(message)) return message.pattern;
+  return message.isKnownPattern ? (message.handlerPattern ?? message.pattern) : '_OTHER';
 }
 
 export function isFailure(message: CallMessage): boolean {

@@ -60,7 +60,7 @@ export class CallObserver {
   onServerStart(message: ServerCallMessage): void {
     // From the root: the socket's own context belongs to whichever code opened the server.
     const parent = propagation.extract(ROOT_CONTEXT, message, HEADER_GETTER);
-    const name = message.isKnownPattern ? message.pattern : 'nestwire';
+    const name = message.isKnownPattern ? methodOf(message) : 'nestwire';
     const attributes = {
       ...RPC_SYSTEM,
       'rpc.method': methodOf(message),

@@ -3,8 +3,9 @@ export type { ServerTransport, ServerTransportListener } from './connections/ser
 export { ClientConnection } from './connections/client-connection.js';
 export type { Exchange } from './connections/exchange.js';
 export { creditCostOf, LARGE_PAYLOAD_BYTES, STREAM_WINDOW_BYTES } from './flow/flow-limits.js';
-export { CodecTable, FIRST_CUSTOM_CODEC_ID } from './codecs/codec-table.js';
+export { CodecTable, detailsCodecFor, FIRST_CUSTOM_CODEC_ID } from './codecs/codec-table.js';
 export { type Codec, CodecError, describeCodecError } from './codecs/codec.js';
+export { transcode } from './codecs/transcode.js';
 export { jsonCodec } from './codecs/json-codec.js';
 export { msgpackCodec, reclaimPacked } from './codecs/msgpack-codec.js';
 export {
@@ -18,6 +19,7 @@ export { startsLikeNestTcp } from './frames/foreign-bytes.js';
 export {
   errorFrame,
   FrameType,
+  type GoAwayReason,
   type IncomingRequest,
   type IncomingRetryTag,
   type InputFrame,

@@ -9,7 +9,7 @@ local TYPES = {
   "HELLO", "WELCOME", "REQUEST", "EVENT", "REPLY", "ERROR", "CANCEL", "PING", "PONG", "GOAWAY",
   "CREDIT", "INPUT", "FRAGMENT",
 }
-local CODECS = { [0] = "none", "msgpack", "json" }
+local CODECS = { [0] = "none", "msgpack", "json", "msgpack-plain" }
 local OUTCOMES = { [0] = "not-run", "ran", "unknown" }
 local REFUSALS = { [0] = "none", "busy", "other-store" }
 local STATUSES = {

@@ -50,14 +50,14 @@ export abstract class PortableServer extends Server {
 export abstract class PortableClient extends ClientProxy {
   protected override _status$: ReplaySubject<string> = new ReplaySubject(1);
   /** @internal */
-  protected dispatchHook: ((packet: ReadPacket) => void) | undefined;
+  protected dispatchHook: ((packet: ReadPacket) => unknown) | undefined;
 
   override get status(): Observable<string> {
     return this._status$.pipe(distinctUntilChanged());
   }
 
-  /** The hook sees each packet before it is sent; what it puts in `metadata` becomes headers. */
-  override setOnDispatchHook(hook: (packet: ReadPacket) => void): void {
+  /** The hook sees each packet before it is sent; what it puts in `metadata` becomes headers. It may be async. */
+  override setOnDispatchHook(hook: (packet: ReadPacket) => unknown): void {
     this.dispatchHook = hook;
   }
 }

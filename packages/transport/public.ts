@@ -24,6 +24,7 @@ export {
 } from '../core/index.js';
 export type { Codec, Outcome, WireErrorCode } from '../protocol/index.js';
 export type { CallOptions, WireClientOptions, WireHeaders } from './client/client-options.js';
+export type { BroadcastResult } from './client/outgoing-broadcast.js';
 export { WireClient, type WireClientEvents } from './client/wire-client.js';
 export { wireClientOptions } from './client/wire-client-options.js';
 export { WireError, type WireErrorInit } from './errors/wire-error.js';

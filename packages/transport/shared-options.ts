@@ -32,7 +32,7 @@ export interface SharedOptions {
   heartbeatMs?: Numeric;
   /** The largest encoded payload, in either direction. Default: 16 MiB. */
   maxMessageBytes?: Numeric;
-  /** Codecs besides the built-in `msgpack` and `json`. */
+  /** Codecs besides the built-in `msgpack`, `msgpack-plain` and `json`. */
   codecs?: readonly Codec[];
   /** Where providers are registered and found. It needs `service`. */
   registry?: Registry;
@@ -87,14 +87,9 @@ function readCodecs(value: unknown = []): CodecTable {
   const isValid = ({ id, name }: Codec): boolean =>
     Number.isInteger(id) && id >= FIRST_CUSTOM_CODEC_ID && id <= 255 && typeof name === 'string';
   const table = new CodecTable(codecs);
-  const count = table.ids.length;
-  if (
-    codecs.every(isValid) &&
-    new Set(table.ids).size === count &&
-    new Set(table.names).size === count
-  ) {
-    return table;
-  }
+  const names = ['msgpack', 'json', ...codecs.map(({ name }) => name)];
+  const isUnique = (list: readonly unknown[]): boolean => new Set(list).size === list.length;
+  if (codecs.every(isValid) && isUnique(table.ids) && isUnique(names)) return table;
   throw new OptionError(
     `must give each codec its own name, and its own id from ${FIRST_CUSTOM_CODEC_ID} to 255`,
   );

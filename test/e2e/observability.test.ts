@@ -10,7 +10,14 @@ import {
 } from '@opentelemetry/sdk-trace-node';
 import { instrumentWire } from 'nestwire/otel';
 import { expect, onTestFinished, test } from 'vitest';
-import { clientOf, startHttp, startProbe, startProvider, TestClient } from '../support/apps.js';
+import {
+  clientOf,
+  startHandlers,
+  startHttp,
+  startProbe,
+  startProvider,
+  TestClient,
+} from '../support/apps.js';
 import { record } from '../support/channels.js';
 import { HOST } from '../support/ports.js';
 import { relayTo } from '../support/raw-peer.js';
@@ -62,6 +69,17 @@ class HopController {
 const hopTo = (port: number) => ({
   controllers: [HopController],
   providers: [{ provide: TestClient, useValue: clientOf(port) }],
+});
+
+test("a wildcard handler's spans and metrics go by its own pattern", async () => {
+  const { spans, points } = instrument();
+  const { client } = await startHandlers({ 'order.*': () => 1 }, { wildcards: true });
+  await Promise.all([client.call('order.1'), client.call('order.2')]);
+  const served = (await spans(4)).filter(({ kind }) => kind === SpanKind.SERVER);
+  expect(served.map(({ name }) => name)).toEqual(['order.*', 'order.*']);
+  expect(await points('rpc.server.call.duration')).toMatchObject([
+    { attributes: { 'rpc.method': 'order.*' }, value: { count: 2 } },
+  ]);
 });
 
 test('a gateway, a provider and a second provider share one trace', async () => {

@@ -54,6 +54,10 @@ export class Attempt implements Exchange, InputSink {
     return this.id !== 0;
   }
 
+  get keepsRecords(): boolean {
+    return this.connection.keepsRecords;
+  }
+
   start(): void {
     this.connection.start(this);
   }

@@ -13,7 +13,7 @@ import { Attempt, type AttemptOwner } from './attempt.js';
 import { CLIENT_CLOSED, linkLost, notResent, timedOut } from './call-failures.js';
 import { RESEND_WINDOW_MS } from './call-identity.js';
 import type { CallListener, CallRequest } from './call-request.js';
-import type { OrderedEvent } from './event-order.js';
+import type { EventOrder, OrderedEvent } from './event-order.js';
 import type { ClientChannel } from './client-channel.js';
 import { RetryState, type UnansweredAttempt } from './retry-state.js';
 
@@ -53,10 +53,12 @@ export class Call implements AttemptOwner, Alarm, Waiter, OrderedEvent {
   private slot = -1;
   private callId = 0n;
 
+  /** `target` is the only provider that may take the call, for an event that is part of a broadcast. */
   constructor(
     private readonly channel: ClientChannel,
     private readonly request: CallRequest,
     private readonly listener: CallListener,
+    private readonly target?: Endpoint,
   ) {}
 
   /** How often the call has been sent, refusals aside. */
@@ -68,7 +70,8 @@ export class Call implements AttemptOwner, Alarm, Waiter, OrderedEvent {
     return this.state === 'trying';
   }
 
-  start(): void {
+  /** `spentMs` is how much of the call's time has already gone. */
+  start(spentMs: number = 0): void {
     const { channel, request } = this;
     const refusal =
       request.timeoutMs > 0
@@ -80,8 +83,8 @@ export class Call implements AttemptOwner, Alarm, Waiter, OrderedEvent {
       this.callId = channel.identity.nextCallId();
       channel.budget.recordCall(this.startedAt);
     }
-    if (request.isEvent) channel.events.add(this);
-    this.deadlineAt = this.startedAt + request.timeoutMs;
+    if (request.isEvent) this.events.add(this);
+    this.deadlineAt = this.startedAt + request.timeoutMs - spentMs;
     this.state = 'trying';
     this.route();
     this.isStarting = false;
@@ -94,7 +97,7 @@ export class Call implements AttemptOwner, Alarm, Waiter, OrderedEvent {
     const mayHaveRun = this.attempt?.isSent === true || this.retryState?.unanswered !== undefined;
     this.enter('ended');
     this.attempt?.cancel();
-    if (this.request.isEvent) this.channel.events.remove(this, false);
+    if (this.request.isEvent) this.events.remove(this, false);
     const outcome = isStreaming ? 'ran' : mayHaveRun ? 'unknown' : 'not-run';
     this.listener.onFailure(failure.outcome === 'not-run' ? { ...failure, outcome } : failure);
   }
@@ -128,7 +131,7 @@ export class Call implements AttemptOwner, Alarm, Waiter, OrderedEvent {
       attempt: this.attempts,
       flags,
       retry:
-        slot < 0
+        slot < 0 || !attempt.keepsRecords
           ? undefined
           : { clientId: this.channel.identity.clientId, slot, callId, storeId: attempt.storeId },
       head,
@@ -140,7 +143,7 @@ export class Call implements AttemptOwner, Alarm, Waiter, OrderedEvent {
     if (this.state === 'ended') return;
     this.follow(attempt);
     this.enter(reply.end || this.request.isEvent ? 'ended' : 'streaming');
-    if (this.request.isEvent) this.channel.events.remove(this, true);
+    if (this.request.isEvent) this.events.remove(this, true);
     this.listener.onReply(reply);
   }
 
@@ -214,12 +217,23 @@ export class Call implements AttemptOwner, Alarm, Waiter, OrderedEvent {
     }
   }
 
+  private get events(): EventOrder {
+    return (this.target ?? this.channel).events;
+  }
+
+  private candidates(): readonly Endpoint[] {
+    const { retryState, target } = this;
+    const { pool } = this.channel;
+    if (target) return target.connection && !retryState?.busy.has(target) ? [target] : [];
+    return retryState ? retryState.candidates(pool.connected) : pool.preferred;
+  }
+
   /** Starts an attempt if a provider can take one. */
   private route(): void {
     const { channel, retryState, request } = this;
     const { pool } = channel;
     if (pool.isClosed) return this.abort(CLIENT_CLOSED);
-    if (request.isEvent && !channel.events.mayGo(this)) {
+    if (request.isEvent && !this.events.mayGo(this)) {
       this.enter('held');
       return this.setAlarm(Infinity);
     }
@@ -231,7 +245,7 @@ export class Call implements AttemptOwner, Alarm, Waiter, OrderedEvent {
         notResent(retryState.unanswered.failure, 'It began over ten minutes ago.'),
       );
     }
-    const candidates = retryState ? retryState.candidates(pool.connected) : pool.preferred;
+    const candidates = this.candidates();
     if (candidates.length === 0) return this.wait();
     const endpoint = channel.pick(candidates, request);
     if (!(endpoint instanceof Endpoint)) return this.stopResending(endpoint);
@@ -246,17 +260,18 @@ export class Call implements AttemptOwner, Alarm, Waiter, OrderedEvent {
 
   /** No provider can take the call now. It has `connectTimeoutMs` to find one. */
   private wait(): void {
-    const { channel, retryState } = this;
+    const { channel, retryState, target } = this;
     const { pool } = channel;
     const time = now();
     const { isEvent } = this.request;
     // The events behind a refused one have been waiting with it, so they do not each wait anew.
-    const since = Math.max((isEvent && channel.events.refusedAt) || time, this.startedAt);
+    const since = Math.max((isEvent && this.events.refusedAt) || time, this.startedAt);
     if (this.giveUpAt === Infinity) this.giveUpAt = since + channel.settings.connectTimeoutMs;
     const isHopeless =
-      retryState !== undefined && pool.size > 0 && retryState.onOtherStore.size >= pool.size;
+      target?.isStopped ||
+      (retryState && pool.size > 0 && retryState.onOtherStore.size >= pool.size);
     if (time >= this.giveUpAt || isHopeless) {
-      const failure = retryState?.lastRefusal ?? pool.explainUnavailable();
+      const failure = retryState?.lastRefusal ?? pool.explainUnavailable(target && [target]);
       return this.stopResending(
         retryState?.unanswered
           ? notResent(retryState.unanswered.failure, failure.message)
@@ -280,7 +295,7 @@ export class Call implements AttemptOwner, Alarm, Waiter, OrderedEvent {
     // A first attempt is refused for its store only if the provider's identity has just changed.
     const isOnOtherStore = failure.refusal === 'other-store' && retryState.unanswered !== undefined;
     (isOnOtherStore ? retryState.onOtherStore : retryState.busy).add(attempt.endpoint);
-    if (this.request.isEvent) this.channel.events.onRefused();
+    if (this.request.isEvent) this.events.onRefused();
     if (now() >= this.giveUpAt && !this.request.isEvent) this.wait();
     else this.route();
   }
@@ -299,6 +314,9 @@ export class Call implements AttemptOwner, Alarm, Waiter, OrderedEvent {
     retryState.lastRefusal = undefined;
     if (isTimeout) (this.overdue ??= []).push(attempt);
     this.attempt = undefined;
+    if (!attempt.keepsRecords) {
+      return this.stopResending(notResent(failure, 'The provider keeps no records of its calls.'));
+    }
     if (!channel.budget.tryRetry(time)) {
       return this.stopResending(notResent(failure, "The client's retry budget is spent."));
     }

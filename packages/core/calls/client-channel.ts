@@ -3,8 +3,10 @@ import { AlarmClock } from '../alarm-clock.js';
 import type { BalancedCall, Balancer } from '../balancing/balancer.js';
 import { Endpoint } from '../providers/endpoint.js';
 import type { ProviderPool } from '../providers/provider-pool.js';
+import { CLIENT_CLOSED } from './call-failures.js';
 import { CallIdentity } from './call-identity.js';
 import { EventOrder } from './event-order.js';
+import { Preparations } from './preparation.js';
 import { RetryBudget } from './retry-budget.js';
 
 const MAX_PENDING_CALLS = 200_000;
@@ -21,6 +23,7 @@ export class ClientChannel {
   readonly budget = new RetryBudget();
   readonly identity = new CallIdentity();
   readonly events = new EventOrder();
+  readonly preparations = new Preparations();
   private pendingCalls = 0;
   private pendingBytes = 0;
   private readonly maxPendingBytes: number;
@@ -70,6 +73,7 @@ export class ClientChannel {
 
   async close(): Promise<void> {
     const closed = this.pool.close();
+    for (const preparation of this.preparations.all) preparation.abort(CLIENT_CLOSED);
     this.clock.stop();
     await closed;
   }

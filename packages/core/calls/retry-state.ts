@@ -32,9 +32,10 @@ export class RetryState {
     if (this.busy.has(endpoint) || this.onOtherStore.has(endpoint)) return Infinity;
     const { unanswered } = this;
     if (!unanswered) return 0;
+    if (!endpoint.connection?.keepsRecords) return Infinity;
     // A provider with another store runs a resend only if the handler is @Repeatable. Once one such
     // provider has refused, the handler is known not to be, so the others come last.
-    if (!endpoint.connection?.storeId.equals(unanswered.storeId))
+    if (!endpoint.connection.storeId.equals(unanswered.storeId))
       return this.onOtherStore.size > 0 ? 4 : 2;
     if (endpoint !== unanswered.endpoint) return 0;
     // An attempt that timed out is still open on this provider, so a second one there gains least.

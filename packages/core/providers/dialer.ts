@@ -11,6 +11,8 @@ const RECONNECT: Backoff = { firstMs: 50, maxMs: 5000 };
 const HURRIED: Backoff = { firstMs: 50, maxMs: 250 };
 /** A connection that lasted this long was a success, and the next one is dialled without delay. */
 const STABLE_MS = 1000;
+/** The same for one that was retired for its age. It is below every age that a server can be given. */
+const STABLE_IF_AGED_OUT_MS = 20;
 
 export interface DialSettings extends PeerSettings {
   readonly checksum: boolean;
@@ -80,7 +82,8 @@ export class Dialer {
     let openedAt: number | undefined;
     const leave = (error?: Error): void => {
       if (this.current !== connection) return;
-      if (openedAt !== undefined && now() - openedAt >= STABLE_MS) this.failures = -1;
+      const stableMs = connection.isAgedOut ? STABLE_IF_AGED_OUT_MS : STABLE_MS;
+      if (openedAt !== undefined && now() - openedAt >= stableMs) this.failures = -1;
       this.down(error);
     };
     const connection: ClientConnection = new ClientConnection(

@@ -2,6 +2,7 @@ import type { ClientConnection } from '../../protocol/index.js';
 import { type Address, formatAddress } from '../address.js';
 import { now } from '../alarm-clock.js';
 import type { Provider } from '../balancing/balancer.js';
+import { EventOrder } from '../calls/event-order.js';
 import { channels } from '../channels.js';
 import { describeLinkError } from '../throttled-log.js';
 import { Dialer, type DialListener, type DialSettings } from './dialer.js';
@@ -42,11 +43,15 @@ export class Endpoint implements Provider, DialListener {
   lastError: Error | undefined;
   /** Whether the first dial has succeeded or failed. */
   hasDialed = false;
+  /** Whether it is between a connection that was retired for its age and the dial that replaces it. */
+  isReconnecting = false;
+  /** The order of the events that are for this provider alone. */
+  readonly events = new EventOrder();
+  isStopped = false;
   private readonly dialer: Dialer;
   private readonly ejection = new Ejection();
   private probeTimer: NodeJS.Timeout | undefined;
   private dialWaiters: (() => void)[] = [];
-  private isStopped = false;
 
   constructor(
     target: Address,
@@ -119,6 +124,7 @@ export class Endpoint implements Provider, DialListener {
 
   onUp(connection: ClientConnection): void {
     this.connection = connection;
+    this.isReconnecting = false;
     this.lastError = undefined;
     this.endDial();
     channels.connection.publish({ side: 'client', state: 'open', address: this.address });
@@ -126,6 +132,7 @@ export class Endpoint implements Provider, DialListener {
   }
 
   onDown(error: Error | undefined): void {
+    this.isReconnecting = this.connection?.isAgedOut === true;
     this.connection = undefined;
     this.lastError = error;
     this.endDial();

@@ -51,6 +51,11 @@ export class ProviderPool implements EndpointListener {
     return this.endpoints.size;
   }
 
+  /** Every known provider, connected or not. */
+  list(): Endpoint[] {
+    return [...this.endpoints.values()];
+  }
+
   start(): void {
     this.discovery.start(
       (instances) => this.update(instances),
@@ -97,11 +102,11 @@ export class ProviderPool implements EndpointListener {
     return Promise.all(Array.from(this.endpoints.values(), (endpoint) => endpoint.check()));
   }
 
-  /** Why no provider could be had. */
-  explainUnavailable(): Failure {
+  /** Why no provider could be had, of all or of those in `among`. */
+  explainUnavailable(among: readonly Endpoint[] = this.list()): Failure {
     const failure = { code: 'UNAVAILABLE', outcome: 'not-run' } as const;
-    if (this.size === 0) return { ...failure, message: this.discovery.explainAbsence() };
-    const cause = [...this.endpoints.values()].find(({ lastError }) => lastError)?.lastError;
+    if (among.length === 0) return { ...failure, message: this.discovery.explainAbsence() };
+    const cause = among.find(({ lastError }) => lastError)?.lastError;
     const reason = cause ? describeLinkError(cause) : 'no answer';
     return {
       ...failure,
@@ -127,7 +132,7 @@ export class ProviderPool implements EndpointListener {
   }
 
   onDown(endpoint: Endpoint, error: Error | undefined): void {
-    if (this.isListEmpty) this.remove(endpoint);
+    if (this.isListEmpty && !endpoint.isReconnecting) this.remove(endpoint);
     this.refresh();
     if (error && !this.isClosed && this.endpoints.get(endpoint.address) === endpoint) {
       this.listener.onLinkError(endpoint.address, error, this.failing.has(endpoint));
@@ -162,7 +167,7 @@ export class ProviderPool implements EndpointListener {
     // An empty list is more often a registry's fault than the truth, so what still works is kept.
     this.isListEmpty = listed.size === 0;
     for (const endpoint of this.endpoints.values()) {
-      if (listed.has(endpoint.address) || (this.isListEmpty && endpoint.connection)) continue;
+      if (listed.has(endpoint.address) || (this.isListEmpty && isUp(endpoint))) continue;
       this.remove(endpoint);
       isChanged = true;
     }
@@ -177,13 +182,13 @@ export class ProviderPool implements EndpointListener {
   }
 
   private refresh(isWarmUpOver: boolean = false): void {
-    const all = [...this.endpoints.values()];
+    const all = this.list();
     this.isWarm ||= isWarmUpOver || (all.length > 0 && all.every(({ hasDialed }) => hasDialed));
     if (this.isWarm) {
       clearTimeout(this.warmUpTimer);
       this.connected = all.filter(({ connection }) => connection);
       this.preferred = lowestRanked(this.connected, standingOf);
-      this.listener.onAvailability(this.connected.length > 0);
+      this.listener.onAvailability(all.some(isUp));
     }
     this.wake();
   }
@@ -193,6 +198,10 @@ export class ProviderPool implements EndpointListener {
     this.waiters = new Set();
     for (const waiter of waiters) waiter.onPoolChange();
   }
+}
+
+function isUp({ connection, isReconnecting }: Endpoint): boolean {
+  return connection !== undefined || isReconnecting;
 }
 
 /** How unwelcome a provider is: 0 if healthy, 1 if a standby, 2 if ejected, and 3 if both. */

@@ -1,9 +1,12 @@
 import { types } from 'node:util';
 import { type Codec, CodecError } from './codec.js';
 import { jsonCodec } from './json-codec.js';
-import { msgpackCodec } from './msgpack-codec.js';
+import type { Failure } from '../failure.js';
+import { msgpackCodec, msgpackPlainCodec } from './msgpack-codec.js';
 
 export const FIRST_CUSTOM_CODEC_ID = 16;
+
+const BUILT_IN: readonly Codec[] = [msgpackCodec, jsonCodec, msgpackPlainCodec];
 
 /** The built-in codecs and an application's own. */
 export class CodecTable {
@@ -12,7 +15,7 @@ export class CodecTable {
   private readonly codecs: readonly Codec[];
 
   constructor(custom: readonly Codec[] = []) {
-    this.codecs = [msgpackCodec, jsonCodec, ...custom.map(checked)];
+    this.codecs = [...BUILT_IN, ...custom.map(checked)];
     this.ids = this.codecs.map(({ id }) => id);
     this.names = this.codecs.map(({ name }) => name);
   }
@@ -21,9 +24,26 @@ export class CodecTable {
     return this.codecs[this.ids.indexOf(id)];
   }
 
+  /** An application's own `msgpack-plain`, from before there was a built-in one, keeps its name. */
   byName(name: string): Codec | undefined {
-    return this.codecs[this.names.indexOf(name)];
+    return this.codecs[this.names.lastIndexOf(name)];
   }
+}
+
+/** The codec for an error's details. A schema-bound codec has no type for them, so they travel as JSON. */
+export function detailsCodecFor(callCodec: Codec): Codec {
+  return BUILT_IN.includes(callCodec) ? callCodec : jsonCodec;
+}
+
+/** Why a client cannot use its codec with a provider that has only those `offered`, and what to do. */
+export function missingCodec(id: number, offered: readonly number[]): Failure {
+  const name = BUILT_IN.find((codec) => codec.id === id)?.name;
+  const usable = BUILT_IN.filter((codec) => offered.includes(codec.id));
+  const choices = usable.map((codec) => `'${codec.name}'`).join(' or ') || 'one that it has';
+  const message = name
+    ? `The provider does not have the codec '${name}'. Set the client's codec option to ${choices}.`
+    : `The provider does not have codec ${id}. Add it to the server's codecs option.`;
+  return { code: 'UNIMPLEMENTED', outcome: 'not-run', message };
 }
 
 /** Anything but bytes from `encode` would otherwise surface in a write that other calls share. */

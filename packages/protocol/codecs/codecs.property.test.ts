@@ -1,9 +1,10 @@
+import * as standard from '@msgpack/msgpack';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { anyBytes, check, damage, edits } from '../../../test/support/property.js';
 import { CodecError } from './codec.js';
 import { jsonCodec } from './json-codec.js';
-import { msgpackCodec } from './msgpack-codec.js';
+import { msgpackCodec, msgpackPlainCodec } from './msgpack-codec.js';
 
 const text = fc.oneof(
   fc.string({ unit: 'binary' }),
@@ -25,6 +26,12 @@ const numbers = fc
   )
   .map((value) => value + 0);
 const jsonLeaves = fc.oneof(text, numbers, fc.boolean(), fc.constant(null));
+const standardLeaves = fc.oneof(
+  jsonLeaves,
+  fc.date({ noInvalidDate: true }),
+  fc.bigInt({ min: 2n ** 53n, max: 2n ** 64n - 1n }),
+  anyBytes(20),
+);
 const richLeaves = fc.oneof(
   jsonLeaves,
   fc.constantFrom(undefined, NaN, Infinity),
@@ -70,9 +77,30 @@ test("a key that msgpackr's record writer uses harms no later payload", () => {
   expect('polluted' in []).toBe(false);
 });
 
+test('another library reads what msgpack-plain writes, and writes what it reads', () => {
+  // That library drops a leading U+FEFF, and reads every 64-bit integer as one type.
+  const leaves = fc.oneof(
+    fc.string({ unit: 'grapheme' }),
+    numbers,
+    fc.date({ noInvalidDate: true }),
+    anyBytes(20),
+  );
+  const rows = fc.array(
+    fc.dictionary(fc.stringMatching(/^[a-c]{1,2}$/), leaves, { noNullPrototype: true }),
+    { maxLength: 20, size: 'max' },
+  );
+  check(
+    fc.property(rows, (value) => {
+      expect(standard.decode(msgpackPlainCodec.encode(value))).toEqual(value);
+      expect(msgpackPlainCodec.decode(Buffer.from(standard.encode(value)))).toEqual(value);
+    }),
+  );
+});
+
 describe.each([
   { codec: msgpackCodec, values: trees(richLeaves, true) },
   { codec: jsonCodec, values: trees(jsonLeaves, false) },
+  { codec: msgpackPlainCodec, values: trees(standardLeaves, false) },
 ])('the $codec.name codec', ({ codec, values }) => {
   const nest = (depth: number, wrap: (inner: unknown) => unknown): unknown =>
     depth === 0 ? 1 : wrap(nest(depth - 1, wrap));

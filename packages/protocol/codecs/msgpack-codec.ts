@@ -4,7 +4,8 @@ import { RESERVE_START_SPACE, Unpackr } from 'msgpackr';
 import { Unpackr as NoEvalUnpackr, Packr } from 'msgpackr/index-no-eval';
 import type { Codec } from './codec.js';
 import { prepareForMsgpack } from './msgpack-prepare.js';
-import { malformed, MsgpackScanner, type StringPlace } from './msgpack-scanner.js';
+import { fromStandard, toStandard } from './msgpack-standard.js';
+import { type Dialect, malformed, MsgpackScanner, type StringPlace } from './msgpack-scanner.js';
 
 // A payload is plain MessagePack, or after this byte, which MessagePack never uses, msgpackr's
 // records. Each payload defines its own: shapes shared between payloads would be faster, but one
@@ -31,6 +32,7 @@ const records = {
   fast: new Unpackr(RECORDS),
   noEval: new NoEvalUnpackr(RECORDS),
 };
+const standardPackr = new Packr({ ...PLAIN, moreTypes: false, variableMapSize: true });
 const scanner = new MsgpackScanner();
 /** msgpackr makes a DataView for each new buffer, which costs more than copying a small payload. */
 const scratch = Buffer.allocUnsafeSlow(1024);
@@ -46,37 +48,31 @@ export const msgpackCodec = {
   encode(given: unknown): Buffer {
     const { value, usesRecords } = prepareForMsgpack(given);
     lastPacked = undefined;
-    const bytes = usesRecords ? packRecords(value) : packPlain(value);
-    lastPacked = bytes;
-    packedBytes += bytes.length;
-    largestBytes = Math.max(largestBytes, bytes.length);
-    if (packedBytes > RENEW_AFTER_BYTES) {
-      packedBytes = largestBytes = 0;
-      lastPacked = undefined;
-      records.packr.clearSharedData();
-      records.packr.useBuffer(Buffer.allocUnsafeSlow(SLAB_BYTES));
-    }
-    // A pending call keeps its payload, which must not pin a slab that a larger one has grown.
-    return largestBytes > Math.max(SLAB_BYTES / 4, 4 * bytes.length) ? Buffer.from(bytes) : bytes;
+    return keep(usesRecords ? packRecords(value) : packMaps(plain.packr, value));
   },
 
   decode(payload: Buffer): unknown {
-    const usesRecords = payload[0] === RECORDS_MARK;
-    const bytes = usesRecords ? payload.subarray(1) : payload;
-    const { fast, noEval } = usesRecords ? records : plain;
-    scanner.scan(bytes, usesRecords);
-    const { markedStrings, hasBuffer, compileCost } = scanner;
-    try {
-      if (markedStrings) return noEval.unpack(protectMarks(bytes, markedStrings));
-      const unpackr = compileCost > MAX_COMPILE_COST ? noEval : fast;
-      if (hasBuffer) return unpackr.unpack(isolate(bytes));
-      if (bytes.length > scratch.length) return unpackr.unpack(bytes);
-      scratch.set(bytes);
-      return unpackr.unpack(scratch, bytes.length);
-    } catch {
-      // msgpackr's own message may quote the payload.
-      throw malformed();
-    }
+    return payload[0] === RECORDS_MARK
+      ? unpack(payload.subarray(1), 'records')
+      : unpack(payload, 'maps');
+  },
+} as const satisfies Codec;
+
+/** Standard MessagePack, which any language's library can read. No bytes mean `undefined`. */
+export const msgpackPlainCodec = {
+  id: 3,
+  name: 'msgpack-plain',
+
+  encode(given: unknown): Buffer {
+    const value = toStandard(prepareForMsgpack(given).value);
+    lastPacked = undefined;
+    return value === undefined ? Buffer.alloc(0) : keep(packMaps(standardPackr, value));
+  },
+
+  decode(payload: Buffer): unknown {
+    if (payload.length === 0) return undefined;
+    const value = unpack(payload, 'standard');
+    return scanner.hasInt64 ? fromStandard(value) : value;
   },
 } as const satisfies Codec;
 
@@ -95,15 +91,46 @@ export function reclaimPacked(bytes: Uint8Array): void {
   plain.packr.position = bytes.byteOffset;
 }
 
+/** Accounts for bytes that were packed into the slab, and returns them in a form that may be kept. */
+function keep(bytes: Buffer): Buffer {
+  lastPacked = bytes;
+  packedBytes += bytes.length;
+  largestBytes = Math.max(largestBytes, bytes.length);
+  if (packedBytes > RENEW_AFTER_BYTES) {
+    packedBytes = largestBytes = 0;
+    lastPacked = undefined;
+    records.packr.clearSharedData();
+    records.packr.useBuffer(Buffer.allocUnsafeSlow(SLAB_BYTES));
+  }
+  // A pending call keeps its payload, which must not pin a slab that a larger one has grown.
+  return largestBytes > Math.max(SLAB_BYTES / 4, 4 * bytes.length) ? Buffer.from(bytes) : bytes;
+}
+
+function unpack(bytes: Buffer, dialect: Dialect): unknown {
+  const { fast, noEval } = dialect === 'records' ? records : plain;
+  scanner.scan(bytes, dialect);
+  const { markedStrings, hasBuffer, compileCost } = scanner;
+  try {
+    if (markedStrings) return noEval.unpack(protectMarks(bytes, markedStrings));
+    const unpackr = compileCost > MAX_COMPILE_COST ? noEval : fast;
+    if (hasBuffer) return unpackr.unpack(isolate(bytes));
+    if (bytes.length > scratch.length) return unpackr.unpack(bytes);
+    scratch.set(bytes);
+    return unpackr.unpack(scratch, bytes.length);
+  } catch {
+    // msgpackr's own message may quote the payload.
+    throw malformed();
+  }
+}
+
 function packRecords(value: unknown): Buffer {
   const bytes = records.packr.pack(value, RESERVE_START_SPACE | 1);
   bytes[0] = RECORDS_MARK;
   return bytes;
 }
 
-function packPlain(value: unknown): Buffer {
-  if (!Buffer.isBuffer(value) || value.length <= MAX_PACKED_BUFFER_BYTES)
-    return plain.packr.pack(value);
+function packMaps(packr: Packr, value: unknown): Buffer {
+  if (!Buffer.isBuffer(value) || value.length <= MAX_PACKED_BUFFER_BYTES) return packr.pack(value);
   const bytes = Buffer.allocUnsafe(5 + value.length);
   bytes[0] = 0xc6;
   value.copy(bytes, bytes.writeUInt32BE(value.length, 1));

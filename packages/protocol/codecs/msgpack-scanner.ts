@@ -22,6 +22,15 @@ const PROTO = Buffer.from('__proto__');
 /** The bytes that follow the tokens 0xca to 0xd3, which are the numbers. */
 const NUMBER_BYTES = [4, 8, 1, 2, 4, 8, 1, 2, 4, 8];
 
+const TIMESTAMP_BYTES = [4, 8, 12];
+
+/**
+ * - `maps`: codec 1, with objects as maps.
+ * - `records`: codec 1, with objects as msgpackr's records.
+ * - `standard`: codec 3. The timestamp is its only extension, and a key may be an integer.
+ */
+export type Dialect = 'maps' | 'records' | 'standard';
+
 /** A string's place in a payload: its token, its first byte and its end. */
 export type StringPlace = readonly [token: number, start: number, end: number];
 
@@ -32,12 +41,14 @@ export type StringPlace = readonly [token: number, start: number, end: number];
 export class MsgpackScanner {
   /** Whether decoding gives a Buffer that is a view of the payload. */
   hasBuffer = false;
+  /** Whether it has a 64-bit integer, which msgpackr decodes as a BigInt. */
+  hasInt64 = false;
   /** The record shapes that msgpackr would compile, plus the fields of those shapes. */
   compileCost = 0;
   /** The strings that start with U+FEFF. */
   markedStrings: StringPlace[] | undefined;
   private bytes: Buffer = PROTO;
-  private usesRecords = false;
+  private dialect: Dialect = 'maps';
   private offset = 0;
   private heap = 0;
   private heapLimit = 0;
@@ -49,12 +60,12 @@ export class MsgpackScanner {
   private readonly uses = new Uint32Array(RECORD_IDS);
 
   /** Throws a `CodecError` unless `bytes` is exactly one value within the limits. */
-  scan(bytes: Buffer, usesRecords: boolean): void {
+  scan(bytes: Buffer, dialect: Dialect): void {
     this.bytes = bytes;
-    this.usesRecords = usesRecords;
+    this.dialect = dialect;
     this.offset = this.heap = this.compileCost = 0;
     this.heapLimit = heapLimitFor(bytes.length);
-    this.hasBuffer = false;
+    this.hasBuffer = this.hasInt64 = false;
     this.markedStrings = undefined;
     this.run++;
     try {
@@ -85,16 +96,21 @@ export class MsgpackScanner {
   }
 
   private rareValue(token: number, depth: number): void {
-    if (token >= 0xca && token <= 0xd3) this.offset += NUMBER_BYTES[token - 0xca];
+    if (token >= 0xca && token <= 0xd3) this.number(token);
     else if (token === 0xc0 || token === 0xc2 || token === 0xc3) return;
     else if (token >= 0xde) this.map(this.length(2 << (token - 0xde)), depth);
     else if (token >= 0xdc) this.array(this.length(2 << (token - 0xdc)), depth);
     else if (token >= 0xd9) this.string(this.offset - 1, this.length(1 << (token - 0xd9)));
-    else if (token === 0xd4) this.shortExtension(depth);
-    else if (token > 0xd4) this.extension(1 << (token - 0xd4));
+    else if (token === 0xd4 && this.dialect !== 'standard') this.shortExtension(depth);
+    else if (token >= 0xd4) this.extension(1 << (token - 0xd4));
     else if (token >= 0xc7) this.extension(this.length(1 << (token - 0xc7)));
     else if (token >= 0xc4) this.binary(this.length(1 << (token - 0xc4)));
     else throw malformed();
+  }
+
+  private number(token: number): void {
+    this.offset += NUMBER_BYTES[token - 0xca];
+    if (token === 0xcf || token === 0xd3) this.hasInt64 = true;
   }
 
   private string(token: number, length: number): void {
@@ -124,7 +140,7 @@ export class MsgpackScanner {
   }
 
   private map(entries: number, depth: number): void {
-    if (this.usesRecords) return this.collection(2 * entries, depth);
+    if (this.dialect === 'records') return this.collection(2 * entries, depth);
     if (depth === MAX_DEPTH) throw tooDeep();
     let slots = 0;
     for (let left = entries; left > 0; left--) {
@@ -150,7 +166,7 @@ export class MsgpackScanner {
   /** The extensions of one byte, two of which are prefixes to what follows them. */
   private shortExtension(depth: number): void {
     const type = this.bytes[this.offset];
-    if (type === Extension.Record && this.usesRecords) {
+    if (type === Extension.Record && this.dialect === 'records') {
       const id = this.bytes[this.offset + 1] % RECORD_IDS;
       this.offset += 2;
       this.define(id);
@@ -167,9 +183,14 @@ export class MsgpackScanner {
 
   private extension(length: number): void {
     const type = this.length(1);
-    if (type !== Extension.Date && type !== Extension.BigInt && type !== Extension.View) {
+    const isStandard = this.dialect === 'standard';
+    if (
+      type !== Extension.Date &&
+      (isStandard || (type !== Extension.BigInt && type !== Extension.View))
+    ) {
       throw new CodecError(`it uses msgpack extension ${type}, which is not allowed`);
     }
+    if (isStandard && !TIMESTAMP_BYTES.includes(length)) throw malformed();
     this.offset += length;
     this.spend(type === Extension.View ? HeapCost.collection : 2 * HeapCost.container);
   }
@@ -189,6 +210,7 @@ export class MsgpackScanner {
   /** Reads an object's key. Returns its number if V8 would make it an array index, and else 0. */
   private key(): number {
     const { bytes } = this;
+    if (this.dialect === 'standard' && isInteger(bytes[this.offset])) return this.integerKey();
     const length = this.keyLength();
     const start = this.offset;
     this.offset += length;
@@ -204,11 +226,22 @@ export class MsgpackScanner {
     return index < MAX_DENSE_INDEX ? index : 0;
   }
 
+  private integerKey(): number {
+    const token = this.length(1);
+    if (token < 0x80 || token >= 0xe0) return token < 0x80 ? token : 0;
+    let index = 0;
+    for (let left = NUMBER_BYTES[token - 0xca]; left > 0; left--)
+      index = index * 256 + this.length(1);
+    this.heap += HeapCost.string;
+    return index < MAX_DENSE_INDEX ? index : 0;
+  }
+
   private keyLength(): number {
     const at = this.offset;
     const token = this.length(1);
     if (token >= 0xa0 && token < 0xc0) return token - 0xa0;
-    if (token < 0xd9 || token > 0xdb) throw malformed();
+    if (token < 0xd9 || token > 0xdb)
+      throw new CodecError('it has a map key of a type that is not allowed');
     const length = this.length(1 << (token - 0xd9));
     this.string(at, length);
     this.offset -= length;
@@ -234,6 +267,10 @@ export class MsgpackScanner {
     this.heap += heapBytes;
     if (this.heap > this.heapLimit) throw tooHeavy(this.heapLimit);
   }
+}
+
+function isInteger(token: number): boolean {
+  return token < 0x80 || token >= 0xe0 || (token >= 0xcc && token <= 0xd3);
 }
 
 /** The length of that array after one more key; -1 once V8 has given it up for a hash table. */

@@ -1,5 +1,6 @@
 import type { OnReadOpts, Socket } from 'node:net';
 import { CallTable } from './call-table.js';
+import { missingCodec } from '../codecs/codec-table.js';
 import { reclaimPacked } from '../codecs/msgpack-codec.js';
 import { LARGE_PAYLOAD_BYTES } from '../flow/flow-limits.js';
 import { Connection } from './connection.js';
@@ -19,12 +20,11 @@ import {
   RequestFlag,
 } from '../frames/frame.js';
 import {
-  type Announced,
   helloFrame,
   NO_STORE_ID,
   type PeerSettings,
   readWelcome,
-  type ServerSettings,
+  type Welcome,
 } from '../frames/handshake.js';
 import { quote } from '../quote.js';
 
@@ -63,7 +63,9 @@ export class ClientConnection extends Connection {
   storeId: Buffer = Buffer.from(NO_STORE_ID, 'hex');
   /** Counts the frames received, so that a slow handler can be told from a silent provider. */
   framesHeard = 0;
-  private server!: Announced<ServerSettings>;
+  /** Whether the server retired the connection for its age alone. */
+  isAgedOut = false;
+  private server!: Welcome;
   private lastId = 0;
   private isRetired = false;
   private readonly sent = new CallTable<Exchange>();
@@ -95,6 +97,11 @@ export class ClientConnection extends Connection {
     return this.sent.size + this.queued.size;
   }
 
+  /** Whether the server would recognise a resent call. Only once the connection is open. */
+  get keepsRecords(): boolean {
+    return this.server.keepsRecords;
+  }
+
   /** Sends an exchange, or queues it until the server has room. Only once the connection is open. */
   start(exchange: Exchange): void {
     const { maxMessageBytes, codecs } = this.server;
@@ -104,11 +111,7 @@ export class ClientConnection extends Connection {
     } else if (exchange.payloadBytes > maxMessageBytes) {
       exchange.onFailure(tooLarge('request', exchange.payloadBytes, maxMessageBytes, 'not-run'));
     } else if (!codecs.includes(exchange.codec)) {
-      exchange.onFailure({
-        code: 'UNIMPLEMENTED',
-        outcome: 'not-run',
-        message: `The provider does not have codec ${exchange.codec}. Add it to the server's codecs option.`,
-      });
+      exchange.onFailure(missingCodec(exchange.codec, codecs));
     } else if (exchange.hasInput && !this.hasFlowControl) {
       exchange.onFailure(NO_INPUT);
     } else if (this.queued.size === 0 && this.hasRoomFor(exchange)) {
@@ -238,6 +241,7 @@ export class ClientConnection extends Connection {
       case FrameType.Pong:
         return this.pings.get(readId(bytes, start, end))?.(true);
       case FrameType.GoAway:
+        this.isAgedOut = bytes.toString('latin1', start + 4, end) === 'max-age';
         return this.retire(readId(bytes, start, end));
     }
   }
@@ -255,7 +259,7 @@ export class ClientConnection extends Connection {
     for (const settle of this.pings.values()) settle(false);
   }
 
-  private adopt(server: Announced<ServerSettings>): void {
+  private adopt(server: Welcome): void {
     this.server = server;
     this.storeId = Buffer.from(server.storeId, 'hex');
   }

@@ -8,6 +8,7 @@ import {
   creditFrame,
   errorFrame,
   FrameType,
+  type GoAwayReason,
   type IncomingRequest,
   RequestFlag,
 } from '../frames/frame.js';
@@ -22,6 +23,7 @@ export class ServerConnection extends Connection implements ServerTransport {
   readonly acknowledgesEvents = true;
   readonly replies: ReplyQueue;
   maxReplyBytes = 0;
+  peerCodecs: readonly number[] = [];
   private lastId = 0;
   private isGoingAway = false;
   private wasEventRefused = false;
@@ -51,10 +53,10 @@ export class ServerConnection extends Connection implements ServerTransport {
     if (this.isOpen) this.write(welcomeFrame(this.settings));
   }
 
-  goAway(): void {
+  goAway(reason: GoAwayReason): void {
     if (this.isGoingAway) return;
     this.isGoingAway = true;
-    if (this.isOpen) this.write(controlFrame(FrameType.GoAway, this.lastId, 'closing'));
+    if (this.isOpen) this.write(controlFrame(FrameType.GoAway, this.lastId, reason));
     else this.destroy();
   }
 
@@ -96,6 +98,7 @@ export class ServerConnection extends Connection implements ServerTransport {
       if (type !== FrameType.Hello) throw new ProtocolError('it did not open with a handshake');
       const client = readHello(body);
       this.maxReplyBytes = Math.min(client.maxMessageBytes, this.settings.maxMessageBytes);
+      this.peerCodecs = client.codecs;
       this.open(client);
       this.announce();
     } catch (error) {

@@ -1,6 +1,6 @@
 import type { Socket } from 'node:net';
 import type { ReplyQueue } from '../flow/reply-queue.js';
-import type { IncomingRequest, InputFrame } from '../frames/frame.js';
+import type { GoAwayReason, IncomingRequest, InputFrame } from '../frames/frame.js';
 
 /** A server's connection to one caller, whichever protocol that caller speaks. */
 export interface ServerTransport {
@@ -9,6 +9,8 @@ export interface ServerTransport {
   readonly acknowledgesEvents: boolean;
   /** The largest payload that may be sent to the caller. */
   readonly maxReplyBytes: number;
+  /** The ids of the codecs that the caller reads. */
+  readonly peerCodecs: readonly number[];
   /** Every reply and error is sent through this. */
   readonly replies: ReplyQueue;
   /** What has been written and the operating system has not yet taken. */
@@ -21,7 +23,7 @@ export interface ServerTransport {
   /** Tells the caller that the server's settings have changed. */
   announce(): void;
   /** Takes no more calls, and tells the caller so where the protocol can. */
-  goAway(): void;
+  goAway(reason: GoAwayReason): void;
   /** Closes after what has been sent. */
   end(): void;
   destroy(error?: Error): void;

@@ -29,6 +29,9 @@ export const FrameType = {
   Fragment: 13,
 } as const;
 
+/** Why a server sends GOAWAY. After `'max-age'` it is still serving, and the client dials again at once. */
+export type GoAwayReason = 'closing' | 'max-age';
+
 /** What makes the attempts of one call recognisable as the same call. */
 export interface RetryTag {
   /** The client's random 128-bit identity. */

@@ -26,6 +26,9 @@ export interface ServerSettings extends PeerSettings {
 /** What a peer's handshake says of it. */
 export type Announced<Settings> = Settings & { readonly hasFlowControl: boolean };
 
+/** `keepsRecords` is false for a server, in another language, that would run a resent call again. */
+export type Welcome = Announced<ServerSettings> & { readonly keepsRecords: boolean };
+
 type Fields = Record<string, unknown>;
 
 export function helloFrame({ codecs, maxMessageBytes, heartbeatMs }: PeerSettings): HandshakeFrame {
@@ -59,13 +62,15 @@ export function readHello(body: Buffer): Announced<PeerSettings> {
   return readPeerSettings(fields);
 }
 
-export function readWelcome(body: Buffer): Announced<ServerSettings> {
+export function readWelcome(body: Buffer): Welcome {
   const fields = parse(body);
   expectVersion([fields.version]);
-  const { storeId } = fields;
+  const keepsRecords = fields.keepsRecords ?? true;
+  if (typeof keepsRecords !== 'boolean') throw invalid('keepsRecords');
+  const storeId = keepsRecords ? fields.storeId : NO_STORE_ID;
   if (typeof storeId !== 'string' || !/^[0-9a-f]{32}$/.test(storeId)) throw invalid('storeId');
   const maxConcurrentCalls = positive(fields, 'maxConcurrentCalls');
-  return { ...readPeerSettings(fields), maxConcurrentCalls, storeId };
+  return { ...readPeerSettings(fields), maxConcurrentCalls, storeId, keepsRecords };
 }
 
 function parse(body: Buffer): Fields {

@@ -1,6 +1,5 @@
 import type { Socket } from 'node:net';
 import type { ServerTransport, ServerTransportListener } from '../connections/server-transport.js';
-import type { CodecTable } from '../codecs/codec-table.js';
 import { jsonCodec } from '../codecs/json-codec.js';
 import { FrameScheduler, type FrameSink } from '../flow/frame-scheduler.js';
 import { ReplyQueue } from '../flow/reply-queue.js';
@@ -34,21 +33,17 @@ const CLOSING: Failure = {
   outcome: 'not-run',
   message: 'The provider is closing.',
 };
-const NOT_JSON: Failure = {
-  code: 'INTERNAL',
-  outcome: 'ran',
-  message: 'The stored reply cannot be put as JSON.',
-};
 
 /** A connection from Nest's stock `ClientTCP`, made to look like any other caller's. */
 export class NestTcpConnection extends Link implements ServerTransport, FrameSink {
   readonly acknowledgesEvents = false;
   readonly maxReplyBytes: number;
+  readonly peerCodecs = [jsonCodec.id];
   readonly maxPartialBytes = 0;
   readonly replies: ReplyQueue;
   private readonly scheduler = new FrameScheduler(this);
   private readonly reader: NestTcpReader;
-  private readonly running = new Map<number, Pick<StockRequest, 'stockId'> & { pattern: string }>();
+  private readonly running = new Map<number, Pick<StockRequest, 'stockId'>>();
   private lastId = 0;
   private isGoingAway = false;
   private isEnding = false;
@@ -64,7 +59,6 @@ export class NestTcpConnection extends Link implements ServerTransport, FrameSin
     private readonly settings: ServerSettings,
     private readonly budget: ReadBudget,
     private readonly listener: ServerTransportListener,
-    private readonly codecs: CodecTable,
   ) {
     super(socket, settings.heartbeatMs);
     this.maxReplyBytes = settings.maxMessageBytes;
@@ -84,8 +78,7 @@ export class NestTcpConnection extends Link implements ServerTransport, FrameSin
     const call = this.running.get(frame.id);
     if (!call) return true;
     if (frame.type === FrameType.Error || frame.end) this.running.delete(frame.id);
-    if (call.stockId !== undefined)
-      this.queue.write(this.translate(frame, call.stockId, call.pattern));
+    if (call.stockId !== undefined) this.queue.write(packetOf(frame, call.stockId));
     if (this.hasWaitingMessages) process.nextTick(() => this.receive(NO_BYTES));
     return true;
   }
@@ -231,7 +224,7 @@ export class NestTcpConnection extends Link implements ServerTransport, FrameSin
       this.roomPoll ??= setTimeout(() => this.receive(NO_BYTES), ROOM_POLL_MS);
       return void this.roomPoll.refresh();
     }
-    this.running.set(request.id, { stockId, pattern: request.pattern });
+    this.running.set(request.id, { stockId });
     this.listener.onRequest(request);
   }
 
@@ -242,23 +235,12 @@ export class NestTcpConnection extends Link implements ServerTransport, FrameSin
     if (bytes.at(-1) === CLOSING_BRACE) return this.listener.onEventDropped(failure.message);
     throw new ProtocolError(`a Transport.TCP message was refused. ${failure.message}`);
   }
+}
 
-  private translate(frame: AnswerFrame, stockId: string, pattern: string): Buffer {
-    try {
-      const json = this.toJson(frame, pattern);
-      return frame.type === FrameType.Error
-        ? errorPacket(stockId, frame.failure, json)
-        : responsePacket(stockId, json, frame.end);
-    } catch {
-      return errorPacket(stockId, NOT_JSON, '');
-    }
-  }
-
-  /** Only a replayed answer, first made for another client, can be in another codec. */
-  private toJson({ codec, payload }: AnswerFrame, pattern: string): string {
-    if (!payload) return '';
-    const bytes = Buffer.from(payload.buffer, payload.byteOffset, payload.length);
-    if (codec === jsonCodec.id) return bytes.toString();
-    return jsonCodec.encode(this.codecs.byId(codec)!.decode(bytes, pattern, 'reply')).toString();
-  }
+function packetOf(frame: AnswerFrame, stockId: string): Buffer {
+  const { payload = NO_BYTES } = frame;
+  const json = Buffer.from(payload.buffer, payload.byteOffset, payload.length).toString();
+  return frame.type === FrameType.Error
+    ? errorPacket(stockId, frame.failure, json)
+    : responsePacket(stockId, json, frame.end);
 }

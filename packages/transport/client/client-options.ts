@@ -49,12 +49,17 @@ export interface WireClientOptions extends SharedOptions {
   attemptTimeoutMs?: Numeric;
   /** Default: `'least-loaded'`. */
   balancer?: BalancerName | Balancer;
-  /** `'msgpack'` (the default), `'json'`, or the name of one of `codecs`. */
+  /** `'msgpack'` (the default), `'msgpack-plain'`, `'json'`, or the name of one of `codecs`. */
   codec?: string;
   /** Adds a CRC-32 to every frame in both directions. Default: false. */
   checksum?: boolean;
-  /** Sent with every call. A function is called for each one, in the caller's context. */
-  headers?: WireHeaders | ((pattern: string) => WireHeaders | undefined);
+  /**
+   * Sent with every call. A function is called once for each, in the caller's context. It may be
+   * async, and its time then counts against `timeoutMs`.
+   */
+  headers?:
+    | WireHeaders
+    | ((pattern: string) => WireHeaders | undefined | PromiseLike<WireHeaders | undefined>);
   /** Sends the `authorization` header of the request being served. Default: false. */
   forwardAuthorization?: boolean;
 }

@@ -19,11 +19,25 @@ export class HeadEncoder {
     }
   }
 
-  /** Later `layers` win over earlier ones, and all over the client's. Throws for bad headers. */
-  encode(pattern: string, layers: readonly (WireHeaders | undefined)[] | undefined): Uint8Array {
+  /** The client's own headers for one call, or a promise of them. They are still to be checked. */
+  headersFor(pattern: string): unknown {
+    const { headers } = this;
+    try {
+      return typeof headers === 'function' ? headers(pattern) : headers;
+    } catch (cause) {
+      throw new TypeError('The "headers" function threw.', { cause });
+    }
+  }
+
+  /** Later `layers` win over earlier ones, and all over the client's `own`. Throws for bad headers. */
+  encode(
+    pattern: string,
+    own: unknown,
+    layers: readonly (WireHeaders | undefined)[] | undefined,
+  ): Uint8Array {
     const { headers, cache } = this;
     if (typeof headers === 'function') {
-      return encodeHead(pattern, flatten([callForHeaders(headers, pattern), ...(layers ?? [])]));
+      return encodeHead(pattern, flatten([checkReturned(own), ...(layers ?? [])]));
     }
     if (layers) return encodeHead(pattern, flatten([headers, ...layers]));
     let head = cache.get(pattern);
@@ -35,19 +49,11 @@ export class HeadEncoder {
   }
 }
 
-function callForHeaders(
-  headers: (pattern: string) => WireHeaders | undefined,
-  pattern: string,
-): WireHeaders {
+function checkReturned(headers: unknown): WireHeaders {
   try {
-    const result: unknown = headers(pattern) ?? {};
-    if (result instanceof Promise) result.catch(() => undefined);
-    return readHeaders(result);
+    return readHeaders(headers ?? {});
   } catch (cause) {
-    throw new TypeError(
-      'The "headers" function threw, or did not return a plain object. It cannot be async.',
-      { cause },
-    );
+    throw new TypeError('The "headers" function did not return a plain object.', { cause });
   }
 }
 

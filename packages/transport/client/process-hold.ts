@@ -1,5 +1,5 @@
 import { MAX_DURATION_MS } from '../../core/index.js';
-import type { CallObserver } from './outgoing-call.js';
+import type { CallObserver } from './call-site.js';
 
 /** Keeps the process from exiting while anyone holds it. */
 export class ProcessHold {

@@ -1,6 +1,7 @@
 import { creditCostOf, type Failure, STREAM_WINDOW_BYTES } from '../../protocol/index.js';
 import { ValueQueue } from '../value-queue.js';
-import type { CallObserver, OutgoingCall } from './outgoing-call.js';
+import type { CallObserver } from './call-site.js';
+import type { OutgoingCall } from './outgoing-call.js';
 
 /** A provider of release 0.1 knows nothing of credit, and sends as fast as it can. */
 const MAX_UNREAD_BYTES = 64 * 1024 * 1024;

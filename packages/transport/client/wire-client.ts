@@ -21,7 +21,9 @@ import {
 } from './client-options.js';
 import { HeadEncoder } from './head-encoder.js';
 import { createChannel } from './create-channel.js';
-import { type CallObserver, type CallSite, OutgoingCall, type Packet } from './outgoing-call.js';
+import type { CallObserver, CallSite, Packet } from './call-site.js';
+import { type BroadcastResult, OutgoingBroadcast } from './outgoing-broadcast.js';
+import { OutgoingCall } from './outgoing-call.js';
 import { ProcessHold } from './process-hold.js';
 import { ReplyIterator } from './reply-iterator.js';
 
@@ -72,6 +74,7 @@ export class WireClient extends PortableClient {
       serializeResponse: (value): unknown => this.serializeResponse(value),
       serializeError: (error): unknown => this.serializeError(error),
       redeliver: (taken) => void this.watchEvent(taken),
+      warnOfEvent: (message) => this.log.warn('event', message),
     };
   }
 
@@ -125,6 +128,22 @@ export class WireClient extends PortableClient {
     options?: CallOptions,
   ): Observable<Result> {
     return this.watchEvent(this.dispatchEvent<Result>({ pattern, data }, options));
+  }
+
+  /**
+   * Sends an event to every provider that the client knows, standbys too, whether or not anyone
+   * subscribes. The Observable gives one result, which says who took it, and fails if none did.
+   */
+  broadcast<Input = unknown>(
+    pattern: unknown,
+    data: Input,
+    options?: CallOptions,
+  ): Observable<BroadcastResult> {
+    const delivered = new Promise<BroadcastResult>((resolve, reject) => {
+      const broadcast = new OutgoingBroadcast(this.site, resolve, reject);
+      broadcast.start({ pattern, data }, options, ambientCall.getStore());
+    });
+    return this.watchEvent(delivered, ({ failed }) => failed);
   }
 
   /** Resolves when a provider is connected; rejects with a `WireError` after `connectTimeoutMs`. */
@@ -206,13 +225,22 @@ export class WireClient extends PortableClient {
   }
 
   /** Makes `close` wait for an event, and logs its failure unless the result is subscribed to. */
-  private watchEvent<Result>(taken: Promise<Result>): Observable<Result> {
+  private watchEvent<Result>(
+    taken: Promise<Result>,
+    missesOf?: (result: Result) => BroadcastResult['failed'],
+  ): Observable<Result> {
     let isObserved = false;
+    const warn = (where: string, error: unknown): void => {
+      if (!isObserved)
+        this.log.warn('event', `An event was not delivered${where}: ${messageOf(error)}`);
+    };
     const letGo = this.holdAfterClose?.take();
     const settled = taken
-      .catch((error: unknown) => {
-        if (!isObserved) this.log.warn('event', `An event was not delivered: ${messageOf(error)}`);
-      })
+      .then(
+        (result) =>
+          missesOf?.(result).forEach(({ address, error }) => warn(` to ${address}`, error)),
+        (error: unknown) => warn('', error),
+      )
       .finally(() => {
         letGo?.();
         this.unsentEvents.delete(settled);

@@ -3,9 +3,9 @@ import { RpcException } from '@nestjs/microservices';
 import { isErrorCode, isErrorStatus } from '../../core/index.js';
 import {
   type Codec,
+  detailsCodecFor,
   type Failure,
   jsonCodec,
-  msgpackCodec,
   type Outcome,
   type WireErrorCode,
 } from '../../protocol/index.js';
@@ -105,12 +105,11 @@ function joinMessages(message: unknown): string | undefined {
     : undefined;
 }
 
-/** A schema-bound codec has no type for an error's details, so they travel as JSON. */
 function encodeDetails(callCodec: Codec, details: unknown): Failure['details'] {
   if (details === undefined) return undefined;
-  const codec = callCodec === msgpackCodec ? msgpackCodec : jsonCodec;
+  const codec = detailsCodecFor(callCodec);
   try {
-    return { codec: codec.id, bytes: codec.encode(details) };
+    return { codec: codec.id, bytes: codec.encode(details, '', 'reply') };
   } catch {
     // The status and the message are still worth delivering.
     return undefined;

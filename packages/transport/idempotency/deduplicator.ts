@@ -1,5 +1,4 @@
 import {
-  channels,
   type Claim,
   digest,
   type MaybePromise,
@@ -7,7 +6,7 @@ import {
   RESEND_WINDOW_MS,
   TOMBSTONE_MS,
 } from '../../core/index.js';
-import { decodeAnswer, type Failure, type IncomingRetryTag } from '../../protocol/index.js';
+import type { Failure, IncomingRetryTag } from '../../protocol/index.js';
 import type { Deduplication } from '../server/dispatcher.js';
 import type { Route } from '../server/routes.js';
 import type { ServerCall } from '../server/server-call.js';
@@ -17,6 +16,7 @@ import { type RecordOwner, StoredCall } from './call-record.js';
 import { CLAIM_FAILURES, type Decision } from './claim-failures.js';
 import type { Lease } from './key-lease.js';
 import { type AcquireResult, LeaseManager } from './lease-manager.js';
+import { replay } from './replay.js';
 
 const MAX_VERBATIM_BYTES = 1024;
 
@@ -106,7 +106,7 @@ export class Deduplicator implements Deduplication, RecordOwner {
       case 'taken-over':
         return recordOf(call)!.hold(lease) ? 'run' : CLAIM_FAILURES.running;
       case 'done':
-        return replay(call, lease.claim, result.outcome);
+        return replay(call, lease.claim, result.outcome, this.config.codecs);
       case 'other-store':
         // The client may only be out of date, so it hears the present identity before the refusal.
         return this.refreshStoreIdentity().then(() => CLAIM_FAILURES['other-store']);
@@ -162,11 +162,6 @@ export function recordOf(call: ServerCall): StoredCall<Deduplicator> | undefined
   return call.record as StoredCall<Deduplicator> | undefined;
 }
 
-/** An event's handlers give the sender nothing, so only the fact that each has run is stored. */
-export function hasNoAnswer({ request, route }: ServerCall): boolean {
-  return request.isEvent || route?.handler.isEventHandler === true;
-}
-
 function proceed(call: ServerCall, decision: Decision, run: () => void): void {
   if (decision === 'run') {
     run();
@@ -177,20 +172,4 @@ function proceed(call: ServerCall, decision: Decision, run: () => void): void {
   } else if (decision !== 'replayed') {
     call.fail(decision);
   }
-}
-
-function replay(call: ServerCall, claim: Claim, stored: Buffer | undefined): Decision {
-  const isKey = claim.sequence === '';
-  channels.replay.publish({
-    pattern: call.request.pattern,
-    by: isKey ? 'idempotency-key' : 'call-id',
-  });
-  // The call stays open, since the event's other handlers may still have work to do.
-  if (isKey && hasNoAnswer(call)) return 'replayed';
-  const frames = stored && decodeAnswer(stored);
-  if (!frames) return CLAIM_FAILURES.done;
-  const last = frames.pop()!;
-  for (const frame of frames) call.stream({ ...frame, id: call.id });
-  call.finish({ ...last, id: call.id });
-  return 'replayed';
 }

@@ -18,9 +18,10 @@ import {
   type WireContext,
 } from '../server/wire-context.js';
 import { CLAIM_FAILURES, type Decision } from './claim-failures.js';
-import { hasNoAnswer, recordOf } from './deduplicator.js';
+import { recordOf } from './deduplicator.js';
 import { fingerprintOf } from './fingerprint.js';
 import { KeyLease, type MethodTracker } from './key-lease.js';
+import { hasNoAnswer } from './replay.js';
 
 export type KeyReader = (payload: unknown, context: WireContext) => unknown;
 

@@ -6,6 +6,7 @@ import {
   type Claim,
   type ClaimResult,
   type IdempotencyStore,
+  isThenable,
   type MaybePromise,
 } from '../../core/index.js';
 import type { ServerLog } from '../server/server-log.js';
@@ -159,7 +160,7 @@ export class LeaseManager {
   private catching<T>(operation: () => MaybePromise<T>): MaybePromise<T | typeof FAILED> {
     try {
       const result = operation();
-      if (typeof (result as Partial<Promise<T>> | undefined)?.then !== 'function') return result;
+      if (!isThenable(result)) return result;
       return Promise.resolve(result).catch((error: unknown) => this.report(error));
     } catch (error) {
       return this.report(error);

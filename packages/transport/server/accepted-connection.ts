@@ -6,9 +6,11 @@ import {
   channels,
   describeLinkError,
   formatAddress,
+  MAX_DURATION_MS,
 } from '../../core/index.js';
 import {
   CallTable,
+  type GoAwayReason,
   type ServerTransport,
   type ServerTransportListener,
   type IncomingRequest,
@@ -36,6 +38,7 @@ export class AcceptedConnection implements ServerTransportListener, CallConnecti
   readonly gate: StartGate;
   private readonly calls = new CallTable<ServerCall>();
   private isDraining = false;
+  private ageLimit: NodeJS.Timeout | undefined;
 
   constructor(
     private readonly host: ConnectionHost,
@@ -69,10 +72,16 @@ export class AcceptedConnection implements ServerTransportListener, CallConnecti
   }
 
   /** Takes no more calls, and closes after the last answer. */
-  drain(): void {
+  drain(reason: GoAwayReason): void {
     this.isDraining = true;
-    this.transport.goAway();
+    this.transport.goAway(reason);
     this.endIfDrained();
+  }
+
+  /** The jitter keeps clients that connected together from all reconnecting together. */
+  drainAtAge(ageMs: number): void {
+    const delayMs = Math.min(ageMs * (0.9 + 0.2 * Math.random()), MAX_DURATION_MS);
+    this.ageLimit = setTimeout(() => this.drain('max-age'), delayMs).unref();
   }
 
   hasRoomFor(request: IncomingRequest): boolean {
@@ -104,6 +113,7 @@ export class AcceptedConnection implements ServerTransportListener, CallConnecti
   }
 
   onClose(error: Error | undefined): void {
+    clearTimeout(this.ageLimit);
     const address = formatAddress(this.address);
     const reason = error && describeLinkError(error);
     // A port scan or a TCP health check sends nothing, and is not worth a line.

@@ -20,6 +20,7 @@ export function runTraced(call: ServerCall, service: string | undefined, run: ()
     error: undefined,
     attempt,
     isKnownPattern: call.route !== undefined,
+    handlerPattern: call.route?.pattern,
     getHeader: (name) => call.getHeader(name),
     around(wrapper) {
       const inner = wrapped;

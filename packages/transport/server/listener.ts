@@ -74,7 +74,7 @@ export class Listener implements ConnectionHost {
   /** Stops accepting, and asks every caller to go away. */
   drain(): void {
     if (this.server.listening) this.server.close();
-    for (const connection of this.connections) connection.drain();
+    for (const connection of this.connections) connection.drain('closing');
   }
 
   destroy(): void {
@@ -99,10 +99,14 @@ export class Listener implements ConnectionHost {
     const { settings, budget } = this;
     const connection = new AcceptedConnection(this, socket, (listener) =>
       firstBytes && startsLikeNestTcp(firstBytes)
-        ? new NestTcpConnection(socket, settings, budget, listener, this.config.codecs)
+        ? new NestTcpConnection(socket, settings, budget, listener)
         : new ServerConnection(socket, settings, budget, listener),
     );
     this.connections.add(connection);
+    // The stock protocol has no go-away, so closing such a connection could lose a call on its way.
+    const { maxConnectionAgeMs } = this.config;
+    if (maxConnectionAgeMs !== Infinity && connection.transport instanceof ServerConnection)
+      connection.drainAtAge(maxConnectionAgeMs);
     if (firstBytes) connection.transport.receive(firstBytes);
   }
 }

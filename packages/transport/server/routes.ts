@@ -1,4 +1,6 @@
+import { types } from 'node:util';
 import type { MessageHandler } from '@nestjs/microservices';
+import { Wildcards } from './wildcards.js';
 
 /** Where Nest keeps the `extras` of `@MessagePattern`, which is all that a transport sees of a handler. */
 const EXTRAS_METADATA = 'microservices:pattern_extras';
@@ -15,6 +17,8 @@ export type HandlerMark =
 
 export interface Route {
   readonly handler: MessageHandler;
+  /** The pattern that the handler was declared with. */
+  readonly pattern: string;
   readonly isRepeatable: boolean;
   /** Whether any of its handlers is `@Idempotent`. An event can have several. */
   readonly isIdempotent: boolean;
@@ -45,15 +49,35 @@ export function markHandler(method: object, mark: HandlerMark): void {
 /** Finds the handler for a pattern, with its marks. There is one entry for each handler. */
 export class Routes {
   private readonly routes = new WeakMap<MessageHandler, Route>();
+  private wildcards: Wildcards | undefined;
 
-  constructor(private readonly findHandler: (pattern: string) => MessageHandler | null) {}
+  /** `findNormalized` is Nest's own look-up, which also reads an object pattern's JSON in any order. */
+  constructor(
+    private readonly handlers: ReadonlyMap<string, MessageHandler>,
+    private readonly findNormalized: (pattern: string) => MessageHandler | null,
+    private readonly hasWildcards: boolean,
+  ) {}
 
   find(pattern: string): Route | undefined {
-    const handler = this.findHandler(pattern);
+    const handler =
+      this.handlers.get(pattern) ?? this.findNormalized(pattern) ?? this.findByWildcard(pattern);
     if (!handler) return undefined;
     let route = this.routes.get(handler);
-    if (!route) this.routes.set(handler, (route = describe(handler)));
+    if (!route) {
+      const [declared] = [...this.handlers].find(([, each]) => each === handler) ?? [pattern];
+      this.routes.set(handler, (route = describe(handler, declared)));
+    }
     return route;
+  }
+
+  onHandlerAdded(): void {
+    this.wildcards = undefined;
+  }
+
+  private findByWildcard(pattern: string): MessageHandler | undefined {
+    if (!this.hasWildcards) return undefined;
+    const declared = (this.wildcards ??= new Wildcards(this.handlers.keys())).match(pattern);
+    return declared === undefined ? undefined : this.handlers.get(declared);
   }
 }
 
@@ -66,12 +90,13 @@ export function chainOf(handler: MessageHandler): MessageHandler[] {
   return handler.next ? [handler, ...chainOf(handler.next)] : [handler];
 }
 
-function describe(handler: MessageHandler): Route {
+function describe(handler: MessageHandler, pattern: string): Route {
   const chain = chainOf(handler);
   const isIdempotent = (link: MessageHandler): boolean => hasMark(link, 'nestwire:idempotent');
   const isRepeatable = (link: MessageHandler): boolean => hasMark(link, 'nestwire:repeatable');
   return {
     handler,
+    pattern,
     isRepeatable: chain.every(isRepeatable),
     isIdempotent: chain.some(isIdempotent),
     findsOwnKey: chain.some((link) => hasMark(link, 'nestwire:own-key')),
@@ -81,4 +106,9 @@ function describe(handler: MessageHandler): Route {
     replyBytes: undefined,
     takesArguments: hasMark(handler, 'nestwire:arguments'),
   };
+}
+
+/** A RegExp that is a pattern, or a field of one. Nest turns it into `{}`. */
+export function regExpIn(pattern: unknown): RegExp | undefined {
+  return [pattern, ...Object.values((pattern ?? {}) as object)].find(types.isRegExp);
 }

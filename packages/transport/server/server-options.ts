@@ -15,6 +15,7 @@ import {
   readAddress,
   type Resolved,
   resolveOptions,
+  timeLimit,
 } from '../../core/index.js';
 import {
   requireServiceWithRegistry,
@@ -41,6 +42,13 @@ export interface WireServerOptions extends SharedOptions {
   weight?: Numeric;
   /** Also serves Nest's stock `ClientTCP` on the same port. Default: false. */
   acceptNestTcp?: boolean;
+  /** In a handler's pattern, `*` matches one dotted segment and `#` any number. Default: false. */
+  wildcards?: boolean;
+  /**
+   * Asks a client to reconnect once its connection is this old, give or take 10%, so that a load
+   * balancer can spread the clients anew. Running calls finish on the old connection. Default: never.
+   */
+  maxConnectionAgeMs?: Numeric;
 }
 
 const SCHEMA = {
@@ -54,6 +62,8 @@ const SCHEMA = {
   advertise: optional(readAdvertised),
   weight: optional(integer(0, MAX_WEIGHT), 1),
   acceptNestTcp: optional(flag, false),
+  wildcards: optional(flag, false),
+  maxConnectionAgeMs: optional(timeLimit(50), Infinity),
 };
 
 export type ServerConfig = Resolved<typeof SCHEMA>;

@@ -1,7 +1,7 @@
 import type { AddressInfo, Socket } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Logger, type LoggerService } from '@nestjs/common';
-import type { CustomTransportStrategy, Transport } from '@nestjs/microservices';
+import type { CustomTransportStrategy, MessageHandler, Transport } from '@nestjs/microservices';
 import {
   AlarmClock,
   messageOf,
@@ -18,7 +18,7 @@ import { Dispatcher } from './dispatcher.js';
 import type { Application } from './handler-run.js';
 import { Listener } from './listener.js';
 import { installMethodHook } from './method-hook.js';
-import { Routes } from './routes.js';
+import { regExpIn, Routes } from './routes.js';
 import { ServerLog } from './server-log.js';
 import {
   resolveServerOptions,
@@ -61,6 +61,7 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
   protected override readonly logger: LoggerService = new Logger('WireServer');
   private readonly config: ServerConfig;
   private readonly log = new ServerLog(this.logger);
+  private readonly routes: Routes;
   private readonly deduplicator: Deduplicator;
   private readonly dispatcher: Dispatcher;
   private readonly listener: Listener;
@@ -82,20 +83,39 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
       endProcessing: (context) => this.onProcessingEndHook?.(this.transportId!, context),
       logError: (error) => this.logger.error(error),
     };
-    const routes = new Routes(
-      (pattern) => this.messageHandlers.get(pattern) ?? this.getHandlerByPattern(pattern),
+    this.routes = new Routes(
+      this.messageHandlers,
+      (pattern) => this.getHandlerByPattern(pattern),
+      this.config.wildcards,
     );
     this.deduplicator = new Deduplicator(this.config, this.log, {
       runningCalls: () => this.dispatcher.admission.running,
       announceStore: (storeId) => this.listener.announceStore(storeId),
     });
-    this.dispatcher = new Dispatcher(this.config, application, routes, this.deduplicator);
+    this.dispatcher = new Dispatcher(this.config, application, this.routes, this.deduplicator);
     this.listener = new Listener(this.config, this.log, this.dispatcher);
     this.listener.server.on('error', (error) => {
       // While it starts, the error goes to the caller of `listen` instead.
       if (this.listener.server.listening)
         this.log.warn('peer', `Could not accept a connection: ${error.message}`);
     });
+  }
+
+  /** @internal */
+  override addHandler(
+    pattern: unknown,
+    callback: MessageHandler,
+    isEventHandler?: boolean,
+    extras?: Record<string, unknown>,
+  ): void {
+    const regExp = regExpIn(pattern);
+    if (regExp) {
+      this.logger.warn(
+        `A handler's pattern is or holds the RegExp ${String(regExp)}, which never matches. Use a string, or set wildcards: true and use * and #.`,
+      );
+    }
+    super.addHandler(pattern, callback, isEventHandler, extras);
+    this.routes.onHandlerAdded();
   }
 
   listen(callback: (error?: unknown) => void): void {

@@ -1,0 +1,101 @@
+import type { Failure } from '../../protocol/index.js';
+import { type Alarm, now } from '../alarm-clock.js';
+import type { Waiter } from '../providers/provider-pool.js';
+import { CLIENT_CLOSED, timedOut } from './call-failures.js';
+import type { CallRequest } from './call-request.js';
+import { Call } from './call.js';
+import type { ClientChannel } from './client-channel.js';
+
+/** What became of a broadcast at one provider. It has no failure if the provider took the event. */
+export interface Delivery {
+  readonly address: string;
+  readonly failure: Failure | undefined;
+}
+
+/** Exactly one of the first two is called. */
+export interface BroadcastListener {
+  onDeliveries(deliveries: readonly Delivery[]): void;
+  /** The event was sent to nobody. */
+  onFailure(failure: Failure): void;
+  /** A provider took the event, and has shut down without running it. */
+  onDropped(address: string): void;
+}
+
+/** One event for every provider that the client knows: a `Call` to each, once there are any. */
+export class Broadcast implements Alarm, Waiter {
+  alarmAt = Infinity;
+  alarmIndex = -1;
+  private startedAt = now();
+  /** Undefined while it waits to learn of the providers. */
+  private calls: Call[] | undefined;
+
+  constructor(
+    private readonly channel: ClientChannel,
+    private readonly request: CallRequest,
+    private readonly listener: BroadcastListener,
+  ) {}
+
+  private get bytes(): number {
+    return this.request.head.length + this.request.payload.length;
+  }
+
+  /** `spentMs` is how much of the event's time has already gone. */
+  start(spentMs: number): void {
+    const { channel, request } = this;
+    const refusal = channel.admit(this.bytes);
+    if (refusal) return this.listener.onFailure(refusal);
+    this.startedAt -= spentMs;
+    const waitMs = Math.min(channel.settings.connectTimeoutMs, request.timeoutMs - spentMs);
+    channel.clock.set(this, now() + waitMs);
+    this.onPoolChange();
+  }
+
+  abort(failure: Failure): void {
+    if (this.calls) return this.calls.forEach((call) => call.abort(failure));
+    this.stopWaiting([]);
+    this.listener.onFailure(failure);
+  }
+
+  onPoolChange(): void {
+    const { pool } = this.channel;
+    if (this.calls) return;
+    if (pool.isClosed) this.abort(CLIENT_CLOSED);
+    else if (pool.size === 0) pool.wait(this);
+    else this.fanOut();
+  }
+
+  onAlarm(): void {
+    const { timeoutMs } = this.request;
+    const isOverdue = now() >= this.startedAt + timeoutMs;
+    this.abort(
+      isOverdue ? timedOut('timeoutMs', timeoutMs) : this.channel.pool.explainUnavailable(),
+    );
+  }
+
+  private fanOut(): void {
+    const { channel, request, listener } = this;
+    const targets = channel.pool.list();
+    const deliveries: Delivery[] = [];
+    let left = targets.length;
+    const calls = targets.map((target, index) => {
+      const { address } = target;
+      const settle = (failure: Failure | undefined): void => {
+        deliveries[index] = { address, failure };
+        if (--left === 0) listener.onDeliveries(deliveries);
+      };
+      const onHandedBack = (): void => listener.onDropped(address);
+      const callListener = { onReply: () => settle(undefined), onFailure: settle, onHandedBack };
+      return new Call(channel, request, callListener, target);
+    });
+    this.stopWaiting(calls);
+    for (const call of calls) call.start(now() - this.startedAt);
+  }
+
+  private stopWaiting(calls: Call[]): void {
+    const { channel } = this;
+    this.calls = calls;
+    channel.clock.clear(this);
+    channel.pool.stopWaiting(this);
+    channel.release(this.bytes);
+  }
+}

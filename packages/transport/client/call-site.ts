@@ -1,0 +1,42 @@
+import type { ClientChannel } from '../../core/index.js';
+import type { WireError } from '../errors/wire-error.js';
+import type { ClientConfig } from './client-options.js';
+import type { HeadEncoder } from './head-encoder.js';
+
+export interface Packet {
+  pattern: unknown;
+  data: unknown;
+  metadata?: Record<string, string>;
+}
+
+/** As RxJS's `Observer`, but each value comes with the bytes that it was decoded from. */
+export interface CallObserver {
+  next(value: unknown, payload: Uint8Array): void;
+  error(error: unknown): void;
+  complete(): void;
+}
+
+/** What a call needs of the Nest client around it. */
+export interface CallSite {
+  readonly config: ClientConfig;
+  readonly heads: HeadEncoder;
+  getChannel(): ClientChannel;
+  /** Lets the dispatch hook see and change the packet. Returns what the hook does. */
+  onDispatch(packet: Packet): unknown;
+  routeOf(pattern: unknown): string;
+  serializeResponse(value: unknown): unknown;
+  serializeError(error: WireError): unknown;
+  /** Watches over the second delivery of an event, whose `emit` has already completed. */
+  redeliver(taken: Promise<unknown>): void;
+  /** Logs what has gone wrong with an event, when no caller is left to tell. */
+  warnOfEvent(message: string): void;
+}
+
+/** What the client's `serializeError` returns for an error, or throws. */
+export function serialized(site: CallSite, error: WireError): unknown {
+  try {
+    return site.serializeError(error);
+  } catch (thrown) {
+    return thrown;
+  }
+}

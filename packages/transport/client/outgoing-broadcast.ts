@@ -1,0 +1,66 @@
+import {
+  Broadcast,
+  type BroadcastListener,
+  type ClientChannel,
+  type Delivery,
+} from '../../core/index.js';
+import { type Failure, quote } from '../../protocol/index.js';
+import type { WireError } from '../errors/wire-error.js';
+import { errorOf } from './answer-reader.js';
+import { type CallSite, serialized } from './call-site.js';
+import { OutgoingRequest } from './outgoing-request.js';
+
+/** What became of a `broadcast`. At least one provider has taken it. */
+export interface BroadcastResult {
+  /** The providers that took the event, as `host:port`. */
+  readonly taken: string[];
+  /** The others. An error's `outcome` says whether that provider may have the event after all. */
+  readonly failed: { readonly address: string; readonly error: WireError }[];
+}
+
+/** One `broadcast`. Its headers and its payload are made once, for all the providers. */
+export class OutgoingBroadcast extends OutgoingRequest implements BroadcastListener {
+  constructor(
+    site: CallSite,
+    private readonly resolve: (result: BroadcastResult) => void,
+    private readonly reject: (error: unknown) => void,
+  ) {
+    super(site, 'event');
+  }
+
+  onDeliveries(deliveries: readonly Delivery[]): void {
+    const result: BroadcastResult = { taken: [], failed: [] };
+    for (const { address, failure } of deliveries) {
+      if (failure) result.failed.push({ address, error: this.errorFor(failure, address) });
+      else result.taken.push(address);
+    }
+    if (result.taken.length > 0) {
+      this.end(undefined);
+      return this.resolve(result);
+    }
+    // The whole is 'not-run' only if every part is.
+    const { address, failure } =
+      deliveries.find((each) => each.failure?.outcome !== 'not-run') ?? deliveries[0];
+    this.onFailure(failure!, address);
+  }
+
+  onFailure(failure: Failure, address?: string): void {
+    this.end(failure);
+    this.reject(serialized(this.site, this.errorFor(failure, address)));
+  }
+
+  onDropped(address: string): void {
+    this.site.warnOfEvent(
+      `${address} shut down before it ran the broadcast ${quote(this.pattern)}.`,
+    );
+  }
+
+  protected send(channel: ClientChannel, spentMs: number): void {
+    const broadcast = (this.stage = new Broadcast(channel, this, this));
+    broadcast.start(spentMs);
+  }
+
+  private errorFor(failure: Failure, address: string | undefined): WireError {
+    return errorOf(this.site.config.codecs, failure, this.pattern, address);
+  }
+}

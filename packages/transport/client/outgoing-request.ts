@@ -1,0 +1,292 @@
+import { AsyncResource } from 'node:async_hooks';
+import {
+  type CallRequest,
+  cancelled,
+  channels,
+  type ClientCallMessage,
+  type ClientChannel,
+  isThenable,
+  now,
+  Preparation,
+  type PreparedCall,
+  Upload,
+  type UploadListener,
+} from '../../core/index.js';
+import {
+  CodecError,
+  describeCodecError,
+  type Failure,
+  metadataAsHeaders,
+  NO_BYTES,
+  RequestFlag,
+  tooLarge,
+} from '../../protocol/index.js';
+import type { AmbientCall } from '../ambient-call.js';
+import { IDEMPOTENCY_KEY, KEY_WITH_INPUT } from '../server/wire-context.js';
+import { watchAbort } from './abort-watch.js';
+import type { CallSite, Packet } from './call-site.js';
+import {
+  type CallConfig,
+  type CallOptions,
+  resolveCallOptions,
+  targetOf,
+} from './client-options.js';
+
+const NO_OPTIONS: CallConfig = {};
+/** Saves Node from watching each call for garbage collection. */
+const RESOURCE_OPTIONS = { requireManualDestroy: true };
+
+/** The inputs that a call has been given. A second call would find one empty, or half read. */
+const usedInputs = new WeakSet<object>();
+
+/** `'stream'` is a request whose replies are sent only as the caller gives credit. */
+export type CallKind = 'request' | 'stream' | 'event';
+
+/** Set while an async hook or `headers` function is at work. It resolves to a failure, if there is one. */
+type Pending = Promise<Failure | undefined> | undefined;
+
+/**
+ * A call's way out: from a packet and its options to the bytes that are sent. It is an `AsyncResource`
+ * so that the answer arrives in the caller's own context, not in that of the socket.
+ */
+export abstract class OutgoingRequest
+  extends AsyncResource
+  implements CallRequest, PreparedCall, UploadListener
+{
+  // These fields implement `CallRequest`. A separate object would be one more allocation for each call.
+  pattern = '';
+  hashKey: string | undefined;
+  codec = 0;
+  head: Uint8Array = NO_BYTES;
+  payload: Uint8Array = NO_BYTES;
+  flags: number;
+  upload: Upload | undefined;
+  readonly isEvent: boolean;
+  timeoutMs = 0;
+  attemptTimeoutMs = 0;
+  retries = 0;
+  /** Whatever has the call at present. */
+  protected stage: { abort(failure: Failure): void } | undefined;
+  /** The request whose deadline this call inherits. */
+  protected parent: AmbientCall | undefined;
+  protected ownTimeoutMs = 0;
+  private channel: ClientChannel | undefined;
+  private trace: ClientCallMessage | undefined;
+  private unwatchSignal: (() => void) | undefined;
+  private signal: AbortSignal | undefined;
+  private isEnded = false;
+
+  protected constructor(
+    protected readonly site: CallSite,
+    kind: CallKind,
+  ) {
+    super('WireCall', RESOURCE_OPTIONS);
+    this.isEvent = kind === 'event';
+    this.flags = kind === 'stream' ? RequestFlag.Credit : 0;
+  }
+
+  /** Whether the call's own `signal` has aborted. */
+  get isAborted(): boolean {
+    return this.signal?.aborted === true;
+  }
+
+  /** `madeBy` is the request that was being served when the call was made. */
+  start(packet: Packet, options: CallOptions | undefined, madeBy: AmbientCall | undefined): void {
+    let pending: Pending;
+    try {
+      pending = this.prepare(packet, options, madeBy);
+    } catch (error) {
+      return this.onFailure(invalid(error));
+    }
+    const { signal } = this;
+    if (signal?.aborted) return this.onFailure(cancelled(signal.reason));
+    if (signal) this.unwatchSignal = watchAbort(signal, () => this.abort(cancelled(signal.reason)));
+    const channel = (this.channel = this.site.getChannel());
+    if (!pending && !(this.isEvent && channel.preparations.hasEvents)) return this.onPrepared(0);
+    const preparation = (this.stage = new Preparation(channel, this, this.payload.length));
+    preparation.start(pending);
+  }
+
+  onPrepared(spentMs: number): void {
+    const { maxMessageBytes } = this.site.config;
+    if (this.payload.length <= maxMessageBytes) this.send(this.channel!, spentMs);
+    else this.onFailure(tooLarge('request', this.payload.length, maxMessageBytes, 'not-run'));
+  }
+
+  /** RxJS calls this when the subscriber leaves. */
+  unsubscribe(): void {
+    if (!this.isEnded) this.abort(cancelled());
+  }
+
+  abort(failure: Failure): void {
+    this.stage?.abort(failure);
+  }
+
+  renewTimeoutMs(): number {
+    return Math.min(this.ownTimeoutMs, this.parent ? this.parent.deadlineAt - now() : Infinity);
+  }
+
+  encodeInput(value: unknown): Uint8Array {
+    return this.encode(value, 'A value of the input');
+  }
+
+  onUploadFailure(failure: Failure): void {
+    this.abort(failure);
+  }
+
+  abstract onFailure(failure: Failure): void;
+
+  /** Sends the request, and sets `stage` first. */
+  protected abstract send(channel: ClientChannel, spentMs: number): void;
+
+  /** `sent` is the call that went out, if one did. */
+  protected end(
+    failure: Failure | undefined,
+    sent?: { readonly address: string | undefined; readonly attempts: number },
+  ): void {
+    const { trace } = this;
+    this.isEnded = true;
+    this.unwatchSignal?.();
+    this.upload?.stop();
+    this.emitDestroy();
+    if (!trace) return;
+    trace.address = sent?.address;
+    trace.attempts = sent?.attempts ?? 1;
+    trace.error = failure && { code: failure.code, outcome: failure.outcome };
+    channels.clientEnd.publish(trace);
+  }
+
+  private prepare(
+    packet: Packet,
+    given: CallOptions | undefined,
+    madeBy: AmbientCall | undefined,
+  ): Pending {
+    const { site } = this;
+    const hooked = site.onDispatch(packet);
+    const hooking = isThenable(hooked) ? after(hooked, 'The dispatch hook', noWork) : undefined;
+    this.pattern = site.routeOf(packet.pattern);
+    const options = given ? resolveCallOptions(given) : NO_OPTIONS;
+    if (channels.clientStart.hasSubscribers || channels.clientEnd.hasSubscribers) this.startTrace();
+
+    const parent = options.parent ?? madeBy;
+    const served = parent?.isFinished === false ? parent : undefined;
+    // Once its caller has gone, a request's token is only for the calls that undo its work.
+    const hasToken =
+      site.config.forwardAuthorization &&
+      (!served?.isAbandoned || options.inheritDeadline === false);
+    const authorization = hasToken ? served?.authorization : undefined;
+    this.configure(options, served);
+    if (!hooking) return this.encodePacket(packet, options, authorization);
+    const finish = (): Pending => {
+      this.pattern = site.routeOf(packet.pattern);
+      return this.encodePacket(packet, options, authorization);
+    };
+    return hooking.then((failure) => failure ?? finish()).catch(invalid);
+  }
+
+  private configure(options: CallConfig, served: AmbientCall | undefined): void {
+    const { config } = this.site;
+    const { input } = options;
+    if (input) this.takeInput(input, options);
+    // An event is not part of the reply that the deadline is for.
+    if (!this.isEvent && options.inheritDeadline !== false) this.parent = served;
+    this.ownTimeoutMs = options.timeoutMs ?? config.timeoutMs;
+    this.timeoutMs = this.renewTimeoutMs();
+    this.hashKey = options.hashKey;
+    this.signal = options.signal;
+    this.codec = config.codec.id;
+    this.attemptTimeoutMs = input
+      ? Infinity
+      : (options.attemptTimeoutMs ?? config.attemptTimeoutMs);
+    this.retries = this.isEvent || input ? 0 : (options.retries ?? config.retries);
+  }
+
+  /** The data is encoded before async headers are awaited, since the caller is then free to change it. */
+  private encodePacket(
+    { data, metadata }: Packet,
+    { headers, idempotencyKey }: CallConfig,
+    authorization: string | undefined,
+  ): Pending {
+    const { pattern, trace } = this;
+    const { heads } = this.site;
+    const layers =
+      authorization || idempotencyKey || headers || metadata || trace
+        ? [
+            authorization ? { authorization } : undefined,
+            metadata ? metadataAsHeaders(metadata) : undefined,
+            trace?.extraHeaders,
+            headers,
+            idempotencyKey ? { [IDEMPOTENCY_KEY]: idempotencyKey } : undefined,
+          ]
+        : undefined;
+    this.payload = this.encode(data, 'The request');
+    const own = heads.headersFor(pattern);
+    if (!isThenable(own)) return void (this.head = heads.encode(pattern, own, layers));
+    const copies = layers?.map((layer) => ({ ...layer }));
+    return after(own, 'The "headers" function', (fetched) => {
+      this.head = heads.encode(pattern, fetched, copies);
+    });
+  }
+
+  private takeInput(input: AsyncIterable<unknown>, { idempotencyKey }: CallConfig): void {
+    if (usedInputs.has(input)) {
+      throw new TypeError(
+        'This input has been given to a call before, and cannot be sent again. Make a new one for each call.',
+      );
+    }
+    usedInputs.add(input);
+    this.flags |= RequestFlag.Input;
+    this.upload = new Upload(input, this);
+    if (this.isEvent) throw new TypeError('An event cannot have an input. Use send() or stream().');
+    if (idempotencyKey) throw new TypeError(KEY_WITH_INPUT);
+  }
+
+  private encode(data: unknown, what: string): Uint8Array {
+    const { codec } = this.site.config;
+    try {
+      return codec.encode(data, this.pattern, 'request');
+    } catch (cause) {
+      throw new CodecError(`${what} cannot be encoded: ${describeCodecError(codec, cause)}.`, {
+        cause,
+      });
+    }
+  }
+
+  private startTrace(): void {
+    this.trace = {
+      pattern: this.pattern,
+      kind: this.isEvent ? 'event' : 'request',
+      service: this.site.config.service?.name,
+      target: targetOf(this.site.config),
+      address: undefined,
+      error: undefined,
+      extraHeaders: {},
+      attempts: 1,
+    };
+    channels.clientStart.publish(this.trace);
+  }
+}
+
+function noWork(): void {}
+
+/** Gives `use` the result of an application's async function. Its error may hold a secret, so it is not quoted. */
+function after(
+  work: PromiseLike<unknown>,
+  name: string,
+  use: (result: unknown) => void,
+): Promise<Failure | undefined> {
+  const rejected = (cause: unknown): Failure => ({
+    code: 'UNAVAILABLE',
+    outcome: 'not-run',
+    message: `${name} rejected, so nothing was sent. Its error is this error's cause.`,
+    cause,
+  });
+  return Promise.resolve(work)
+    .then((result) => void use(result), rejected)
+    .catch(invalid);
+}
+
+function invalid(cause: unknown): Failure {
+  const message = cause instanceof Error ? cause.message : 'The dispatch hook threw.';
+  return { code: 'INVALID_ARGUMENT', outcome: 'not-run', message, cause };
+}
