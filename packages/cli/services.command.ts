@@ -1,10 +1,10 @@
 import { formatAddress } from '../transport/index.js';
 import { type Command, ExitCode, parse } from './command.js';
 import { print, printTable, toJsonLine } from './output.js';
-import { openRegistry, REGISTRY_FLAGS, REGISTRY_HELP } from './redis-connection.js';
+import { openRegistry, REGISTRY_FLAGS, REGISTRY_HELP } from './open-registry.js';
 
 export const servicesCommand: Command = {
-  summary: 'List the providers in the Redis registry',
+  summary: 'List the providers in a registry',
   help: `Usage: nestwire services [name] [options]
 
 Options:
@@ -17,8 +17,8 @@ ${REGISTRY_HELP}`,
       { ...REGISTRY_FLAGS, json: { type: 'boolean' } },
       1,
     );
-    const opened = await openRegistry(values);
-    const instances = await opened.registry.list(positionals.at(0)).finally(() => opened.close());
+    const opened = await openRegistry(values, positionals.at(0));
+    const instances = await opened.list(positionals.at(0)).finally(() => opened.close());
     if (values.json) {
       print(toJsonLine(instances));
     } else {

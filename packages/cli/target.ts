@@ -2,7 +2,7 @@ import { type ConnectionOptions, createSecureContext } from 'node:tls';
 import { WireClient, type WireClientOptions } from '../transport/index.js';
 import { asUsage, UsageError, type Values } from './command.js';
 import { readText } from './input.js';
-import { openRegistry, REGISTRY_FLAGS, REGISTRY_HELP } from './redis-connection.js';
+import { openRegistry, REGISTRY_FLAGS, REGISTRY_HELP } from './open-registry.js';
 
 export const TARGET_FLAGS = {
   address: { type: 'string', short: 'a', multiple: true },
@@ -44,15 +44,15 @@ export async function withClient<T>(
   const { address: addresses, service: name, group, 'service-version': version } = flags;
   if (name !== undefined && addresses)
     throw new UsageError('Give --address or --service, not both.');
-  if (name === undefined && (group ?? version ?? flags.redis) !== undefined) {
-    throw new UsageError('--group, --service-version and --redis go with --service.');
+  if (name === undefined && (group ?? version ?? flags.redis ?? flags.nacos) !== undefined) {
+    throw new UsageError('--group, --service-version, --redis and --nacos go with --service.');
   }
   const common = {
     ...options,
     tls: await readTls(flags),
     connectTimeoutMs: flags['connect-timeout'],
   };
-  const opened = name === undefined ? undefined : await openRegistry(flags);
+  const opened = name === undefined ? undefined : await openRegistry(flags, name);
   let client: WireClient | undefined;
   try {
     const where = opened

@@ -28,6 +28,7 @@ export {
 } from './channels.js';
 export { decodeText } from './decode-text.js';
 export { digest } from './digest.js';
+export { CarryOver } from './discovery/carry-over.js';
 export { Discovery } from './discovery/discovery.js';
 export { DnsRegistry, type DnsRegistryOptions } from './discovery/dns-registry.js';
 export { FixedRegistry } from './discovery/fixed-registry.js';
@@ -57,8 +58,10 @@ export {
 export * from './options.js';
 export type { ProviderHealth } from './providers/endpoint.js';
 export { type PoolListener, ProviderPool } from './providers/provider-pool.js';
+export { readBody } from './read-body.js';
 export { Repeater } from './repeater.js';
 export { MAX_WORKER_ID, Snowflake, type SnowflakeOptions } from './snowflake.js';
 export { isAsyncIterable, Source } from './streams/source.js';
 export { Upload, type UploadListener, VALUES_PER_TURN } from './streams/upload.js';
 export { describeLinkError, messageOf, ThrottledLog } from './throttled-log.js';
+export { quote } from '../protocol/index.js';

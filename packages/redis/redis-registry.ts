@@ -1,11 +1,10 @@
 import { randomUUID } from 'node:crypto';
 import {
-  formatAddress,
+  CarryOver,
   integer,
   isServiceInstance,
   MAX_DURATION_MS,
   MAX_INSTANCES,
-  now,
   type Numeric,
   optional,
   type Registry,
@@ -75,21 +74,15 @@ export class RedisRegistry implements Registry {
     onError: (error: unknown) => void,
   ): RegistryHandle {
     let last: Listing = { epoch: '', isReadOnly: false, instances: [] };
-    let carried = { instances: last.instances, until: 0 };
+    const carryOver = new CarryOver(this.ttlMs);
     let isClosed = false;
 
     const poll = async (): Promise<void> => {
-      const { epoch, isReadOnly, instances } = await this.read(service.name);
-      // After a flush, or once writes work again, providers return one by one. Until all have had
-      // time to, the old list stands too, or the first one back would get every call.
-      if ((last.epoch !== '' && epoch !== last.epoch) || (last.isReadOnly && !isReadOnly))
-        carried = { instances: last.instances, until: now() + this.ttlMs };
-      last = {
-        epoch,
-        isReadOnly,
-        instances: now() < carried.until ? merge(carried.instances, instances) : instances,
-      };
-      if (!isClosed) onChange(last.instances);
+      const listing = await this.read(service.name);
+      const wasFlushed = last.epoch !== '' && listing.epoch !== last.epoch;
+      if (wasFlushed || (last.isReadOnly && !listing.isReadOnly)) carryOver.start();
+      last = listing;
+      if (!isClosed) onChange(carryOver.apply(listing.instances));
     };
     const polling = new Repeater(POLL_MS, poll, onError);
     const unsubscribe = this.subscriptions.add(this.keyOf(service.name), () => polling.trigger());
@@ -157,12 +150,4 @@ function parseRecord(bytes: Buffer): ServiceInstance[] {
   } catch {
     return [];
   }
-}
-
-function merge(
-  older: readonly ServiceInstance[],
-  newer: readonly ServiceInstance[],
-): ServiceInstance[] {
-  const addresses = new Set(newer.map(formatAddress));
-  return [...newer, ...older.filter((instance) => !addresses.has(formatAddress(instance)))];
 }

@@ -13,6 +13,7 @@ export {
   type Numeric,
   optional,
   OptionError,
+  readBody,
   type Resolved,
   resolveOptions,
   text,

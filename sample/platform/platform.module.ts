@@ -1,6 +1,7 @@
 import { type DynamicModule, Logger, Module, type OnApplicationShutdown } from '@nestjs/common';
 import { Redis } from 'ioredis';
 import { WireAuthModule } from 'nestwire/auth';
+import { NacosRegistry } from 'nestwire/nacos';
 import {
   RedisIdempotencyStore,
   RedisPermissionVersion,
@@ -12,13 +13,15 @@ import { settings } from './settings.js';
 import { SqlPermissions } from './sql-permissions.js';
 import { SqlSessionStore } from './sql-session-store.js';
 
-const { redisUrl, redisPrefix: prefix, data } = settings;
+const { redisUrl, nacosUrl, redisPrefix: prefix, data } = settings;
 const redis = redisUrl
   ? new Redis(redisUrl).on('error', (error) => Logger.warn(error.message, 'Redis'))
   : undefined;
 
-/** Both are undefined without `REDIS_URL`, which leaves nestwire's defaults. */
-export const registry = redis && new RedisRegistry(redis, { prefix });
+/** Without `NACOS_URL` or `REDIS_URL` these are undefined, which leaves nestwire's defaults. */
+export const registry = nacosUrl
+  ? new NacosRegistry(nacosUrl)
+  : redis && new RedisRegistry(redis, { prefix });
 export const idempotencyStore =
   redis && new RedisIdempotencyStore(redis, { prefix, leaseMs: 3000 });
 

@@ -8,6 +8,7 @@ export const settings = {
   port: env.PORT ?? '0',
   data: new DataFolder(env.SHOP_DATA ?? 'sample/.data'),
   redisUrl: env.REDIS_URL,
+  nacosUrl: env.NACOS_URL,
   redisPrefix: env.REDIS_PREFIX ?? 'shop',
   advertise: env.ADVERTISE,
   workerId: env.WORKER_ID ?? '0',

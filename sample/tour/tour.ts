@@ -14,7 +14,7 @@ export async function runTour(): Promise<void> {
   const shop = new Shop(new DataFolder(folder), basename(folder));
   const links = [await LossyLink.open(), await LossyLink.open()];
   console.log(
-    `Starting a sign-in service, two order providers and a gateway, ${settings.redisUrl ? 'with' : 'without'} Redis.`,
+    `Starting a sign-in service, two order providers and a gateway, ${settings.redisUrl ? 'with' : 'without'} Redis${settings.nacosUrl ? ', and with Nacos' : ''}.`,
   );
   try {
     const url = await shop.start('0', links);

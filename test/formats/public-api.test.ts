@@ -4,6 +4,7 @@ import { expect, test } from 'vitest';
 const ENTRIES = {
   nestwire: 'dist/esm/transport/public.d.ts',
   'nestwire/redis': 'dist/esm/redis/index.d.ts',
+  'nestwire/nacos': 'dist/esm/nacos/index.d.ts',
   'nestwire/auth': 'dist/esm/auth/index.d.ts',
   'nestwire/otel': 'dist/esm/otel/index.d.ts',
 };

@@ -1,4 +1,4 @@
-import { now } from '../../transport/index.js';
+import { now, readBody } from '../../transport/index.js';
 
 export const FETCH_TIMEOUT_MS = 3000;
 const MAX_BODY_BYTES = 1024 * 1024;
@@ -14,16 +14,10 @@ export function boundedFetch(what: string): Fetch {
     if (now() < retryAt) throw new Error(`the last fetch of ${what} failed.`);
     try {
       const response = await fetch(url, init);
-      const chunks: Uint8Array[] = [];
-      let bytes = 0;
-      for await (const chunk of (response.body ?? []) as AsyncIterable<Uint8Array>) {
-        if ((bytes += chunk.length) > MAX_BODY_BYTES)
-          throw new Error(`${what} is over ${MAX_BODY_BYTES} bytes.`);
-        chunks.push(chunk);
-      }
+      const body = await readBody(response, MAX_BODY_BYTES, what);
       if (response.status !== 200)
         throw new Error(`the server of ${what} answered ${response.status}.`);
-      return new Response(Buffer.concat(chunks));
+      return new Response(body);
     } catch (error) {
       retryAt = now() + RETRY_AFTER_MS;
       throw error;

@@ -26,9 +26,12 @@ export class Discovery {
     return this.known !== undefined;
   }
 
-  start(onChange: (matching: ServiceInstance[]) => void, onError: (error: unknown) => void): void {
+  start(
+    onChange: (matching: ServiceInstance[], isCertain: boolean) => void,
+    onError: (error: unknown) => void,
+  ): void {
     const { group, version } = this.service;
-    const update = (instances: readonly ServiceInstance[]): void => {
+    const update = (instances: readonly ServiceInstance[], isCertain?: boolean): void => {
       const listed = instances.slice(0, MAX_INSTANCES);
       // Only the client's own options may name a socket's path.
       this.known =
@@ -40,7 +43,10 @@ export class Discovery {
           ),
         );
       }
-      onChange(this.known.filter((found) => found.group === group && found.version === version));
+      onChange(
+        this.known.filter((found) => found.group === group && found.version === version),
+        isCertain === true,
+      );
     };
     try {
       this.handle = this.registry.watch(this.service, update, onError);

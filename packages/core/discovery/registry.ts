@@ -35,10 +35,13 @@ export interface Registry {
   /**
    * Calls `onChange` with every instance under the service's name, of any group and version: soon,
    * and then whenever the list may have changed. While the registry is down it is not called.
+   *
+   * A client takes an empty list for a fault of the registry, and keeps the providers that still work.
+   * Pass `isCertain` to say that they have been withdrawn on purpose.
    */
   watch(
     service: ServiceId,
-    onChange: (instances: readonly ServiceInstance[]) => void,
+    onChange: (instances: readonly ServiceInstance[], isCertain?: boolean) => void,
     onError: (error: unknown) => void,
   ): RegistryHandle;
 }

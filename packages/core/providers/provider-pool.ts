@@ -58,7 +58,7 @@ export class ProviderPool implements EndpointListener {
 
   start(): void {
     this.discovery.start(
-      (instances) => this.update(instances),
+      (instances, isCertain) => this.update(instances, isCertain),
       (error) => this.listener.onRegistryError(error),
     );
   }
@@ -150,7 +150,7 @@ export class ProviderPool implements EndpointListener {
     this.listener.onEjectionChange(endpoint.address, endpoint.isEjected);
   }
 
-  private update(instances: readonly ServiceInstance[]): void {
+  private update(instances: readonly ServiceInstance[], isCertain: boolean): void {
     if (this.isClosed) return;
     const listed = new Map(instances.map((instance) => [formatAddress(instance), instance]));
     const added: Endpoint[] = [];
@@ -165,7 +165,7 @@ export class ProviderPool implements EndpointListener {
       endpoint.listedWeight = instance.weight;
     }
     // An empty list is more often a registry's fault than the truth, so what still works is kept.
-    this.isListEmpty = listed.size === 0;
+    this.isListEmpty = listed.size === 0 && !isCertain;
     for (const endpoint of this.endpoints.values()) {
       if (listed.has(endpoint.address) || (this.isListEmpty && isUp(endpoint))) continue;
       this.remove(endpoint);

@@ -267,13 +267,13 @@ export abstract class OutgoingRequest
   }
 }
 
-function noWork(): void {}
+function noWork(): undefined {}
 
 /** Gives `use` the result of an application's async function. Its error may hold a secret, so it is not quoted. */
 function after(
   work: PromiseLike<unknown>,
   name: string,
-  use: (result: unknown) => void,
+  use: (result: unknown) => undefined,
 ): Promise<Failure | undefined> {
   const rejected = (cause: unknown): Failure => ({
     code: 'UNAVAILABLE',
@@ -281,9 +281,7 @@ function after(
     message: `${name} rejected, so nothing was sent. Its error is this error's cause.`,
     cause,
   });
-  return Promise.resolve(work)
-    .then((result) => void use(result), rejected)
-    .catch(invalid);
+  return Promise.resolve(work).then(use, rejected).catch(invalid);
 }
 
 function invalid(cause: unknown): Failure {

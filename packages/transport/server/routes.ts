@@ -110,5 +110,5 @@ function describe(handler: MessageHandler, pattern: string): Route {
 
 /** A RegExp that is a pattern, or a field of one. Nest turns it into `{}`. */
 export function regExpIn(pattern: unknown): RegExp | undefined {
-  return [pattern, ...Object.values((pattern ?? {}) as object)].find(types.isRegExp);
+  return [pattern, ...Object.values(pattern ?? {})].find(types.isRegExp);
 }

@@ -1,0 +1,14 @@
+/** Reads a response's body, and throws as soon as it is over `maxBytes`. `what` names it in the error. */
+export async function readBody(
+  response: Response,
+  maxBytes: number,
+  what: string,
+): Promise<Buffer> {
+  const chunks: Uint8Array[] = [];
+  let bytes = 0;
+  for await (const chunk of (response.body ?? []) as AsyncIterable<Uint8Array>) {
+    if ((bytes += chunk.length) > maxBytes) throw new Error(`${what} is over ${maxBytes} bytes.`);
+    chunks.push(chunk);
+  }
+  return Buffer.concat(chunks);
+}

@@ -1,0 +1,3 @@
+// The `nestwire/nacos` entry point.
+export type { NacosRegistryOptions } from './nacos-options.js';
+export { NacosRegistry } from './nacos-registry.js';

@@ -1,0 +1,44 @@
+// A provider as a Nacos instance. Its address and weight are Nacos's own fields, and the rest is metadata.
+import { isServiceInstance, type ServiceInstance } from '../core/index.js';
+import type { Query } from './nacos-server.js';
+
+const FORMAT_KEY = 'nestwire.format';
+const FORMAT = '1';
+
+/** What tells one instance of a service from the others. */
+export function identityOf({ host, port }: ServiceInstance): Query {
+  return { ip: host, port: String(port), clusterName: 'DEFAULT', ephemeral: 'true' };
+}
+
+export function registrationOf(instance: ServiceInstance, ttlMs: number): Query {
+  const { group, version, weight } = instance;
+  const metadata = {
+    [FORMAT_KEY]: FORMAT,
+    ...(group && { group }),
+    ...(version && { version }),
+    'preserved.heart.beat.interval': String(Math.floor(ttlMs / 3)),
+    'preserved.heart.beat.timeout': String(ttlMs),
+    'preserved.ip.delete.timeout': String(2 * ttlMs),
+  };
+  return { ...identityOf(instance), weight: String(weight), metadata: JSON.stringify(metadata) };
+}
+
+/** Gives nothing for an instance that must get no calls, or that cannot be read. */
+export function readInstance(name: string, listed: unknown): ServiceInstance[] {
+  const {
+    ip: host,
+    port,
+    weight,
+    healthy,
+    enabled,
+    metadata,
+  } = { ...(listed as Record<string, unknown>) };
+  const {
+    group = '',
+    version = '',
+    [FORMAT_KEY]: format = FORMAT,
+  } = { ...(metadata as Record<string, unknown>) };
+  const instance = { name, group, version, host, port, weight };
+  const isWanted = healthy !== false && enabled !== false && format === FORMAT;
+  return isWanted && isServiceInstance(instance) ? [instance] : [];
+}

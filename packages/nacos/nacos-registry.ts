@@ -1,0 +1,94 @@
+import {
+  CarryOver,
+  MAX_INSTANCES,
+  type Registry,
+  type RegistryHandle,
+  Repeater,
+  type ServiceId,
+  type ServiceInstance,
+} from '../core/index.js';
+import { NacosCluster } from './nacos-cluster.js';
+import { identityOf, readInstance, registrationOf } from './nacos-instance.js';
+import {
+  type NacosConfig,
+  type NacosRegistryOptions,
+  resolveNacosOptions,
+} from './nacos-options.js';
+
+/** Keeps providers in Nacos 2 or 3 as ephemeral instances, over its HTTP API. */
+export class NacosRegistry implements Registry {
+  private readonly config: NacosConfig;
+  private readonly cluster: NacosCluster;
+
+  /** Takes options, or a URL such as `http://user:password@one:8848,two:8848?namespace=dev`. */
+  constructor(options?: NacosRegistryOptions | string) {
+    this.config = resolveNacosOptions(options);
+    this.cluster = new NacosCluster(this.config);
+  }
+
+  register(instance: ServiceInstance, onError: (error: unknown) => void): RegistryHandle {
+    const { cluster } = this;
+    const { ttlMs, timeoutMs } = this.config;
+    const { name } = instance;
+    const identity = identityOf(instance);
+    const closed = new AbortController();
+    const { signal } = closed;
+    let isRegistered = false;
+
+    // A heartbeat, unlike registering again, leaves alone what an operator has changed.
+    const renew = async (): Promise<void> => {
+      if (isRegistered && !(await cluster.ask('beat', name, identity, signal)).isUnknownInstance)
+        return;
+      await cluster.ask('register', name, registrationOf(instance, ttlMs), signal);
+      isRegistered = true;
+    };
+    const renewal = new Repeater(ttlMs / 3, renew, onError);
+    renewal.trigger();
+    return {
+      async close() {
+        // Time for one server to fail and the next to answer. After that the instance is left to expire.
+        const limit = setTimeout(() => closed.abort(), 2 * timeoutMs);
+        await renewal.stop();
+        await cluster.ask('deregister', name, identity, signal).catch(onError);
+        clearTimeout(limit);
+      },
+    };
+  }
+
+  watch(
+    service: ServiceId,
+    onChange: (instances: readonly ServiceInstance[], isCertain?: boolean) => void,
+    onError: (error: unknown) => void,
+  ): RegistryHandle {
+    const { cluster } = this;
+    const closed = new AbortController();
+    const carryOver = new CarryOver(this.config.ttlMs);
+    let failuresSeen: number | undefined;
+
+    const poll = async (): Promise<void> => {
+      const instances = await this.read(service.name, closed.signal);
+      // A server that has failed may have restarted, and it keeps ephemeral instances only in memory.
+      if (cluster.failures !== (failuresSeen ?? cluster.failures)) carryOver.start();
+      failuresSeen = cluster.failures;
+      if (!closed.signal.aborted) onChange(carryOver.apply(instances), !carryOver.isActive);
+    };
+    const polling = new Repeater(this.config.refreshMs, poll, onError);
+    polling.trigger();
+    return {
+      close() {
+        closed.abort();
+        return polling.stop();
+      },
+    };
+  }
+
+  /** The providers under one name that are healthy and enabled. */
+  list(name: string): Promise<ServiceInstance[]> {
+    return this.read(name, new AbortController().signal);
+  }
+
+  private async read(name: string, signal: AbortSignal): Promise<ServiceInstance[]> {
+    const { instances } = await this.cluster.ask('list', name, {}, signal);
+    return instances.flatMap((listed) => readInstance(name, listed)).slice(0, MAX_INSTANCES);
+  }
+}

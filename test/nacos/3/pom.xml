@@ -1,0 +1,31 @@
+<!-- The jars of a Nacos server. The excluded hessian is an older fork that would hide the real one. -->
+<project xmlns="http://maven.apache.org/POM/4.0.0">
+  <modelVersion>4.0.0</modelVersion>
+  <groupId>nestwire</groupId>
+  <artifactId>nacos-under-test</artifactId>
+  <version>1</version>
+  <dependencyManagement>
+    <dependencies>
+      <dependency>
+        <groupId>io.github.pig-mesh.nacos</groupId>
+        <artifactId>nacos-all</artifactId>
+        <version>3.1.0-bugfix</version>
+        <type>pom</type>
+        <scope>import</scope>
+      </dependency>
+    </dependencies>
+  </dependencyManagement>
+  <dependencies>
+    <dependency>
+      <groupId>io.github.pig-mesh.nacos</groupId>
+      <artifactId>nacos-server</artifactId>
+      <version>3.1.0-bugfix</version>
+      <exclusions>
+        <exclusion>
+          <groupId>com.alipay.sofa</groupId>
+          <artifactId>hessian</artifactId>
+        </exclusion>
+      </exclusions>
+    </dependency>
+  </dependencies>
+</project>

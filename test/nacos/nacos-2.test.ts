@@ -1,0 +1,3 @@
+import { nacosSuite } from './suite.js';
+
+nacosSuite(2);
