@@ -1,7 +1,7 @@
 import { defineConfig } from 'vitest/config';
 import { alias } from '../vitest.config.js';
 
-// Apart from `npm test`, because these need system packages: tshark and locales.
+// Apart from `npm test`, because these need system packages: tshark, haproxy and locales.
 export default defineConfig({
   resolve: { alias },
   test: {
