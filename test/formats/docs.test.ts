@@ -1,5 +1,6 @@
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
+import { MessagePattern } from '@nestjs/microservices';
 import {
   DnsRegistry,
   Idempotent,
@@ -24,6 +25,9 @@ import {
 import { helloFrame, welcomeFrame } from '../../packages/protocol/frames/handshake.js';
 import { encodeHead, msgpackCodec } from '../../packages/protocol/index.js';
 import { resolveCallOptions } from '../../packages/transport/client/client-options.js';
+import { REFUSALS, STATUS_CODES } from '../../packages/protocol/failure.js';
+import { CLAIM_FAILURES } from '../../packages/transport/idempotency/claim-failures.js';
+import { clientOf, controllerOf, startProvider } from '../support/apps.js';
 import { Type } from '../support/raw-peer.js';
 import { errorOf } from '../support/waiting.js';
 
@@ -84,6 +88,28 @@ test("the protocol's handshakes and frame types are the code's", () => {
   expect(Object.values(FrameType)).toEqual(Object.values(Type));
   for (const [name, type] of Object.entries(FrameType))
     expect(protocol).toMatch(new RegExp(`\\| ${type} +\\| ${name.toUpperCase()} `));
+});
+
+test("the protocol's object pattern is Nest's, and a server takes plain JSON for it too", async () => {
+  const pattern = { role: 'user', Cmd: 'get', by: ['id'] };
+  const handlers = controllerOf({ any: (_, context) => context.getPattern() }, () =>
+    MessagePattern(pattern),
+  );
+  const client = clientOf((await startProvider({ controllers: [handlers] })).port);
+  expect(protocol).toContain(`is \`${await client.call(pattern)}\``);
+  expect(await client.call(JSON.stringify(pattern))).toBe(JSON.stringify(pattern));
+});
+
+test("the protocol's table of refusals is the code's", () => {
+  const rows = protocol.replace(/ +/g, ' ');
+  for (const [state, { code, statusCode, outcome, refusal }] of Object.entries(CLAIM_FAILURES)) {
+    const status = `\`${code}\` (${STATUS_CODES.indexOf(code)})${statusCode ? `, HTTP ${statusCode}` : ''}`;
+    // That one follows the caller's own CANCEL, and is never sent.
+    if (state !== 'running')
+      expect(rows).toContain(
+        `| ${status} | ${outcome.replace('-', ' ')} | ${REFUSALS.indexOf(refusal)} |`,
+      );
+  }
 });
 
 test('the reference has every option', async () => {
