@@ -19,6 +19,10 @@ async function serveUntilStopped(): Promise<void> {
   ${curl} -d '${credentials}' ${url}/auth/login
   ${curl} -H 'authorization: Bearer <accessToken>' -H 'idempotency-key: first' -d '{"sku":"kettle","quantity":1}' ${url}/orders
 
+Or call its providers from Python, after "pip install msgpack":
+
+  python3 sample/python/shop.py ${shop.providers.identity} ${shop.providers.orders[0]}
+
 The password of the user "admin" is in ${join(settings.data.path, 'admin-password')}.`);
     await stopped;
   } finally {

@@ -12,6 +12,8 @@ export interface Link {
 
 /** The shop's four processes: a sign-in service, two order providers and an HTTP gateway. */
 export class Shop {
+  /** The sign-in service and the order providers, as `host:port`. Set by `start`. */
+  readonly providers = { identity: '', orders: [] as string[] };
   private readonly children = new Map<string, ChildProcess>();
   private links: readonly Link[] = [];
 
@@ -30,7 +32,9 @@ export class Shop {
       this.launch('identity', 'identity', {}),
       ...orders,
     ]);
-    const where = { ORDERS: addresses.join(), IDENTITY: `${settings.host}:${identityPort}` };
+    this.providers.identity = `${settings.host}:${identityPort}`;
+    this.providers.orders = addresses;
+    const where = { ORDERS: addresses.join(), IDENTITY: this.providers.identity };
     return `http://${settings.host}:${await this.launch('gateway', 'gateway', { ...where, PORT: gatewayPort })}`;
   }
 

@@ -1,0 +1,164 @@
+"""A small blocking client for nestwire, as docs/protocol.md specifies it.
+
+It opens a connection for each call and never resends one, so it needs neither call ids nor
+retry tags. It does not offer flow control: TCP itself slows a stream that is read slowly.
+"""
+
+import json
+import socket
+import struct
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, BinaryIO, Literal
+
+import msgpack
+
+MAGIC = 0xBABE
+MSGPACK_PLAIN = 3
+CALL_ID = 1
+MAX_MESSAGE_BYTES = 16 * 1024 * 1024
+MAX_ENVELOPE_BYTES = 128 * 1024
+HEARTBEAT_MS = 10_000
+HAS_VALUE, IS_LAST = 1, 2
+RESOURCE_EXHAUSTED, UNAVAILABLE = 8, 14
+
+HEADER = struct.Struct(">HBBI")
+REQUEST = struct.Struct(">IIBB")
+ERROR = struct.Struct(">IBBBBHH")
+
+Outcome = Literal["not-run", "ran", "unknown"]
+OUTCOMES: dict[int, Outcome] = {0: "not-run", 1: "ran"}
+
+
+class Frame(IntEnum):
+    HELLO = 1
+    WELCOME = 2
+    REQUEST = 3
+    REPLY = 5
+    ERROR = 6
+    PING = 8
+    PONG = 9
+    GOAWAY = 10
+
+
+class WireError(Exception):
+    """A failed call. `code` is gRPC's status number, and `outcome` says whether the handler ran."""
+
+    def __init__(self, message: str, code: int, outcome: Outcome, details: object = None) -> None:
+        super().__init__(message)
+        self.code = code
+        self.outcome = outcome
+        self.details = details
+
+
+@dataclass(frozen=True)
+class Client:
+    host: str
+    port: int
+    timeout_ms: int = 30_000
+    """The wait for a call's first reply."""
+
+    def call(
+        self, pattern: str, data: object, *, token: str | None = None, key: str | None = None
+    ) -> Any:
+        """Calls a handler, and returns its last value, or None if it gave none."""
+        last = None
+        for value in self.stream(pattern, data, token=token, key=key):
+            last = value
+        return last
+
+    def stream(
+        self, pattern: str, data: object, *, token: str | None = None, key: str | None = None
+    ) -> Iterator[Any]:
+        """Calls a handler, and yields its values. Closing the iterator cancels the call."""
+        headers = {"authorization": token and f"Bearer {token}", "idempotency-key": key}
+        payload: bytes = msgpack.packb(data, datetime=True)
+        outcome: Outcome = "not-run"
+        try:
+            # The provider pings a quiet link, and reports the deadline itself.
+            silence_s = 3 * HEARTBEAT_MS / 1000
+            with (
+                socket.create_connection((self.host, self.port), silence_s) as link,
+                link.makefile("rb") as incoming,
+            ):
+                if len(payload) > _shake_hands(link, incoming):
+                    raise WireError("The request is too large.", RESOURCE_EXHAUSTED, "not-run")
+                body = _request(pattern, headers, self.timeout_ms) + payload
+                outcome = "unknown"
+                _write(link, Frame.REQUEST, body, MSGPACK_PLAIN)
+                yield from _replies(link, incoming)
+        except OSError as error:
+            raise WireError(f"The connection failed: {error}", UNAVAILABLE, outcome) from error
+
+
+def _shake_hands(link: socket.socket, incoming: BinaryIO) -> int:
+    """Returns the largest payload that the provider takes."""
+    hello = {
+        "versions": [1],
+        "codecs": [MSGPACK_PLAIN],
+        "maxMessageBytes": MAX_MESSAGE_BYTES,
+        "heartbeatMs": HEARTBEAT_MS,
+    }
+    _write(link, Frame.HELLO, json.dumps(hello).encode())
+    kind, body = _read(incoming)
+    if kind != Frame.WELCOME:
+        raise ConnectionError("the provider refused the handshake")
+    welcome = json.loads(body)
+    if MSGPACK_PLAIN not in welcome["codecs"]:
+        raise ConnectionError("the provider has no msgpack-plain; it needs nestwire 0.2 or later")
+    return int(welcome["maxMessageBytes"])
+
+
+def _request(pattern: str, headers: Mapping[str, str | None], timeout_ms: int) -> bytes:
+    pairs = b"".join(
+        _sized(name.encode()) + _sized(value.encode()) for name, value in headers.items() if value
+    )
+    return REQUEST.pack(CALL_ID, timeout_ms, 1, 0) + _sized(pattern.encode()) + _sized(pairs)
+
+
+def _replies(link: socket.socket, incoming: BinaryIO) -> Iterator[Any]:
+    while True:
+        kind, body = _read(incoming)
+        if kind == Frame.PING:
+            _write(link, Frame.PONG, body)
+        elif kind == Frame.GOAWAY and int.from_bytes(body[:4], "big") < CALL_ID:
+            raise WireError("The provider went away first.", UNAVAILABLE, "not-run")
+        elif kind == Frame.ERROR:
+            _, code, outcome, _, _, _, length = ERROR.unpack_from(body)
+            message, details = body[ERROR.size :][:length], body[ERROR.size + length :]
+            raise WireError(
+                message.decode(), code, OUTCOMES.get(outcome, "unknown"), _decode(details)
+            )
+        elif kind == Frame.REPLY:
+            if body[4] & HAS_VALUE:
+                yield _decode(body[5:])
+            if body[4] & IS_LAST:
+                return
+
+
+def _decode(payload: bytes) -> Any:
+    # No bytes stand for JavaScript's undefined. With timestamp=3, a Date becomes a datetime.
+    return msgpack.unpackb(payload, timestamp=3) if payload else None
+
+
+def _sized(content: bytes) -> bytes:
+    return len(content).to_bytes(2, "big") + content
+
+
+def _write(link: socket.socket, kind: Frame, body: bytes, codec: int = 0) -> None:
+    link.sendall(HEADER.pack(MAGIC, kind, codec, len(body)) + body)
+
+
+def _read(incoming: BinaryIO) -> tuple[int, bytes]:
+    magic, kind, _, length = HEADER.unpack(_read_exactly(incoming, HEADER.size))
+    if magic != MAGIC or length > MAX_MESSAGE_BYTES + MAX_ENVELOPE_BYTES:
+        raise ConnectionError("the peer does not speak nestwire")
+    return kind, _read_exactly(incoming, length)
+
+
+def _read_exactly(incoming: BinaryIO, length: int) -> bytes:
+    content = incoming.read(length)
+    if len(content) < length:
+        raise ConnectionError("the provider closed the connection")
+    return content
