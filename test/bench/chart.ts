@@ -1,6 +1,6 @@
 import type { Table } from './report.js';
 
-const PANEL = { width: 440, height: 160 };
+const PANEL = { width: 440, height: 183 };
 const BAR = { left: 130, maxWidth: 250, step: 23 };
 
 /** One panel of bars for each workload. The raw echo is left out, since it would dwarf the rest. */

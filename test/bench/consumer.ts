@@ -5,7 +5,7 @@ import { matchesInFull, WORKLOADS } from './workloads.js';
 
 const MAX_CALLS = 4_000_000;
 Logger.overrideLogger(['warn', 'error']);
-const send = createSender(programSettings());
+const send = await createSender(programSettings());
 const latencies = new Float32Array(MAX_CALLS);
 
 async function measure(name: string, durationMs: number) {

@@ -1,6 +1,9 @@
 export interface Contestant {
   title: string;
-  transport: 'nestwire' | 'tcp' | 'grpc' | 'nats' | 'redis' | 'raw';
+  transport: 'nestwire' | 'tcp' | 'grpc' | 'nats' | 'redis' | 'moleculer' | 'raw';
+  codec?: 'json';
+  /** Every call has a new idempotency key, for an `@Idempotent` handler. */
+  keyed?: boolean;
   retries?: number;
   store?: 'redis';
   /** The provider has a client of its own, so each call's context is tracked for it to inherit. */
@@ -12,10 +15,12 @@ export interface Contestant {
 /** These run every workload. */
 export const PEERS: Record<string, Contestant> = {
   nestwire: { title: 'nestwire', transport: 'nestwire' },
+  json: { title: "nestwire, codec: 'json'", transport: 'nestwire', codec: 'json' },
   tcp: { title: 'Transport.TCP', transport: 'tcp' },
   grpc: { title: 'Transport.GRPC', transport: 'grpc' },
   nats: { title: 'Transport.NATS', transport: 'nats' },
   redis: { title: 'Transport.REDIS', transport: 'redis' },
+  moleculer: { title: 'Moleculer TCP', transport: 'moleculer' },
   raw: { title: 'raw socket echo', transport: 'raw' },
 };
 
@@ -33,6 +38,13 @@ export const VARIANTS: Record<string, Contestant> = {
     retries: 2,
     store: 'redis',
   },
+  keys: { title: 'nestwire, a key', transport: 'nestwire', keyed: true },
+  keysRedis: {
+    title: 'nestwire, a key on Redis',
+    transport: 'nestwire',
+    keyed: true,
+    store: 'redis',
+  },
   guarded: { title: 'nestwire, RS256 and a permission', transport: 'nestwire', guarded: true },
   everything: {
     title: 'nestwire, retries: 2, RS256 and a permission',
@@ -44,6 +56,8 @@ export const VARIANTS: Record<string, Contestant> = {
 
 export interface Setup extends Contestant {
   port: number;
+  /** A Moleculer consumer listens too. */
+  consumerPort: number;
   redisPort: number;
   natsPort: number;
   publicKey: string;

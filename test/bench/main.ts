@@ -7,6 +7,7 @@ import { RedisServer } from '../support/redis-server.js';
 import { installPeerPackages, startNats } from './brokers.js';
 import { drawChart } from './chart.js';
 import { PEERS, VARIANTS } from './contestants.js';
+import { installMoleculer } from './moleculer.js';
 import { measurePicks } from './picks.js';
 import { describeMachine, formatTable, median, publish, type Table } from './report.js';
 import { measureStreams } from './streams.js';
@@ -36,6 +37,7 @@ function choose(list: string | undefined, from: object) {
 
 const hasStreams = flags.streams || (!flags.workloads && !flags.contestants);
 if (hasStreams || needs('grpc') || needs('nats')) installPeerPackages();
+if (needs('moleculer')) installMoleculer();
 if (hasStreams) await publish('streams', await measureStreams(Number(flags.rounds)));
 if (flags.streams) process.exit();
 const redis = await RedisServer.start();
@@ -51,6 +53,7 @@ async function startPair(name: string) {
     ...all[name],
     ...keys,
     port: await freePort(),
+    consumerPort: await freePort(),
     redisPort: redis.port,
     natsPort: nats?.port,
   };
@@ -127,6 +130,6 @@ await publish('bench', [describeMachine(), ...tables.map(formatTable)].join('\n\
 if (flags.write)
   writeFileSync(
     'docs/performance.svg',
-    drawChart(tables, ['nestwire', 'tcp', 'grpc', 'nats', 'redis']),
+    drawChart(tables, ['nestwire', 'tcp', 'grpc', 'nats', 'redis', 'moleculer']),
   );
 if (!flags.workloads) await publish('picks', await measurePicks());

@@ -10,7 +10,7 @@ import {
 import { NestFactory } from '@nestjs/core';
 import { GrpcMethod, MessagePattern, Payload, Transport } from '@nestjs/microservices';
 import { IsBoolean, IsInt, IsNumber, IsString } from 'class-validator';
-import { WireClient, WireServer } from 'nestwire';
+import { Idempotent, WireClient, WireServer } from 'nestwire';
 import { RequirePermissions, WireAuthModule } from 'nestwire/auth';
 import { RedisIdempotencyStore } from 'nestwire/redis';
 import { map } from 'rxjs';
@@ -18,6 +18,7 @@ import { HOST, listen } from '../support/ports.js';
 import { programSettings } from '../support/processes.js';
 import { connectRedis } from '../support/redis-server.js';
 import { GRPC, type Setup } from './contestants.js';
+import { startBroker } from './moleculer.js';
 
 const setup: Setup = programSettings();
 const { transport, port } = setup;
@@ -27,6 +28,8 @@ const Handle = (name: string) =>
     ? GrpcMethod('Bench', name[0].toUpperCase() + name.slice(1))
     : MessagePattern(name);
 const Guarded = setup.guarded ? RequirePermissions('order:create') : () => undefined;
+// A day's keys at this rate would fit no store.
+const Keyed = setup.keyed ? Idempotent({ required: true, ttlMs: 500 }) : () => undefined;
 const copying = {
   intercept: (_: unknown, next: CallHandler) => next.handle().pipe(map((reply) => ({ ...reply }))),
 };
@@ -43,7 +46,7 @@ class Order {
 
 @Controller()
 class EchoController {
-  @Handle('echo') @Guarded echo(@Payload() data: unknown) {
+  @Handle('echo') @Guarded @Keyed echo(@Payload() data: unknown) {
     return data;
   }
   @Handle('list') list(@Payload() data: unknown) {
@@ -88,6 +91,22 @@ if (transport === 'raw') {
     createServer({ noDelay: true }, (socket) => socket.on('error', () => undefined).pipe(socket)),
     port,
   );
+} else if (transport === 'moleculer') {
+  const echo = ({ params }: any) => params;
+  // Its counterpart of the pipe and the interceptor.
+  const validated = {
+    params: {
+      id: 'number|integer',
+      customer: 'string',
+      sku: 'string',
+      quantity: 'number|integer',
+      price: 'number',
+      paid: 'boolean',
+      note: 'string',
+    },
+    handler: ({ params }: any) => ({ ...params }),
+  };
+  await startBroker('provider', setup, { echo, list: echo, blob: echo, shapes: echo, validated });
 } else {
   const app = await NestFactory.createMicroservice(EchoModule, {
     ...transportOptions(),

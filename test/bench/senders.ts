@@ -6,13 +6,18 @@ import { WireClient } from 'nestwire';
 import { firstValueFrom } from 'rxjs';
 import { HOST } from '../support/ports.js';
 import { GRPC, type Setup } from './contestants.js';
+import { startBroker } from './moleculer.js';
 
 export type Send = (pattern: string, payload: any) => Promise<any>;
 
-export function createSender(setup: Setup): Send {
+export async function createSender(setup: Setup): Promise<Send> {
   const { transport, port } = setup;
   if (transport === 'raw') return rawSender(port);
   if (transport === 'grpc') return grpcSender(port);
+  if (transport === 'moleculer') {
+    const broker = await startBroker('consumer', setup);
+    return (pattern, payload) => broker.call(`bench.${pattern}`, payload);
+  }
   if (setup.guarded) return guardedSender(setup);
   const stock: Record<string, any> = {
     tcp: { transport: Transport.TCP, options: { host: HOST, port } },
@@ -22,9 +27,13 @@ export function createSender(setup: Setup): Send {
   const client: any = ClientProxyFactory.create(
     stock[transport] ?? {
       customClass: WireClient,
-      options: { host: HOST, port, retries: setup.retries },
+      options: { host: HOST, port, retries: setup.retries, codec: setup.codec },
     },
   );
+  let calls = 0;
+  if (setup.keyed)
+    return (pattern, payload) =>
+      firstValueFrom(client.send(pattern, payload, { idempotencyKey: `key-${calls++}` }));
   return (pattern, payload) => firstValueFrom(client.send(pattern, payload));
 }
 
