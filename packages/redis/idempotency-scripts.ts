@@ -3,7 +3,7 @@ import { LUA_NOW, Script } from './scripts.js';
 // A record is a hash: v (its format), sequence, fingerprint, owner, state (running, done or free),
 // lease (when the owner's lease ends) and outcome. Two fields are optional, and release 0.1 ignores
 // them: sent (the fingerprint to compare, where the other holds the claim's legacy one) and
-// wasAbandoned.
+// wasAbandoned. The outcome means something only while the state is done.
 
 // An epoch changes whenever records may have been lost. It is a token, which a flush removes, and
 // the replication id, which a restart or a failover changes: after those, Redis may hold an older
@@ -52,36 +52,76 @@ export const READ_EPOCH = new Script(`${EPOCH}
 if redis.call('EXISTS', KEYS[1]) == 0 then redis.call('SET', KEYS[1], ARGV[1]) end
 return epoch(KEYS[1], KEYS[2])`);
 
+// The scripts for batches take their fields as one JSON text, since ioredis spends more on an argument
+// than Redis does on a field. Numbers for commands come as strings, which Lua need not format.
+
+/** KEYS: any. Returns how many of them this one server has. */
+export const COUNT_KEYS = new Script(`return redis.call('EXISTS', unpack(KEYS))`);
+
+/** CLAIM gives a state as its index in this list. */
+export const CLAIM_STATES = [
+  'claimed',
+  'running',
+  'done',
+  'abandoned',
+  'conflict',
+  'superseded',
+  'other-store',
+  'full',
+] as const;
+
 /**
- * KEYS: the record, the epoch's token, the process. ARGV: owner, lease, lifetime, sequence,
- * fingerprint, expected epoch, legacy fingerprint, and 1 to take an abandoned record over.
+ * Makes several claims. A server loses its records together, so one epoch stands for them all.
+ *
+ * KEYS: an epoch's token, its process, and the records. ARGV: the lease, and a JSON list with, for each record:
+ * owner, sequence, fingerprint, legacy fingerprint, time to live, expected epoch, and whether to take an
+ * abandoned record over. Returns for each a state, the outcome if it is done, or an error in a list.
  */
-export const CLAIM = new Script(`${EPOCH}${IS_BEFORE}
-if ARGV[6] ~= '' and ARGV[6] ~= epoch(KEYS[2], KEYS[3]) then return {'other-store'} end
-${LUA_NOW}
-local v, sequence, fingerprint, sent, owner, state, lease = unpack(redis.call('HMGET', KEYS[1],
-  'v', 'sequence', 'fingerprint', 'sent', 'owner', 'state', 'lease'))
-local fields = {'v', '1', 'sequence', ARGV[4], 'fingerprint', ARGV[5]}
-if ARGV[7] ~= '' then fields = {'v', '1', 'sequence', ARGV[4], 'fingerprint', ARGV[7], 'sent', ARGV[5]} end
-if v then
-  if v ~= '1' then return redis.error_reply('an idempotency record is from a later release') end
-  if isBefore(ARGV[4], sequence) then return {'superseded'} end
-  if ARGV[4] == sequence and state ~= 'free' then
-    if (sent or fingerprint) ~= ARGV[5] then return {'conflict'} end
-    if state == 'done' then return {'done', redis.call('HGET', KEYS[1], 'outcome')} end
-    if owner == ARGV[1] then return {'claimed'} end
-    if now < tonumber(lease) then return {'running'} end
-    if ARGV[8] ~= '1' then return {'abandoned'} end
-    fields = {'wasAbandoned', '1'}
+export const CLAIM = new Script(`${EPOCH}${IS_BEFORE}${LUA_NOW}
+local CLAIMED, RUNNING, DONE, ABANDONED, CONFLICT, SUPERSEDED, OTHER_STORE, FULL = 0, 1, 2, 3, 4, 5, 6, 7
+local leaseEnd = string.format('%.0f', now + ARGV[1])
+local actualEpoch, onReplica
+
+local function claim(key, owner, sequence, fingerprint, legacy, ttl, expectedEpoch, mayTakeOver)
+  if expectedEpoch ~= '' then
+    actualEpoch = actualEpoch or epoch(KEYS[1], KEYS[2])
+    if expectedEpoch ~= actualEpoch then return OTHER_STORE end
   end
+  local old = redis.pcall('HMGET', key, 'v', 'sequence', 'state')
+  if old.err then return {old.err} end
+  if old[1] and old[1] ~= '1' then return {'an idempotency record is from a later release'} end
+  if old[1] and isBefore(sequence, old[2]) then return SUPERSEDED end
+  -- A claim is the script's first write, so Redis refuses it when it is out of memory.
+  local written
+  if old[1] and sequence == old[2] and old[3] ~= 'free' then
+    local stored, sent, holder, lease = unpack(redis.call('HMGET', key, 'fingerprint', 'sent', 'owner', 'lease'))
+    if (sent or stored) ~= fingerprint then return CONFLICT end
+    if old[3] == 'done' then return redis.call('HGET', key, 'outcome') or DONE end
+    if holder == owner then return CLAIMED end
+    if now < tonumber(lease) then return RUNNING end
+    if not mayTakeOver then return ABANDONED end
+    written = redis.pcall('HSET', key, 'owner', owner, 'lease', leaseEnd, 'wasAbandoned', '1')
+  elseif legacy == '' then
+    written = redis.pcall('HSET', key, 'v', '1', 'sequence', sequence, 'state', 'running',
+      'owner', owner, 'lease', leaseEnd, 'fingerprint', fingerprint)
+  else
+    written = redis.pcall('HSET', key, 'v', '1', 'sequence', sequence, 'state', 'running',
+      'owner', owner, 'lease', leaseEnd, 'fingerprint', legacy, 'sent', fingerprint)
+  end
+  if type(written) == 'table' then
+    if string.find(written.err, 'READONLY') then onReplica = written end
+    return string.find(written.err, 'OOM') and FULL or {written.err}
+  end
+  redis.call('PEXPIRE', key, ttl)
+  return CLAIMED
 end
--- The first write is the one that Redis refuses when it is out of memory.
-local written = redis.pcall('HSET', KEYS[1], 'owner', ARGV[1], 'state', 'running',
-  'lease', now + ARGV[2], unpack(fields))
-if type(written) == 'table' then return string.find(written.err, 'OOM') and {'full'} or written end
-if v then redis.call('HDEL', KEYS[1], 'outcome') end
-redis.call('PEXPIRE', KEYS[1], ARGV[2] + ARGV[3])
-return {'claimed'}`);
+
+local results, fields = {}, cjson.decode(ARGV[2])
+for index = 1, #KEYS - 2 do
+  results[index] = claim(KEYS[index + 2], unpack(fields, 7 * index - 6, 7 * index))
+end
+-- Only the error of a whole command makes ioredis reconnect.
+return onReplica or results`);
 
 /** KEYS: the record. ARGV: owner, lease, lifetime. */
 export const RENEW = new Script(`${RETURN_UNLESS_OWNER}${LUA_NOW}
@@ -89,12 +129,28 @@ redis.call('PEXPIRE', KEYS[1], ARGV[2] + ARGV[3])
 redis.call('HSET', KEYS[1], 'lease', now + ARGV[2])
 return 1`);
 
-/** KEYS: the record. ARGV: owner, lifetime, and the outcome if it is to be kept. */
-export const COMPLETE = new Script(`${RETURN_UNLESS_OWNER}
-redis.call('PEXPIRE', KEYS[1], ARGV[2])
-redis.call('HSET', KEYS[1], 'state', 'done')
-if ARGV[3] then redis.call('HSET', KEYS[1], 'outcome', ARGV[3]) end
-return 1`);
+/**
+ * Ends several runs. KEYS: the records. ARGV: a JSON list with, for each, owner, lifetime and the length
+ * of the outcome, which is 0 if it is not kept; and the outcomes, end to end.
+ */
+export const COMPLETE = new Script(`${LUA_NOW}
+local fields, offset, hasWritten = cjson.decode(ARGV[1]), 0, false
+for index = 1, #KEYS do
+  local key, owner, lifetime, length = KEYS[index], unpack(fields, 3 * index - 2, 3 * index)
+  local outcome = string.sub(ARGV[2], offset + 1, offset + length)
+  offset = offset + length
+  local record = redis.pcall('HMGET', key, 'owner', 'state', 'sequence', 'lease')
+  if record[1] == owner and record[2] == 'running' then
+    -- Under a live lease a record already outlasts its lifetime, which is close enough for a retry's.
+    -- But Redis, when it is out of memory, lets a script go on only if it began with such a write.
+    if not hasWritten or record[3] == '' or now >= tonumber(record[4]) then
+      redis.call('PEXPIRE', key, lifetime)
+      hasWritten = true
+    end
+    redis.call('HSET', key, 'state', 'done', 'outcome', outcome)
+    if outcome == '' then redis.call('HDEL', key, 'outcome') end
+  end
+end`);
 
 /** KEYS: the record. ARGV: owner. */
 export const RELEASE = new Script(`${RETURN_UNLESS_OWNER}

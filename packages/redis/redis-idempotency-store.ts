@@ -11,9 +11,24 @@ import {
   optional,
   resolveOptions,
 } from '../core/index.js';
-import { CLAIM, COMPLETE, READ_EPOCH, RELEASE, RENEW } from './idempotency-scripts.js';
+import { Batcher } from './batcher.js';
+import {
+  CLAIM,
+  CLAIM_STATES,
+  COMPLETE,
+  COUNT_KEYS,
+  READ_EPOCH,
+  RELEASE,
+  RENEW,
+} from './idempotency-scripts.js';
 import { findWeaknesses } from './server-check.js';
-import { REDIS_SCHEMA, type RedisClient, type RedisOptions, ScriptRunner } from './scripts.js';
+import {
+  REDIS_SCHEMA,
+  type RedisClient,
+  redisFailure,
+  type RedisOptions,
+  ScriptRunner,
+} from './scripts.js';
 
 /**
  * A claim checks for lost data in the same script that writes, so each record shares a cluster
@@ -31,11 +46,36 @@ interface Identity {
   readonly epochs: readonly string[];
 }
 
+interface PendingClaim {
+  readonly claim: Claim;
+  readonly shard: number;
+  readonly mayTakeOver: boolean;
+  /** What the store must still be, if the claim names one. */
+  readonly identity: Identity | undefined;
+}
+
+interface PendingCompletion {
+  readonly claim: Claim;
+  readonly shard: number;
+  readonly outcome: Buffer | undefined;
+}
+
+/** A state's index, which ioredis may give as text; an outcome; or an error. */
+type ClaimReply = number | string | Buffer | [Buffer];
+
 /** Keeps records in Redis, so that every provider on that Redis and prefix recognises a duplicate. */
 export class RedisIdempotencyStore implements IdempotencyStore {
   readonly leaseMs: number;
   private readonly prefix: string;
   private readonly scripts: ScriptRunner;
+  private readonly claims = new Batcher<PendingClaim, ClaimReply>((batch) =>
+    this.sendClaims(batch),
+  );
+  private readonly completions = new Batcher<PendingCompletion, void>((batch) =>
+    this.sendCompletions(batch),
+  );
+  /** Whether one script can reach every shard. If not, as on a cluster, each shard has its own batches. */
+  private isOneServer = false;
   private known: Identity | undefined;
   private reading: Promise<Identity> | undefined;
 
@@ -69,9 +109,10 @@ export class RedisIdempotencyStore implements IdempotencyStore {
     );
   }
 
-  async complete(claim: Claim, outcome: Buffer | undefined): Promise<void> {
-    const args = [claim.owner, lifetimeOf(claim), ...(outcome ? [outcome] : [])];
-    await this.scripts.insist(COMPLETE, [this.recordKey(claim.key)], args);
+  complete(claim: Claim, outcome: Buffer | undefined): Promise<void> {
+    const shard = shardOf(claim.key);
+    const completion = { claim, shard, outcome };
+    return this.completions.add(this.groupOf(shard), completion, outcome?.length ?? 0, ignore);
   }
 
   async release(claim: Claim): Promise<void> {
@@ -82,33 +123,72 @@ export class RedisIdempotencyStore implements IdempotencyStore {
     return findWeaknesses(this.scripts, this.epochKeys(0)[0]);
   }
 
-  private async runClaim(claim: Claim, mayTakeOver: boolean): Promise<ClaimResult> {
-    const { key, owner, sequence, fingerprint, legacyFingerprint = '', storeId } = claim;
-    const shard = shardOf(key);
-    let epoch = '';
-    if (storeId !== undefined) {
-      const identity = this.known?.id === storeId ? this.known : await this.readIdentity();
-      if (identity.id !== storeId) return { state: 'other-store' };
-      epoch = identity.epochs[shard];
-    }
-    const [word, outcome] = await this.scripts.run<[Buffer, Buffer | null | undefined]>(
-      CLAIM,
-      [this.recordKey(key), ...this.epochKeys(shard)],
-      [
-        owner,
-        this.leaseMs,
-        lifetimeOf(claim),
-        sequence,
-        fingerprint,
-        epoch,
-        legacyFingerprint,
-        Number(mayTakeOver),
-      ],
-      // The caller has been told that the call did not run, so a claim that lands late is undone.
-      () => void this.release(claim).catch(() => undefined),
+  private runClaim(claim: Claim, mayTakeOver: boolean): Promise<ClaimResult> {
+    const { storeId } = claim;
+    if (storeId === undefined) return this.queueClaim(claim, mayTakeOver, undefined);
+    if (storeId === this.known?.id) return this.queueClaim(claim, mayTakeOver, this.known);
+    return this.readIdentity().then((identity) =>
+      identity.id === storeId
+        ? this.queueClaim(claim, mayTakeOver, identity)
+        : { state: 'other-store' },
     );
-    const state = word.toString() as ClaimResult['state'];
-    return state === 'done' ? { state, outcome: outcome || undefined } : { state };
+  }
+
+  private queueClaim(
+    claim: Claim,
+    mayTakeOver: boolean,
+    identity: Identity | undefined,
+  ): Promise<ClaimResult> {
+    const shard = shardOf(claim.key);
+    const pending = { claim, shard, mayTakeOver, identity };
+    return this.claims.add(this.groupOf(shard), pending, 0, readClaimReply);
+  }
+
+  private sendClaims(batch: readonly PendingClaim[]): Promise<ClaimReply[]> {
+    const checkedShard = batch[0].shard;
+    const keys: string[] = this.epochKeys(checkedShard);
+    const fields: unknown[] = [];
+    for (const { claim, shard, mayTakeOver, identity } of batch) {
+      keys.push(this.recordKey(claim.key, shard));
+      fields.push(
+        claim.owner,
+        claim.sequence,
+        claim.fingerprint,
+        claim.legacyFingerprint ?? '',
+        String(this.leaseMs + lifetimeOf(claim)),
+        identity?.epochs[checkedShard] ?? '',
+        mayTakeOver,
+      );
+    }
+    // The callers have been told that their calls did not run, so claims that land late are undone.
+    const undo = (): void => batch.forEach(({ claim }) => void this.release(claim).catch(ignore));
+    return this.noticeCluster(
+      this.scripts.run(CLAIM, keys, [this.leaseMs, JSON.stringify(fields)], undo),
+    );
+  }
+
+  private sendCompletions(batch: readonly PendingCompletion[]): Promise<void[]> {
+    const keys = batch.map(({ claim, shard }) => this.recordKey(claim.key, shard));
+    const fields: unknown[] = [];
+    const outcomes: Buffer[] = [];
+    for (const { claim, outcome } of batch) {
+      fields.push(claim.owner, String(lifetimeOf(claim)), outcome?.length ?? 0);
+      if (outcome) outcomes.push(outcome);
+    }
+    const args = [JSON.stringify(fields), Buffer.concat(outcomes)];
+    return this.noticeCluster(this.scripts.insist(COMPLETE, keys, args).then(() => []));
+  }
+
+  /** A managed Redis can be turned into a cluster behind its one endpoint. */
+  private noticeCluster<Reply>(reply: Promise<Reply>): Promise<Reply> {
+    return reply.catch((error: Error) => {
+      if (error.message.includes('CROSSSLOT')) this.isOneServer = false;
+      throw error;
+    });
+  }
+
+  private groupOf(shard: number): number {
+    return this.isOneServer ? 0 : shard;
   }
 
   private readIdentity(): Promise<Identity> {
@@ -124,17 +204,34 @@ export class RedisIdempotencyStore implements IdempotencyStore {
       first,
       ...(await Promise.all(Array.from({ length: SHARDS - 1 }, (_, index) => read(index + 1)))),
     ];
+    this.isOneServer = await this.reachesEveryShard();
     return (this.known = { id: hash('sha256', epochs.join()).slice(0, 32), epochs });
   }
 
-  private recordKey(key: string): string {
-    return `${this.prefix}:{${shardOf(key)}}:call:${key}`;
+  /** Behind a plain client there may be a proxy, which refuses such a script or runs it on one shard. */
+  private async reachesEveryShard(): Promise<boolean> {
+    if (this.scripts.redis.isCluster) return false;
+    const tokens = Array.from({ length: SHARDS }, (_, shard) => this.epochKeys(shard)[0]);
+    return Number(await this.scripts.run(COUNT_KEYS, tokens, []).catch(ignore)) === SHARDS;
+  }
+
+  private recordKey(key: string, shard: number = shardOf(key)): string {
+    return `${this.prefix}:{${shard}}:call:${key}`;
   }
 
   private epochKeys(shard: number): [token: string, process: string] {
     return [`${this.prefix}:{${shard}}:epoch`, `${this.prefix}:{${shard}}:process`];
   }
 }
+
+function readClaimReply(reply: ClaimReply): ClaimResult {
+  if (Array.isArray(reply)) throw redisFailure(reply[0].toString());
+  if (Buffer.isBuffer(reply)) return { state: 'done', outcome: reply };
+  const state = CLAIM_STATES[Number(reply)];
+  return state === 'done' ? { state, outcome: undefined } : { state };
+}
+
+function ignore(): void {}
 
 function shardOf(key: string): number {
   return crc32(key) % SHARDS;

@@ -107,7 +107,7 @@ export class ScriptRunner {
         (error: Error) => {
           settle(true);
           // ioredis attaches the command, whose arguments are keys and payloads.
-          reject(new Error(`Redis failed: ${error.message}${remedyFor(error)}`));
+          reject(redisFailure(error.message));
         },
       );
     });
@@ -147,7 +147,12 @@ export class ScriptRunner {
   }
 }
 
-function remedyFor({ message }: Error): string {
+/** The error to report for one that Redis gave. */
+export function redisFailure(message: string): Error {
+  return new Error(`Redis failed: ${message}${remedyFor(message)}`);
+}
+
+function remedyFor(message: string): string {
   if (!/READONLY/.test(message)) return '';
   return " The connection is to a replica, as it is after a failover behind one endpoint. Give ioredis reconnectOnError: (error) => error.message.includes('READONLY').";
 }
