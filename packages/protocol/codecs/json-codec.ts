@@ -2,6 +2,8 @@ import { type Codec, CodecError } from './codec.js';
 import { HeapCost, heapLimitFor, MAX_DEPTH, tooDeep, tooHeavy } from './payload-limits.js';
 import { refuseIfUnsendable } from './unsendable.js';
 
+type Fields = Record<string, unknown>;
+
 const QUOTE = 0x22;
 const COMMA = 0x2c;
 const COLON = 0x3a;
@@ -11,6 +13,9 @@ const CLOSE_ARRAY = 0x5d;
 const OPEN_OBJECT = 0x7b;
 const CLOSE_OBJECT = 0x7d;
 
+/** JSON up to this long cannot pass the limit on memory, so only its depth needs checking. */
+const MAX_HARMLESS_BYTES = 1024 * 1024;
+
 /** `JSON.stringify` and `JSON.parse`, as `Transport.TCP` uses them. No bytes mean `undefined`. */
 export const jsonCodec = {
   id: 2,
@@ -18,8 +23,8 @@ export const jsonCodec = {
 
   encode(value: unknown): Buffer {
     const bytes = Buffer.from(stringify(value));
-    checkJsonLimits(bytes, MAX_DEPTH);
-    if (typeof value === 'object' && value !== null) checkSendable(value);
+    const isSeenWhole = typeof value !== 'object' || value === null || checkSendable(value, 1);
+    if (!isSeenWhole || bytes.length > MAX_HARMLESS_BYTES) checkJsonLimits(bytes, MAX_DEPTH);
     return bytes;
   },
 
@@ -30,12 +35,24 @@ export const jsonCodec = {
 
 /** Parses JSON from a peer, within the payload limits. */
 export function parseJson(bytes: Buffer, maxDepth: number): unknown {
-  checkJsonLimits(bytes, maxDepth);
+  // Walking the value takes a fraction of the time that scanning its text does.
+  const isHarmless = bytes.length <= MAX_HARMLESS_BYTES;
+  if (!isHarmless) checkJsonLimits(bytes, maxDepth);
+  let value: unknown;
   try {
-    return JSON.parse(bytes.toString());
+    value = JSON.parse(bytes.toString());
   } catch {
     throw new CodecError('it is not valid JSON');
   }
+  if (isHarmless && bytes.length > 2 * maxDepth) checkDepth(value, maxDepth);
+  return value;
+}
+
+function checkDepth(value: unknown, levelsLeft: number): void {
+  if (typeof value !== 'object' || value === null) return;
+  if (levelsLeft === 0) throw tooDeep();
+  if (Array.isArray(value)) for (const item of value) checkDepth(item, levelsLeft - 1);
+  else for (const key in value) checkDepth((value as Fields)[key], levelsLeft - 1);
 }
 
 function stringify(value: unknown): string {
@@ -49,19 +66,31 @@ function stringify(value: unknown): string {
   }
 }
 
-/** It runs after `JSON.stringify` and the limits, which have ruled out cycles and deep nesting. */
-function checkSendable(value: object): void {
-  if (typeof (value as { toJSON?: unknown }).toJSON === 'function' || ArrayBuffer.isView(value))
-    return;
-  const isArray = Array.isArray(value);
-  const items: unknown[] = isArray ? value : Object.values(value);
-  let isSuspect =
-    !isArray && (items.length === 0 || Object.getPrototypeOf(value) !== Object.prototype);
-  for (const item of items) {
-    if (typeof item === 'object' && item !== null) checkSendable(item);
-    else if (typeof item === 'function') isSuspect = true;
+/** Returns false if a `toJSON` hid part of the value, whose depth is then unknown. */
+function checkSendable(value: object, depth: number): boolean {
+  const { toJSON } = value as Fields;
+  if (typeof toJSON === 'function' || ArrayBuffer.isView(value))
+    return toJSON === Date.prototype.toJSON;
+  if (depth > MAX_DEPTH) throw tooDeep();
+  let isSeenWhole = true;
+  if (Array.isArray(value)) {
+    for (const item of value as unknown[])
+      if (typeof item === 'object' && item !== null && !checkSendable(item, depth + 1))
+        isSeenWhole = false;
+    return isSeenWhole;
   }
-  if (isSuspect) refuseIfUnsendable(value);
+  let [isEmpty, hasMethod] = [true, false];
+  for (const key in value) {
+    if (!Object.prototype.hasOwnProperty.call(value, key)) continue;
+    const field = (value as Fields)[key];
+    isEmpty = false;
+    if (typeof field === 'function') hasMethod = true;
+    else if (typeof field === 'object' && field !== null && !checkSendable(field, depth + 1))
+      isSeenWhole = false;
+  }
+  if (isEmpty || hasMethod || Object.getPrototypeOf(value) !== Object.prototype)
+    refuseIfUnsendable(value);
+  return isSeenWhole;
 }
 
 function checkJsonLimits(bytes: Buffer, maxDepth: number): void {

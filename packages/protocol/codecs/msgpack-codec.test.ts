@@ -3,7 +3,7 @@ import { runInNewContext } from 'node:vm';
 import { pack, Packr, unpack } from 'msgpackr';
 import { expect, test } from 'vitest';
 import { jsonCodec } from './json-codec.js';
-import { msgpackCodec, reclaimPacked } from './msgpack-codec.js';
+import { msgpackCodec, packAny, reclaimPacked } from './msgpack-codec.js';
 
 const roundTrip = (value: unknown): any => msgpackCodec.decode(msgpackCodec.encode(value));
 const decodeHex = (hex: string) => msgpackCodec.decode(Buffer.from(hex, 'hex'));
@@ -180,12 +180,12 @@ test('a small payload does not pin a large slab', () => {
 });
 
 test('only the latest payload can be reclaimed', () => {
-  msgpackCodec.encode([Buffer.alloc(5 << 20)]);
-  const first = msgpackCodec.encode('first');
-  const second = msgpackCodec.encode('second');
+  packAny([Buffer.alloc(5 << 20)]);
+  const first = packAny('first');
+  const second = packAny('second');
   reclaimPacked(first);
-  const third = msgpackCodec.encode('third');
+  const third = packAny('third');
   reclaimPacked(third);
-  expect(msgpackCodec.encode('fourth').byteOffset).toBe(third.byteOffset);
+  expect(packAny('fourth').byteOffset).toBe(third.byteOffset);
   expect([first, second].map((bytes) => msgpackCodec.decode(bytes))).toEqual(['first', 'second']);
 });

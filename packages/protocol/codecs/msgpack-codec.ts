@@ -5,12 +5,12 @@ import { Unpackr as NoEvalUnpackr, Packr } from 'msgpackr/index-no-eval';
 import type { Codec } from './codec.js';
 import { prepareForMsgpack } from './msgpack-prepare.js';
 import { fromStandard, toStandard } from './msgpack-standard.js';
+import { readFast, UNREAD } from './fast-reader.js';
+import { RECORDS_MARK, writeFast } from './fast-writer.js';
 import { type Dialect, malformed, MsgpackScanner, type StringPlace } from './msgpack-scanner.js';
 
-// A payload is plain MessagePack, or after this byte, which MessagePack never uses, msgpackr's
-// records. Each payload defines its own: shapes shared between payloads would be faster, but one
-// lost or refused payload would put the two sides out of step.
-const RECORDS_MARK = 0xc1;
+// A payload is plain MessagePack, or after `RECORDS_MARK` msgpackr's
+// records. Each payload defines its own, so that a lost or refused one cannot put the sides out of step.
 const PLAIN = { useRecords: false, mapsAsObjects: true, moreTypes: true, useToJSON: false };
 const RECORDS = { ...PLAIN, useRecords: true, mapsAsObjects: false };
 /** What one payload may make msgpackr compile: about a hundred shapes of twenty fields. */
@@ -46,15 +46,12 @@ export const msgpackCodec = {
   name: 'msgpack',
 
   encode(given: unknown): Buffer {
-    const { value, usesRecords } = prepareForMsgpack(given);
-    lastPacked = undefined;
-    return keep(usesRecords ? packRecords(value) : packMaps(plain.packr, value));
+    return writeFast(given) ?? packAny(given);
   },
 
   decode(payload: Buffer): unknown {
-    return payload[0] === RECORDS_MARK
-      ? unpack(payload.subarray(1), 'records')
-      : unpack(payload, 'maps');
+    const value = readFast(payload);
+    return value === UNREAD ? unpackAny(payload) : value;
   },
 } as const satisfies Codec;
 
@@ -75,6 +72,19 @@ export const msgpackPlainCodec = {
     return scanner.hasInt64 ? fromStandard(value) : value;
   },
 } as const satisfies Codec;
+
+/** Codec 1 by msgpackr alone, without the fast paths. */
+export function packAny(given: unknown): Buffer {
+  const { value, usesRecords } = prepareForMsgpack(given);
+  lastPacked = undefined;
+  return keep(usesRecords ? packRecords(value) : packMaps(plain.packr, value));
+}
+
+export function unpackAny(payload: Buffer): unknown {
+  return payload[0] === RECORDS_MARK
+    ? unpack(payload.subarray(1), 'records')
+    : unpack(payload, 'maps');
+}
 
 /**
  * Lets the next payload be packed over this one, which nothing may still refer to. Large replies

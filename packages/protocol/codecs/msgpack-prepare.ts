@@ -1,6 +1,6 @@
 import { types } from 'node:util';
 import { CodecError } from './codec.js';
-import { MAX_DEPTH, tooDeep } from './payload-limits.js';
+import { MAX_DEPTH, MIN_OBJECTS_FOR_RECORDS, tooDeep } from './payload-limits.js';
 import { refuseIfUnsendable } from './unsendable.js';
 
 type Fields = Record<string, unknown>;
@@ -28,8 +28,6 @@ const VIEWS: Record<string, new (buffer: ArrayBuffer) => unknown> = {
 const acceptedKeys = Array.from({ length: 32 }, () => '');
 const MAX_REMEMBERED_KEY_CHARS = 64;
 
-/** From this many objects on, records are likely to repeat, and to pay for their definitions. */
-const MIN_OBJECTS_FOR_RECORDS = 8;
 /** The most keys that msgpackr writes in a plain map. */
 const MAX_MAP_KEYS = 0xffff;
 /** msgpackr's record writer keeps its own state under this key, and would mistake a payload's for it. */

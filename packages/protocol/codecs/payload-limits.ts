@@ -3,6 +3,11 @@ import { CodecError } from './codec.js';
 /** How deep objects, arrays, Maps and Sets may nest. */
 export const MAX_DEPTH = 128;
 
+/** From this many objects on, records are likely to repeat, and to pay for their definitions. */
+export const MIN_OBJECTS_FOR_RECORDS = 8;
+/** The most that the fast paths take of a payload without records. */
+export const MAX_SMALL_BYTES = 1024;
+
 const MIN_HEAP_BYTES = 128 * 1024 * 1024;
 const HEAP_BYTES_PER_BYTE = 8;
 

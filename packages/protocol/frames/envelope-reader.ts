@@ -86,9 +86,10 @@ export function readError(codec: number, bytes: Buffer, start: number, end: numb
 }
 
 function readRetryTag(bytes: Buffer, start: number, end: number): IncomingRetryTag {
+  const hex = bytes.toString('hex', start, start + 28);
   return {
-    slot: bytes.toString('hex', start, start + 20),
-    callId: bytes.toString('hex', start + 20, start + 28),
+    slot: hex.slice(0, 40),
+    callId: hex.slice(40),
     storeId: readStoreId(bytes, start + 28),
     content: bytes.subarray(start + RETRY_TAG_BYTES, end),
   };
