@@ -60,6 +60,7 @@ export type { ProviderHealth } from './providers/endpoint.js';
 export { type PoolListener, ProviderPool } from './providers/provider-pool.js';
 export { readBody } from './read-body.js';
 export { Repeater } from './repeater.js';
+export { segmentsMatch } from './segments-match.js';
 export { MAX_WORKER_ID, Snowflake, type SnowflakeOptions } from './snowflake.js';
 export { isAsyncIterable, Source } from './streams/source.js';
 export { Upload, type UploadListener, VALUES_PER_TURN } from './streams/upload.js';

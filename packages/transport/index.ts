@@ -16,6 +16,7 @@ export {
   readBody,
   type Resolved,
   resolveOptions,
+  segmentsMatch,
   text,
   ThrottledLog,
 } from '../core/index.js';

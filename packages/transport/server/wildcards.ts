@@ -1,3 +1,5 @@
+import { segmentsMatch } from '../../core/index.js';
+
 /** A longer pattern matches only exactly, which bounds the work that a caller can ask for. */
 const MAX_MATCHED_CHARS = 1024;
 
@@ -24,7 +26,7 @@ export class Wildcards {
   match(pattern: string): string | undefined {
     if (pattern.length > MAX_MATCHED_CHARS) return undefined;
     const segments = pattern === '' ? [] : pattern.split('.');
-    return this.templates.find((template) => matches(template, segments))?.join('.');
+    return this.templates.find((template) => segmentsMatch(template, segments, '#'))?.join('.');
   }
 }
 
@@ -34,18 +36,4 @@ function count(segments: readonly string[], wanted: string): number {
 
 function literalsIn(segments: readonly string[]): number {
   return segments.length - count(segments, '*') - count(segments, '#');
-}
-
-/** After a mismatch only the latest `#` takes one more segment. An earlier one could gain nothing by it. */
-function matches(template: readonly string[], segments: readonly string[]): boolean {
-  let [at, next] = [0, 0];
-  let [afterHash, takenUpTo] = [-1, 0];
-  while (next < segments.length) {
-    if (template[at] === '#') [afterHash, takenUpTo] = [++at, next];
-    else if (template[at] === '*' || template[at] === segments[next])
-      [at, next] = [at + 1, next + 1];
-    else if (afterHash < 0) return false;
-    else [at, next] = [afterHash, ++takenUpTo];
-  }
-  return template.slice(at).every((segment) => segment === '#');
 }
