@@ -43,8 +43,9 @@ const RETURN_UNLESS_OWNER = `
 local owner, state, sequence = unpack(redis.call('HMGET', KEYS[1], 'owner', 'state', 'sequence'))
 if owner ~= ARGV[1] or state ~= 'running' then return 0 end`;
 
-/** KEYS: any. Returns 1 or 0 for whether a script can read the replication id, and the time. */
+/** KEYS: any. Returns 1 or 0 for whether a script can read the replication id, and the time. It fails without cjson. */
 export const CHECK_COMMANDS = new Script(`${EPOCH}
+cjson.decode('[]')
 return {replicationId() and 1 or 0, redis.pcall('TIME').err and 0 or 1}`);
 
 /** KEYS: the epoch's token, the process. ARGV: a token, used if there is none. */

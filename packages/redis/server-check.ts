@@ -6,7 +6,7 @@ const NO_INFO_IN_SCRIPTS =
 const NO_TIME =
   'Redis refuses TIME in scripts. Leases depend on it, so every call with retries or a key will be refused. Allow TIME (in an ACL: +time).';
 const NO_SCRIPTS =
-  "Redis refuses nestwire's scripts, so every call with retries or a key will be refused. Allow EVAL and EVALSHA on the keys under its prefix.";
+  "Redis refuses nestwire's scripts, so every call with retries or a key will be refused. Allow EVAL and EVALSHA on the keys under its prefix, and the Lua library cjson.";
 const UNKNOWN_POLICY =
   'Redis does not show its maxmemory-policy through INFO. Check that it is noeviction: an evicted idempotency record lets a handler run twice.';
 

@@ -1,10 +1,14 @@
 import { spawn } from 'node:child_process';
 import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { beforeAll, expect, onTestFinished, test } from 'vitest';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { beforeAll, describe, expect, onTestFinished, test } from 'vitest';
+import { examplesOf } from '../docs/pages.js';
 import { clientOf } from '../support/apps.js';
 import { freePort } from '../support/ports.js';
 import { own, stop } from '../support/processes.js';
+import { SECRET } from '../support/tokens.js';
+import { until } from '../support/waiting.js';
 import { locked, Project } from './installed-app.js';
 
 const app = new Project();
@@ -20,6 +24,7 @@ beforeAll(async () => {
       '@nestjs/common',
       '@nestjs/core',
       '@nestjs/microservices',
+      '@nestjs/platform-express',
       'rxjs',
       'reflect-metadata',
       'typescript',
@@ -33,6 +38,7 @@ test('the tarball holds the builds, the docs and the dissector, and nothing of t
     expect.arrayContaining([
       'dist/esm/auth/index.d.ts',
       'dist/cjs/redis/index.js',
+      'dist/cjs/nacos/index.js',
       'docs/protocol.md',
       'packages/protocol/nestwire.lua',
     ]),
@@ -40,18 +46,9 @@ test('the tarball holds the builds, the docs and the dissector, and nothing of t
   expect(paths.filter((path) => /\.test\.|^(test|sample|build)\//.test(path))).toEqual([]);
 });
 
-test("the README's example compiles and runs in an ESM app that has none of the optional peers", async () => {
-  for (const name of ['ioredis', 'passport', 'jose', '@opentelemetry'])
-    expect(existsSync(join(app.path, 'node_modules', name))).toBe(false);
-  const port = await freePort();
-  const blocks = [
-    ...readFileSync('README.md', 'utf8').matchAll(/```ts\n\/\/ (\S+\.ts)\n([^]*?)```/g),
-  ];
-  app.write(
-    Object.fromEntries(
-      blocks.map(([, name, code]) => [name, code.replaceAll('4000', String(port))]),
-    ),
-  );
+/** Compiles a page's complete examples in a folder of the app, with free ports in place of theirs. */
+async function compile(page: string, folder: string) {
+  const ports = { 4000: await freePort(), 3000: await freePort() };
   const compilerOptions = {
     module: 'nodenext',
     target: 'es2023',
@@ -60,18 +57,72 @@ test("the README's example compiles and runs in an ESM app that has none of the 
     experimentalDecorators: true,
     emitDecoratorMetadata: true,
   };
-  app.write({ 'tsconfig.json': { compilerOptions } });
-  await app.succeed('npx', ['tsc']);
+  app.write({ [`${folder}/tsconfig.json`]: { compilerOptions } });
+  for (const { name, code } of examplesOf(page)) {
+    const local = code.replace(/\b[34]000\b/g, (port) => String(ports[port as '3000']));
+    if (name) app.write({ [`${folder}/${name}`]: local });
+  }
+  await app.succeed('npx', ['tsc', '-p', folder]);
+  const env = { JWT_SECRET: SECRET, NO_COLOR: '1' };
+  const start = (file: string) => {
+    const child = own(
+      spawn(process.execPath, [`${folder}/${file}`], {
+        cwd: app.path,
+        env: { ...process.env, ...env },
+        stdio: 'ignore',
+      }),
+    );
+    onTestFinished(() => stop(child));
+  };
+  start('provider.js');
+  await clientOf(ports[4000], { host: 'localhost', connectTimeoutMs: 30_000 }).connect();
+  const post = (path: string, body: unknown, headers = {}) => {
+    const init = {
+      method: 'POST',
+      body: JSON.stringify(body),
+      headers: { 'content-type': 'application/json', ...headers },
+    };
+    const send = () => fetch(`http://localhost:${ports[3000]}${path}`, init).catch(() => sleep(50));
+    return until(send, 30_000) as Promise<Response>;
+  };
+  return { port: ports[4000], env, start, post };
+}
 
-  const provider = own(
-    spawn(process.execPath, ['provider.js'], { cwd: app.path, stdio: 'ignore' }),
-  );
-  onTestFinished(() => stop(provider));
-  await clientOf(port, { host: 'localhost', connectTimeoutMs: 30_000 }).connect();
-  expect(await app.succeed(process.execPath, ['consumer.js'])).toMatch(/\b6\b\S*\n$/);
+test("the manual's first example runs in an ESM app that has none of the optional peers", async () => {
+  for (const name of ['ioredis', 'passport', 'jose', '@opentelemetry'])
+    expect(existsSync(join(app.path, 'node_modules', name))).toBe(false);
+  const { port, start, post } = await compile('docs/calls.md', 'calls');
+  start('gateway.js');
+  expect(await (await post('/sum', [1, 2, 3])).json()).toBe(6);
   expect(
     await app.succeed('npx', ['nestwire', 'call', 'sum', '[1, 2, 3]', '-a', `localhost:${port}`]),
   ).toBe('6\n');
+});
+
+describe('with the packages that the README installs for the guard', () => {
+  beforeAll(() => {
+    const [, names] = /npm install (.*?) +# for the guard/.exec(readFileSync('README.md', 'utf8'))!;
+    return app.install(...locked(...names.split(' ')));
+  }, 240_000);
+
+  test("the README's example charges once", async () => {
+    const { env } = await compile('README.md', 'readme');
+    expect(await app.succeed(process.execPath, ['readme/consumer.js'], { env })).toBe(
+      '{ chargeId: 1, cents: 1999 }\n'.repeat(2),
+    );
+  });
+
+  test("the auth guide's gateway signs a user in, and its provider sees that user", async () => {
+    await app.succeed('npx', ['nestwire', 'keygen']);
+    const { start, post } = await compile('docs/auth.md', 'auth');
+    start('gateway.js');
+    const { accessToken }: any = await (await post('/login', {})).json();
+    const order = await post('/orders', { sku: 'mug' }, { authorization: `Bearer ${accessToken}` });
+    expect([await order.json(), (await post('/orders', {})).status]).toEqual([
+      { sku: 'mug', owner: 'user-1' },
+      401,
+    ]);
+  });
 });
 
 test('the ESM and CommonJS copies know each other', async () => {

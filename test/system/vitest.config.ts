@@ -1,12 +1,14 @@
 import { defineConfig } from 'vitest/config';
 import { alias } from '../vitest.config.js';
 
-// Apart from `npm test`, because these need system packages: tshark, haproxy and locales.
+// Apart from `npm test`, because these are slow, or need system packages: tshark, haproxy and locales.
 export default defineConfig({
   resolve: { alias },
   test: {
     include: ['test/system/*.test.ts'],
     setupFiles: 'reflect-metadata',
+    maxWorkers: 2,
+    hookTimeout: 120_000,
     testTimeout: 60_000,
   },
 });

@@ -1,5 +1,4 @@
-import { existsSync, readdirSync, readFileSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { readFileSync } from 'node:fs';
 import { MessagePattern } from '@nestjs/microservices';
 import {
   DnsRegistry,
@@ -10,6 +9,7 @@ import {
   WireServer,
 } from 'nestwire';
 import { WireAuthModule } from 'nestwire/auth';
+import { NacosRegistry } from 'nestwire/nacos';
 import { instrumentWire } from 'nestwire/otel';
 import { LeasedSnowflake, RedisIdempotencyStore, RedisRegistry } from 'nestwire/redis';
 import { expect, test } from 'vitest';
@@ -115,7 +115,7 @@ test("the protocol's table of refusals is the code's", () => {
 test('the reference has every option', async () => {
   const unknown: any = { unknown: 1 };
   const owners = [
-    ...[WireServer, WireClient, DnsRegistry, MemoryIdempotencyStore, Snowflake].map(
+    ...[WireServer, WireClient, DnsRegistry, NacosRegistry, MemoryIdempotencyStore, Snowflake].map(
       (Class) => async () => new Class(unknown),
     ),
     ...[RedisIdempotencyStore, RedisRegistry].map(
@@ -130,29 +130,4 @@ test('the reference has every option', async () => {
     const [, names] = /The options are: (.*)\./.exec((await errorOf(construct())).message)!;
     expect(names.split(', ').filter((name) => !reference.includes(`\`${name}\``))).toEqual([]);
   }
-});
-
-test('every link leads to a page and a heading', () => {
-  const pages = [
-    'README.md',
-    'sample/README.md',
-    ...readdirSync('docs')
-      .filter((name) => name.endsWith('.md'))
-      .map((name) => `docs/${name}`),
-  ];
-  const anchorsOf = (path: string) =>
-    Array.from(read(path).matchAll(/^#+ (.*)/gm), ([, title]) =>
-      title
-        .toLowerCase()
-        .replace(/[^\w -]/g, '')
-        .replaceAll(' ', '-'),
-    );
-  const broken = pages.flatMap((page) =>
-    Array.from(read(page).matchAll(/\]\(([^)]+)\)/g), ([, link]) => link).filter((link) => {
-      const [file, anchor] = link.split('#');
-      const path = file ? join(dirname(page), file) : page;
-      return !existsSync(path) || (anchor && !anchorsOf(path).includes(anchor));
-    }),
-  );
-  expect(broken).toEqual([]);
 });

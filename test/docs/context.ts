@@ -1,0 +1,79 @@
+// What a fragment in the docs may use without declaring it.
+import type { WriteStream } from 'node:fs';
+import type { TlsOptions } from 'node:tls';
+import type { INestApplication, INestMicroservice, Type } from '@nestjs/common';
+import type { Redis } from 'ioredis';
+import type { Remote, WireClient, WireServer } from 'nestwire';
+import type { TokenService } from 'nestwire/auth';
+import type { Root } from 'protobufjs';
+import type { Observable } from 'rxjs';
+
+export { createReadStream, readFileSync } from 'node:fs';
+export { Readable } from 'node:stream';
+export { pipeline } from 'node:stream/promises';
+export * as tls from 'node:tls';
+export { type ArgumentsHost, Catch, Get } from '@nestjs/common';
+export { NestFactory } from '@nestjs/core';
+export {
+  BaseRpcExceptionFilter,
+  Client,
+  ClientProxy,
+  type ClientsModuleOptionsFactory,
+  Ctx,
+  EventPattern,
+  MessagePattern,
+  Payload,
+} from '@nestjs/microservices';
+export { MicroserviceHealthIndicator } from '@nestjs/terminus';
+export * as Sentry from '@sentry/nestjs';
+export { SentryGlobalFilter } from '@sentry/nestjs/setup';
+export { Redis } from 'ioredis';
+export {
+  bindWireLifecycle,
+  DnsRegistry,
+  Idempotent,
+  WireClient,
+  wireClientOptions,
+  WireContext,
+  WireError,
+  WireExceptionFilter,
+  WireServer,
+} from 'nestwire';
+export { Public, WireAuthModule } from 'nestwire/auth';
+export { RedisPermissionVersion } from 'nestwire/redis';
+export { concatMap, firstValueFrom, fromEvent, takeUntil } from 'rxjs';
+export { protobufCodec } from '../e2e/protobuf-codec.js';
+
+export interface NewOrder {
+  sku: string;
+}
+export interface Order extends NewOrder {
+  id: string;
+}
+type User = { id: string; roles: string[] };
+
+export declare const AppModule: Type;
+export declare const app: INestApplication, gateway: INestApplication, provider: INestMicroservice;
+export declare const client: WireClient, server: WireServer, tokens: TokenService;
+export declare const redis: Redis, root: Root, tlsOptions: TlsOptions;
+export declare const host: string,
+  port: number,
+  url: string,
+  id: string,
+  charge: object,
+  user: User;
+export declare const key: Buffer, cert: Buffer, ca: Buffer, newKey: Buffer, newCert: Buffer;
+export declare const clientKey: Buffer, clientCert: Buffer;
+export declare const orders: Remote<{ export(): AsyncIterable<Order>; import(): void }>;
+export declare const roles: { permissionsOf(role: string): Promise<string[]> };
+export declare const serviceTokens: { current(): Promise<string> };
+export declare const users: { findActive(id: string): Promise<User | undefined> };
+
+/** The base class of a fragment that is a controller's method. */
+export declare class Collaborators {
+  protected changes: Observable<string>;
+  protected db: { query(sql: string, values: unknown[]): Promise<{ rows: Order[] }> };
+  protected files: { openForWriting(name: string): WriteStream };
+  protected prices: WireClient;
+  protected tokens: TokenService;
+}

@@ -1,0 +1,70 @@
+import { readFileSync } from 'node:fs';
+import { resolve } from 'node:path';
+import ts from 'typescript';
+import { expect, test } from 'vitest';
+import { examplesOf, PAGES } from './pages.js';
+
+/** The names that a module's top level declares or exports. */
+function namesIn(code: string) {
+  const names = new Set<string>();
+  const visit = (node: ts.Node) => {
+    const { name } = node as ts.NamedDeclaration;
+    if (name && ts.isIdentifier(name) && !ts.isPropertyAccessExpression(node)) names.add(name.text);
+    else if (!ts.isExpression(node)) ts.forEachChild(node, visit);
+  };
+  ts.forEachChild(ts.createSourceFile('any.ts', code, ts.ScriptTarget.Latest), visit);
+  return names;
+}
+
+const CONTEXT_SOURCE = readFileSync('test/docs/context.ts', 'utf8');
+const TYPES = new Set(CONTEXT_SOURCE.match(/(?<=(type|interface) )\w+/g));
+const CONTEXT = namesIn(CONTEXT_SOURCE.replace(/^(import|type) .*/gm, ''));
+
+/** A fragment gets its free names from context.ts. One that starts with a decorated method gets a class too. */
+function completed(fragment: string) {
+  const isMethod = /^@(?!Catch|Controller|Module|Injectable)/.test(fragment);
+  const code = isMethod ? `class Example extends Collaborators {\n${fragment}}` : fragment;
+  const own = namesIn(code);
+  const free = [...new Set(code.match(/\w+/g))].filter(
+    (word) => CONTEXT.has(word) && !own.has(word),
+  );
+  const specifiers = free.map((name) => (TYPES.has(name) ? `type ${name}` : name));
+  return `${code}\nimport { ${specifiers.join()} } from './context.js';`;
+}
+
+/** Compiles files that exist only here, as an app would: against the built package. */
+function problemsIn(files: Map<string, { code: string; place: string }>) {
+  const { config } = ts.readConfigFile('tsconfig.json', (path) => ts.sys.readFile(path));
+  const settings = {
+    ...config.compilerOptions,
+    paths: {},
+    noUnusedLocals: false,
+    noImplicitOverride: false,
+  };
+  const { options } = ts.convertCompilerOptionsFromJson(settings, '.');
+  const host = ts.createCompilerHost(options);
+  host.fileExists = (path) => files.has(path) || ts.sys.fileExists(path);
+  host.readFile = (path) => files.get(path)?.code ?? ts.sys.readFile(path);
+  host.directoryExists = undefined;
+  const program = ts.createProgram([...files.keys()], options, host);
+  return [...files].flatMap(([path, { place }]) => {
+    const file = program.getSourceFile(path);
+    return [...program.getSyntacticDiagnostics(file), ...program.getSemanticDiagnostics(file)].map(
+      ({ messageText }) => `${place}: ${ts.flattenDiagnosticMessageText(messageText, ' ')}`,
+    );
+  });
+}
+
+test('every TypeScript example compiles, and a wrong one would not', () => {
+  const files = new Map<string, { code: string; place: string }>();
+  for (const [number, page] of PAGES.entries()) {
+    for (const { code, line, name } of examplesOf(page)) {
+      const path = resolve('test/docs', name ? `${number}/${name}` : `${number}-${line}.ts`);
+      files.set(path, { code: name ? code : completed(code), place: `${page}:${line}` });
+    }
+  }
+  expect(files.size).toBeGreaterThan(40);
+  const wrong = "client.send('a', 1, { retry: 2 });";
+  files.set(resolve('test/docs/wrong.ts'), { code: completed(wrong), place: 'wrong' });
+  expect(problemsIn(files)).toEqual([expect.stringMatching(/^wrong: .*'retry'/)]);
+});
