@@ -4,8 +4,6 @@ import {
   Logger,
   Module,
   type ModuleMetadata,
-  type NestModule,
-  type OnModuleInit,
 } from '@nestjs/common';
 import { APP_GUARD, ApplicationConfig, HttpAdapterHost, ModulesContainer } from '@nestjs/core';
 import {
@@ -37,7 +35,7 @@ export interface WireAuthAsyncOptions
 
 /** Guards every route, message handler, resolver and socket handler of an application, unless it is `@Public()`. Import it once. */
 @Module({})
-export class WireAuthModule implements NestModule, OnModuleInit {
+export class WireAuthModule {
   /** @internal */
   constructor(
     private readonly http: HttpAdapterHost,

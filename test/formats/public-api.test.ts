@@ -9,11 +9,19 @@ const ENTRIES = {
   'nestwire/otel': 'dist/esm/otel/index.d.ts',
 };
 
+const program = ts.createProgram(Object.values(ENTRIES), {
+  module: ts.ModuleKind.NodeNext,
+  types: ['node'],
+});
+
+test('the declarations compile without skipLibCheck, although internal members are left out of them', () => {
+  const own = program.getSourceFiles().filter(({ fileName }) => !fileName.includes('node_modules'));
+  const problems = own.flatMap((file) => program.getSemanticDiagnostics(file));
+  expect(own.length).toBeGreaterThan(Object.keys(ENTRIES).length);
+  expect(problems.map(({ file, messageText }) => [file?.fileName, messageText])).toEqual([]);
+});
+
 test('the public API is as recorded; whatever has been released may be added to, and not changed', async () => {
-  const program = ts.createProgram(Object.values(ENTRIES), {
-    module: ts.ModuleKind.NodeNext,
-    types: ['node'],
-  });
   const checker = program.getTypeChecker();
   const printer = ts.createPrinter({ removeComments: true });
   const print = (node: ts.Node) =>
