@@ -1,5 +1,5 @@
 // Bytes and records of format version 1. Every later release must pass these with the fixtures as
-// they are. In the Redis fixture, outcomes are in hex, and expiry times are moved to the year 2100.
+// they are.
 import { createServer } from 'node:net';
 import { TokenService } from 'nestwire/auth';
 import { LeasedSnowflake, RedisRegistry } from 'nestwire/redis';
@@ -11,21 +11,14 @@ import { listen } from '../support/ports.js';
 import { RawPeer, request, Type } from '../support/raw-peer.js';
 import { RedisServer } from '../support/redis-server.js';
 import { until } from '../support/waiting.js';
+import { loadRedis } from './load-redis.js';
 import { Billing, PAYLOAD, startBilling } from './v1-app.js';
 import frames from './v1-frames.json' with { type: 'json' };
 import stored from './v1-redis.json' with { type: 'json' };
 
 const redis = await RedisServer.start();
 afterAll(() => redis.close());
-for (const [key, fields] of Object.entries<any>(stored.hashes)) {
-  await redis.admin.hset(
-    key,
-    fields.outcome ? { ...fields, outcome: Buffer.from(fields.outcome, 'hex') } : fields,
-  );
-}
-for (const [key, members] of Object.entries(stored.sortedSets)) {
-  for (const [member, score] of Object.entries(members)) await redis.admin.zadd(key, score, member);
-}
+await loadRedis(redis.admin, stored);
 
 const bytes = (hex: string) => Buffer.from(hex, 'hex');
 

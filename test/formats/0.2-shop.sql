@@ -1,0 +1,42 @@
+CREATE TABLE users (
+     id TEXT PRIMARY KEY,
+     username TEXT NOT NULL UNIQUE COLLATE NOCASE,
+     password_hash TEXT NOT NULL,
+     disabled INTEGER NOT NULL DEFAULT 0
+   );
+CREATE TABLE roles (name TEXT PRIMARY KEY);
+CREATE TABLE permissions (name TEXT PRIMARY KEY);
+CREATE TABLE user_roles (
+     user_id TEXT NOT NULL REFERENCES users,
+     role TEXT NOT NULL REFERENCES roles,
+     PRIMARY KEY (user_id, role)
+   );
+CREATE TABLE role_permissions (
+     role TEXT NOT NULL REFERENCES roles,
+     permission TEXT NOT NULL REFERENCES permissions,
+     PRIMARY KEY (role, permission)
+   );
+CREATE TABLE permission_version (version INTEGER NOT NULL);
+CREATE TABLE sessions (
+     sub TEXT NOT NULL,
+     id TEXT NOT NULL,
+     ttl_ms INTEGER NOT NULL,
+     expires_at INTEGER NOT NULL,
+     refresh_hash TEXT NOT NULL,
+     claims TEXT NOT NULL, previous_hash TEXT, salt TEXT, reusable_until INTEGER,
+     PRIMARY KEY (sub, id)
+   );
+CREATE TABLE products (sku TEXT PRIMARY KEY, price_cents INTEGER NOT NULL);
+CREATE TABLE orders (
+     id TEXT PRIMARY KEY,
+     customer TEXT NOT NULL,
+     sku TEXT NOT NULL REFERENCES products,
+     quantity INTEGER NOT NULL
+   , idempotency_key TEXT);
+CREATE INDEX orders_by_customer ON orders (customer);
+CREATE TABLE charges (order_id TEXT NOT NULL REFERENCES orders, cents INTEGER NOT NULL);
+CREATE INDEX charges_by_order ON charges (order_id);
+CREATE UNIQUE INDEX orders_by_key ON orders (idempotency_key);
+INSERT INTO products VALUES ('mug', 900);
+INSERT INTO orders VALUES ('1', 'u', 'mug', 2, 'key');
+PRAGMA user_version = 2;
