@@ -108,6 +108,27 @@ test.each([
   expect(msgpackCodec.decode(msgpackCodec.encode(value))).toEqual(value);
 });
 
+test.each([15, 16, 31, 32, 255, 256, 1023, 1024, 65_535, 65_536, 262_000, 262_144])(
+  'a string, a key and an array of length %i arrive whole, alone and among rows',
+  (length) => {
+    const parts = [
+      'x'.repeat(length),
+      'ż'.repeat(length >> 1),
+      { ['k'.repeat(length)]: 1 },
+      Array(length).fill(1),
+    ];
+    for (const part of parts) {
+      for (const value of [
+        [part, 'after'],
+        [...Array(8).fill({ a: 1 }), part, 'after'],
+      ])
+        expect(JSON.stringify(msgpackCodec.decode(msgpackCodec.encode(value)))).toBe(
+          JSON.stringify(value),
+        );
+    }
+  },
+);
+
 test('a getter that encodes, or throws, spoils no payload', () => {
   const nested = {
     a: 'before',

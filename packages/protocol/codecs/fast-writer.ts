@@ -182,7 +182,7 @@ function writeString(text: string, start: number): number {
 
 function writeAnyString(text: string, start: number): number {
   const bytes = Buffer.byteLength(text);
-  if (start + bytes > limit || !text.isWellFormed()) return DECLINED;
+  if (start + bytes > limit || bytes > 0xffff || !text.isWellFormed()) return DECLINED;
   let at = writeByte(bytes < 32 ? 0xa0 | bytes : bytes < 256 ? 0xd9 : 0xda, start);
   if (bytes >= 256) at = writeByte(bytes >> 8, at);
   if (bytes >= 32) at = writeByte(bytes, at);
