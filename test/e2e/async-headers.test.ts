@@ -137,3 +137,22 @@ test('an async dispatch hook is awaited, and what it changes is sent', async () 
   expect([await client.call('note', {}), seen]).toEqual(['hooked', [{ stamp: 1 }]]);
   expect(await client.failure('note', { fails: true })).toMatchObject({ outcome: 'not-run' });
 });
+
+test.each([async () => undefined, (packet: any) => sleep(1).then(() => packet.data)])(
+  'behind an async hook, a reused object is sent as it was at each call',
+  async (hook) => {
+    const { client, seen } = await start();
+    client.setOnDispatchHook(hook);
+    const data = { cents: 0 };
+    const headers = { token: '' };
+    const replies = [10, 20].map((cents) =>
+      client.call('note', Object.assign(data, { cents }), {
+        headers: Object.assign(headers, { token: `${cents}` }),
+      }),
+    );
+    expect([await Promise.all(replies), seen]).toEqual([
+      ['10', '20'],
+      [{ cents: 10 }, { cents: 20 }],
+    ]);
+  },
+);

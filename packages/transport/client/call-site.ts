@@ -40,3 +40,16 @@ export function serialized(site: CallSite, error: WireError): unknown {
     return thrown;
   }
 }
+
+/**
+ * From now on a packet's data is a copy, made when it is first read. An async hook can then change it
+ * without seeing what the caller has done to its own since. Returns whether the hook has touched it.
+ */
+export function lendCopy(packet: Packet, copy: () => unknown): () => boolean {
+  let lent: { data: unknown } | undefined;
+  Object.defineProperty(packet, 'data', {
+    get: () => (lent ??= { data: copy() }).data,
+    set: (data: unknown) => void (lent = { data }),
+  });
+  return () => lent !== undefined;
+}

@@ -24,7 +24,7 @@ import {
 import type { AmbientCall } from '../ambient-call.js';
 import { IDEMPOTENCY_KEY, KEY_WITH_INPUT } from '../server/wire-context.js';
 import { watchAbort } from './abort-watch.js';
-import type { CallSite, Packet } from './call-site.js';
+import { type CallSite, lendCopy, type Packet } from './call-site.js';
 import {
   type CallConfig,
   type CallOptions,
@@ -176,10 +176,19 @@ export abstract class OutgoingRequest
       (!served?.isAbandoned || options.inheritDeadline === false);
     const authorization = hasToken ? served?.authorization : undefined;
     this.configure(options, served);
-    if (!hooking) return this.encodePacket(packet, options, authorization);
+    // Encoded before anything is awaited, since the caller is then free to change its data.
+    this.payload = this.encode(packet.data, 'The request');
+    if (!hooking) return this.encodeHead(packet, options, authorization);
+
+    const { payload, pattern } = this;
+    const wasDataUsed = lendCopy(packet, () =>
+      site.config.codec.decode(Buffer.from(payload), pattern, 'request'),
+    );
+    const optionsNow = { ...options, headers: { ...options.headers } };
     const finish = (): Pending => {
       this.pattern = site.routeOf(packet.pattern);
-      return this.encodePacket(packet, options, authorization);
+      if (wasDataUsed()) this.payload = this.encode(packet.data, 'The request');
+      return this.encodeHead(packet, optionsNow, authorization);
     };
     return hooking.then((failure) => failure ?? finish()).catch(invalid);
   }
@@ -201,9 +210,8 @@ export abstract class OutgoingRequest
     this.retries = this.isEvent || input ? 0 : (options.retries ?? config.retries);
   }
 
-  /** The data is encoded before async headers are awaited, since the caller is then free to change it. */
-  private encodePacket(
-    { data, metadata }: Packet,
+  private encodeHead(
+    { metadata }: Packet,
     { headers, idempotencyKey }: CallConfig,
     authorization: string | undefined,
   ): Pending {
@@ -219,7 +227,6 @@ export abstract class OutgoingRequest
             idempotencyKey ? { [IDEMPOTENCY_KEY]: idempotencyKey } : undefined,
           ]
         : undefined;
-    this.payload = this.encode(data, 'The request');
     const own = heads.headersFor(pattern);
     if (!isThenable(own)) return void (this.head = heads.encode(pattern, own, layers));
     const copies = layers?.map((layer) => ({ ...layer }));
