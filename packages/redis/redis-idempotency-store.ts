@@ -116,7 +116,7 @@ export class RedisIdempotencyStore implements IdempotencyStore {
   }
 
   async release(claim: Claim): Promise<void> {
-    await this.scripts.insist(RELEASE, [this.recordKey(claim.key)], [claim.owner]);
+    await this.scripts.post(RELEASE, [this.recordKey(claim.key)], [claim.owner]);
   }
 
   warnings(): Promise<string[]> {

@@ -77,6 +77,11 @@ export class ScriptRunner {
     return this.withinLimit(this.evaluate(script, keys, args));
   }
 
+  /** Like `insist`, but with the script's text, so that it works even if this process never reads the reply. */
+  post(script: Script, keys: string[], args: Argument[]): Promise<unknown> {
+    return this.withinLimit(this.send('evalBuffer', [script.lua, keys.length, ...keys, ...args]));
+  }
+
   /** The servers that hold data: every master of a cluster, or the one. */
   async masters(): Promise<Redis[]> {
     if (!('nodes' in this.redis)) return [this.redis];

@@ -280,6 +280,35 @@ describe('an acknowledged event', () => {
       expect(runs).toEqual(['healthy']);
     });
 
+    test.each([100, 5000])(
+      'is not blocked there by its claim in a frozen Redis, with a store timeout of %i ms',
+      async (timeoutMs) => {
+        const [prefix, connection] = [randomUUID(), redis.connect()];
+        const storeOn = (each: typeof connection) => ({
+          idempotencyStore: new RedisIdempotencyStore(each, { prefix, timeoutMs, leaseMs: 300 }),
+        });
+        const [stalled, next] = [
+          await start(storeOn(connection)),
+          await start(storeOn(redis.connect())),
+        ];
+        const client = await clientPreferring(stalled, next);
+        const ended = record('nestwire:server:end');
+        await redis.admin.script('FLUSH');
+        await client
+          .tell('paid', 'loads the claim script')
+          .then(() => until(() => ended.length === 1));
+        redis.child.kill('SIGSTOP');
+        try {
+          await client.tell('paid', 1);
+          await stalled.app.close();
+          connection.disconnect();
+        } finally {
+          redis.child.kill('SIGCONT');
+        }
+        expect(await until(() => next.runs[0])).toBe(1);
+      },
+    );
+
     test("is reported in its sender's log if no other provider takes it", async () => {
       const { app, client } = await start(failingStore());
       await client.tell('paid', 1);

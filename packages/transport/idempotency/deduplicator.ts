@@ -86,6 +86,11 @@ export class Deduplicator implements Deduplication, RecordOwner {
     original?.onCancelledByCaller(reason);
   }
 
+  /** An event's claim may be waiting in a frozen store, and would make the next provider find its key abandoned. */
+  onHandingBack(call: ServerCall): void {
+    for (const { claim } of recordOf(call)?.keyLeases ?? []) void this.leases.release(claim);
+  }
+
   /** Reads the store's identity again, and passes it on to clients. It never rejects. */
   refreshStoreIdentity(): Promise<void> {
     return (this.identityRefresh ??= Promise.resolve()

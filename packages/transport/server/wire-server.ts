@@ -196,8 +196,10 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
     if (running.length > 0)
       this.logger.warn(`Closing with ${running.length} calls still running (gracePeriodMs).`);
     // By id, so that events go back in the order in which they came.
-    for (const call of running.toSorted((one, other) => one.id - other.id))
+    for (const call of running.toSorted((one, other) => one.id - other.id)) {
+      if (call.isUnstartedEvent) this.deduplicator.onHandingBack(call);
       call.abort(call.isUnstartedEvent ? HANDED_BACK : GRACE_OVER);
+    }
     // One turn of the event loop, for those last frames to be written.
     await sleep(0);
     failedWrites.stop();
