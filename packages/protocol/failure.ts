@@ -74,3 +74,13 @@ export const OUT_OF_TURN: Failure = {
   refusal: 'busy',
   message: 'The provider had no room for an earlier event, which this one must not overtake.',
 };
+
+export const LEFT_BEHIND: Failure = {
+  code: 'UNAVAILABLE',
+  outcome: 'not-run',
+  refusal: 'busy',
+  message: 'The provider went away before it took the call.',
+};
+
+/** The call's connection has aged out, and another to the same address is ready to take it. */
+export const REPLACED: Failure = { ...LEFT_BEHIND };

@@ -12,6 +12,7 @@ export {
   type Failure,
   type Outcome,
   ProtocolError,
+  REPLACED,
   tooLarge,
   type WireErrorCode,
 } from './failure.js';

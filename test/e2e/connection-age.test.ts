@@ -4,8 +4,9 @@ import { expect, test } from 'vitest';
 import { clientOf, logs, startHandlers } from '../support/apps.js';
 import { record } from '../support/channels.js';
 import { HOST } from '../support/ports.js';
+import { relayTo } from '../support/raw-peer.js';
 import { stockClient } from '../support/stock.js';
-import { until } from '../support/waiting.js';
+import { gate, repeat, until } from '../support/waiting.js';
 
 const options = { maxConnectionAgeMs: 50, acceptNestTcp: true };
 
@@ -53,4 +54,67 @@ test("a stock client's connection is left alone", async () => {
   await collect('ping');
   await sleep(150);
   expect([await collect('ping'), connections()]).toEqual([['ok'], 1]);
+});
+
+test('calls that wait for room go on waiting, and are not refused on the new connection', async () => {
+  const limited = { ...options, maxConcurrentCalls: 2 };
+  const { client } = await startHandlers({ work: (id) => sleep(300, id) }, limited, {
+    connectTimeoutMs: 200,
+  });
+  const ids = [1, 2, 3, 4, 5, 6];
+  expect([await Promise.all(ids.map((id) => client.call('work', id))), logs]).toEqual([ids, []]);
+});
+
+test("a hash key's calls stay with their provider while it reconnects", async () => {
+  const connections = countConnections();
+  const start = (name: string) => startHandlers({ who: () => name }, options);
+  const addresses = [await start('a'), await start('b')].map(({ address }) => address);
+  const client = clientOf(undefined, { addresses, balancer: 'consistent-hash' });
+  await client.ping();
+  const served = new Set<string>();
+  await repeat(
+    100_000,
+    4,
+    async () => connections() < 12 && served.add(await client.call('who', 0, { hashKey: 'k' })),
+  );
+  expect([served.size, connections() >= 12]).toEqual([1, true]);
+});
+
+test('an event does not overtake a large one that is still on the old connection', async () => {
+  const connections = countConnections();
+  const seen: number[] = [];
+  const { port } = await startHandlers(
+    { note: ({ id }) => seen.push(id) },
+    { maxConnectionAgeMs: 400 },
+  );
+  const [relay, rest] = [await relayTo(port), gate()];
+  let passedBytes = 0;
+  relay.tamper = (chunk) =>
+    chunk.length > 1000 && (passedBytes += chunk.length) > 200_000
+      ? rest.opened.then(() => chunk)
+      : chunk;
+  const client = clientOf(relay.port);
+  client.emit('note', { id: 1, load: Buffer.alloc(4 << 20) });
+  await until(() => connections() >= 2);
+  client.emit('note', { id: 2 });
+  await client.ping();
+  rest.open();
+  await until(() => seen.length === 2);
+  expect(seen).toEqual([1, 2]);
+});
+
+test('calls that wait for a replacement that cannot connect move to another provider', async () => {
+  const start = (name: string, settings = {}) => startHandlers({ who: () => name }, settings);
+  const [first, second] = [await start('a', { maxConnectionAgeMs: 400 }), await start('b')];
+  const relay = await relayTo(first.port);
+  const client = clientOf(undefined, {
+    addresses: [relay.address, second.address],
+    balancer: { pick: ([one]) => one },
+    connectTimeoutMs: 300,
+  });
+  await client.ping();
+  const before = relay.connections;
+  relay.tamper = (chunk, direction) => (direction === 'request' ? undefined : chunk);
+  await until(() => relay.connections > before);
+  expect(await client.call('who')).toBe('b');
 });

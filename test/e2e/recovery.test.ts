@@ -292,11 +292,8 @@ describe('an acknowledged event', () => {
           await start(storeOn(redis.connect())),
         ];
         const client = await clientPreferring(stalled, next);
-        const ended = record('nestwire:server:end');
         await redis.admin.script('FLUSH');
-        await client
-          .tell('paid', 'loads the claim script')
-          .then(() => until(() => ended.length === 1));
+        await client.tell('paid', 0).then(() => until(() => stalled.runs.length === 1));
         redis.child.kill('SIGSTOP');
         try {
           await client.tell('paid', 1);
@@ -305,7 +302,8 @@ describe('an acknowledged event', () => {
         } finally {
           redis.child.kill('SIGCONT');
         }
-        expect(await until(() => next.runs[0])).toBe(1);
+        await until(() => next.runs.length > 0);
+        expect([stalled.runs, next.runs]).toEqual([[0], [1]]);
       },
     );
 

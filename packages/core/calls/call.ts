@@ -1,6 +1,7 @@
 import {
   type Failure,
   FrameType,
+  REPLACED,
   type ReplyFrame,
   type RequestFrame,
 } from '../../protocol/index.js';
@@ -228,8 +229,8 @@ export class Call implements AttemptOwner, Alarm, Waiter, OrderedEvent {
     return retryState ? retryState.candidates(pool.connected) : pool.preferred;
   }
 
-  /** Starts an attempt if a provider can take one. */
-  private route(): void {
+  /** Starts an attempt if a provider can take one. `chosen` is one that has been picked already. */
+  private route(chosen?: Endpoint): void {
     const { channel, retryState, request } = this;
     const { pool } = channel;
     if (pool.isClosed) return this.abort(CLIENT_CLOSED);
@@ -245,7 +246,7 @@ export class Call implements AttemptOwner, Alarm, Waiter, OrderedEvent {
         notResent(retryState.unanswered.failure, 'It began over ten minutes ago.'),
       );
     }
-    const candidates = this.candidates();
+    const candidates = chosen?.connection ? [chosen] : this.candidates();
     if (candidates.length === 0) return this.wait();
     const endpoint = channel.pick(candidates, request);
     if (!(endpoint instanceof Endpoint)) return this.stopResending(endpoint);
@@ -289,8 +290,9 @@ export class Call implements AttemptOwner, Alarm, Waiter, OrderedEvent {
 
   /** The attempt provably did not run, so the call moves on without spending a retry. */
   private onRefused(attempt: Attempt, failure: Failure): void {
-    const retryState = (this.retryState ??= new RetryState());
     this.attempt = undefined;
+    if (failure === REPLACED) return this.route(attempt.endpoint);
+    const retryState = (this.retryState ??= new RetryState());
     retryState.lastRefusal = failure;
     // A first attempt is refused for its store only if the provider's identity has just changed.
     const isOnOtherStore = failure.refusal === 'other-store' && retryState.unanswered !== undefined;

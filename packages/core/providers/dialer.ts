@@ -11,8 +11,8 @@ const RECONNECT: Backoff = { firstMs: 50, maxMs: 5000 };
 const HURRIED: Backoff = { firstMs: 50, maxMs: 250 };
 /** A connection that lasted this long was a success, and the next one is dialled without delay. */
 const STABLE_MS = 1000;
-/** The same for one that was retired for its age. It is below every age that a server can be given. */
-const STABLE_IF_AGED_OUT_MS = 20;
+/** A server that retires connections for their age sooner than this is broken, and is dialled with backoff. */
+const MIN_AGE_MS = 20;
 
 export interface DialSettings extends PeerSettings {
   readonly checksum: boolean;
@@ -26,6 +26,8 @@ export interface DialListener {
   /** Whether any call is waiting for a connection. */
   isUrgent(): boolean;
   onUp(connection: ClientConnection): void;
+  /** The connection has aged out, and this one takes calls in its place while it opens. */
+  onReplaced(connection: ClientConnection): void;
   /** There is no connection to take calls: a dial failed, or the connection retired or closed. */
   onDown(error: Error | undefined): void;
   /** A connection that had opened has closed. `wasBusy` if calls were lost with it. */
@@ -77,13 +79,25 @@ export class Dialer {
     else this.current?.destroy();
   }
 
+  private replace(old: ClientConnection): void {
+    this.current = undefined;
+    this.isOpen = false;
+    this.failures = 0;
+    this.dial();
+    const successor = this.current as ClientConnection | undefined;
+    successor?.succeed(old);
+    if (successor) this.listener.onReplaced(successor);
+  }
+
   private connect(): void {
     const { connectTimeoutMs } = this.settings;
     let openedAt: number | undefined;
     const leave = (error?: Error): void => {
       if (this.current !== connection) return;
-      const stableMs = connection.isAgedOut ? STABLE_IF_AGED_OUT_MS : STABLE_MS;
-      if (openedAt !== undefined && now() - openedAt >= stableMs) this.failures = -1;
+      const ageMs = now() - (openedAt ?? Infinity);
+      if (connection.isAgedOut && ageMs >= MIN_AGE_MS && !this.isStopped)
+        return this.replace(connection);
+      if (ageMs >= STABLE_MS) this.failures = -1;
       this.down(error);
     };
     const connection: ClientConnection = new ClientConnection(

@@ -38,13 +38,11 @@ export class Endpoint implements Provider, DialListener {
   readonly address: string;
   /** The weight that it is registered with; 0 for a standby. */
   listedWeight = 1;
-  /** Open and taking calls. */
+  /** The one that takes calls. It is open, or is opening in place of one that has aged out. */
   connection: ClientConnection | undefined;
   lastError: Error | undefined;
   /** Whether the first dial has succeeded or failed. */
   hasDialed = false;
-  /** Whether it is between a connection that was retired for its age and the dial that replaces it. */
-  isReconnecting = false;
   /** The order of the events that are for this provider alone. */
   readonly events = new EventOrder();
   isStopped = false;
@@ -124,15 +122,17 @@ export class Endpoint implements Provider, DialListener {
 
   onUp(connection: ClientConnection): void {
     this.connection = connection;
-    this.isReconnecting = false;
     this.lastError = undefined;
     this.endDial();
     channels.connection.publish({ side: 'client', state: 'open', address: this.address });
     this.listener.onUp(this, connection);
   }
 
+  onReplaced(connection: ClientConnection): void {
+    this.connection = connection;
+  }
+
   onDown(error: Error | undefined): void {
-    this.isReconnecting = this.connection?.isAgedOut === true;
     this.connection = undefined;
     this.lastError = error;
     this.endDial();

@@ -132,7 +132,7 @@ export class ProviderPool implements EndpointListener {
   }
 
   onDown(endpoint: Endpoint, error: Error | undefined): void {
-    if (this.isListEmpty && !endpoint.isReconnecting) this.remove(endpoint);
+    if (this.isListEmpty) this.remove(endpoint);
     this.refresh();
     if (error && !this.isClosed && this.endpoints.get(endpoint.address) === endpoint) {
       this.listener.onLinkError(endpoint.address, error, this.failing.has(endpoint));
@@ -167,7 +167,7 @@ export class ProviderPool implements EndpointListener {
     // An empty list is more often a registry's fault than the truth, so what still works is kept.
     this.isListEmpty = listed.size === 0 && !isCertain;
     for (const endpoint of this.endpoints.values()) {
-      if (listed.has(endpoint.address) || (this.isListEmpty && isUp(endpoint))) continue;
+      if (listed.has(endpoint.address) || (this.isListEmpty && endpoint.connection)) continue;
       this.remove(endpoint);
       isChanged = true;
     }
@@ -188,7 +188,7 @@ export class ProviderPool implements EndpointListener {
       clearTimeout(this.warmUpTimer);
       this.connected = all.filter(({ connection }) => connection);
       this.preferred = lowestRanked(this.connected, standingOf);
-      this.listener.onAvailability(all.some(isUp));
+      this.listener.onAvailability(this.connected.length > 0);
     }
     this.wake();
   }
@@ -198,10 +198,6 @@ export class ProviderPool implements EndpointListener {
     this.waiters = new Set();
     for (const waiter of waiters) waiter.onPoolChange();
   }
-}
-
-function isUp({ connection, isReconnecting }: Endpoint): boolean {
-  return connection !== undefined || isReconnecting;
 }
 
 /** How unwelcome a provider is: 0 if healthy, 1 if a standby, 2 if ejected, and 3 if both. */

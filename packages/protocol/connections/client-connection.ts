@@ -7,8 +7,16 @@ import { Connection } from './connection.js';
 import { ExchangeQueue } from './exchange-queue.js';
 import type { Exchange } from './exchange.js';
 import { HIGH_WATER_BYTES } from './link.js';
+import { PendingPings } from './pending-pings.js';
 import { readCredit, readError, readId, readReply } from '../frames/envelope-reader.js';
-import { type Failure, OUT_OF_TURN, ProtocolError, tooLarge } from '../failure.js';
+import {
+  type Failure,
+  LEFT_BEHIND,
+  OUT_OF_TURN,
+  ProtocolError,
+  REPLACED,
+  tooLarge,
+} from '../failure.js';
 import {
   controlFrame,
   creditFrame,
@@ -37,13 +45,6 @@ const MAX_IN_FLIGHT_BYTES = 64 * 1024 * 1024;
 /** Every client socket reads into this, which saves allocating 64 KiB for each read. */
 const READ_BUFFER = Buffer.allocUnsafeSlow(256 * 1024);
 
-const LEFT_BEHIND: Failure = {
-  code: 'UNAVAILABLE',
-  outcome: 'not-run',
-  refusal: 'busy',
-  message: 'The provider went away before it took the call.',
-};
-
 const NO_INPUT: Failure = {
   code: 'UNIMPLEMENTED',
   outcome: 'not-run',
@@ -55,6 +56,16 @@ export interface ClientListener {
   /** The connection takes no more calls; those that it has sent may still finish. */
   onRetire(): void;
   onClose(error: Error | undefined): void;
+}
+
+/**
+ * What a connection shares with those that it has replaced for their age. They may all lead to one
+ * provider, so together they keep to its limit on calls, and keep their events in order.
+ */
+interface Succession {
+  latest: ClientConnection;
+  sent: number;
+  unacknowledged: number;
 }
 
 /** The client's end of a connection. */
@@ -74,8 +85,8 @@ export class ClientConnection extends Connection {
   /** The events that have been sent, and neither acknowledged nor refused. */
   private readonly unacknowledged = new Set<number>();
   private lastEventId = 0;
-  private readonly pings = new Map<number, (isAnswered: boolean) => void>();
-  private lastPing = 0;
+  private readonly pings = new PendingPings();
+  private succession: Succession = { latest: this, sent: 0, unacknowledged: 0 };
 
   /** `openSocket` must pass its argument on as the socket's `onread` option. */
   constructor(
@@ -97,13 +108,21 @@ export class ClientConnection extends Connection {
     return this.sent.size + this.queued.size;
   }
 
-  /** Whether the server would recognise a resent call. Only once the connection is open. */
+  /** Whether the server would recognise a resent call. */
   get keepsRecords(): boolean {
     return this.server.keepsRecords;
   }
 
-  /** Sends an exchange, or queues it until the server has room. Only once the connection is open. */
+  /** Takes the place of a connection that has aged out, and so takes calls before it is open. */
+  succeed(old: ClientConnection): void {
+    this.adopt(old.server);
+    this.succession = old.succession;
+    this.succession.latest = this;
+  }
+
+  /** Sends an exchange, or queues it until the server has room. */
   start(exchange: Exchange): void {
+    if (!this.isOpen && !this.isRetired) return this.queued.add(exchange);
     const { maxMessageBytes, codecs } = this.server;
     this.heartbeat.checkPaused();
     if (this.isRetired) {
@@ -152,16 +171,7 @@ export class ClientConnection extends Connection {
 
   /** Resolves to whether the server answered a ping in time. */
   ping(timeoutMs: number): Promise<boolean> {
-    return new Promise((resolve) => {
-      const id = (this.lastPing = (this.lastPing % MAX_CALL_ID) + 1);
-      const timer = setTimeout(() => this.pings.get(id)?.(false), timeoutMs);
-      this.pings.set(id, (isAnswered) => {
-        clearTimeout(timer);
-        this.pings.delete(id);
-        resolve(isAnswered);
-      });
-      this.write(controlFrame(FrameType.Ping, id));
-    });
+    return this.pings.start(timeoutMs, (id) => this.write(controlFrame(FrameType.Ping, id)));
   }
 
   /** Takes no more calls, hands back the queued ones, and closes when the sent ones are done. */
@@ -170,10 +180,11 @@ export class ClientConnection extends Connection {
       this.isRetired = true;
       this.listener.onRetire();
     }
+    const failure = this.succession.latest === this ? LEFT_BEHIND : REPLACED;
     for (const { id } of this.sent.list()) {
-      if (id > lastTakenId) this.take(id)?.onFailure(LEFT_BEHIND);
+      if (id > lastTakenId) this.take(id)?.onFailure(failure);
     }
-    this.handBack(() => true, LEFT_BEHIND);
+    this.handBack(() => true, failure);
     this.advance();
   }
 
@@ -200,6 +211,7 @@ export class ClientConnection extends Connection {
     if (type !== FrameType.Welcome) throw new ProtocolError('it did not answer the handshake');
     this.adopt(readWelcome(body));
     this.open(this.server);
+    for (const exchange of this.queued.takeAll(() => true)) this.start(exchange);
     this.listener.onOpen();
   }
 
@@ -239,7 +251,7 @@ export class ClientConnection extends Connection {
       case FrameType.Welcome:
         return this.adopt(readWelcome(bytes.subarray(start, end)));
       case FrameType.Pong:
-        return this.pings.get(readId(bytes, start, end))?.(true);
+        return this.pings.onPong(readId(bytes, start, end));
       case FrameType.GoAway:
         this.isAgedOut = bytes.toString('latin1', start + 4, end) === 'max-age';
         return this.retire(readId(bytes, start, end));
@@ -256,7 +268,8 @@ export class ClientConnection extends Connection {
     this.isRetired = true;
     this.retire();
     for (const { id } of this.sent.list()) this.take(id)?.onLost(error);
-    for (const settle of this.pings.values()) settle(false);
+    this.pings.failAll();
+    this.advance();
   }
 
   private adopt(server: Welcome): void {
@@ -268,7 +281,7 @@ export class ClientConnection extends Connection {
     const exchange = reply.end ? this.take(reply.id) : this.sent.get(reply.id);
     if (exchange && !reply.end) {
       // An event keeps its payload on the provider until its handlers are done. A stream may last for days.
-      if (exchange.isEvent) this.unacknowledged.delete(exchange.id);
+      if (exchange.isEvent) this.acknowledge(exchange.id);
       else this.discount(exchange);
     }
     exchange?.onReply(reply);
@@ -276,11 +289,12 @@ export class ClientConnection extends Connection {
   }
 
   private hasRoomFor({ isEvent, payloadBytes }: Exchange): boolean {
-    const { scheduler } = this;
-    if (this.sent.size >= this.server.maxConcurrentCalls || this.backlogBytes > HIGH_WATER_BYTES)
+    const { scheduler, succession } = this;
+    if (succession.sent >= this.server.maxConcurrentCalls || this.backlogBytes > HIGH_WATER_BYTES)
       return false;
-    // An event must not overtake one whose fragments are still being sent.
+    // An event must not overtake one whose fragments are still being sent, or one on an older connection.
     if (isEvent && scheduler.lanes.has(this.lastEventId)) return false;
+    if (isEvent && succession.unacknowledged > this.unacknowledged.size) return false;
     if (payloadBytes < LARGE_PAYLOAD_BYTES) return this.sentBytes < 2 * MAX_IN_FLIGHT_BYTES;
     return (
       this.sentBytes < MAX_IN_FLIGHT_BYTES &&
@@ -291,11 +305,13 @@ export class ClientConnection extends Connection {
   private transmit(exchange: Exchange): void {
     const id = (exchange.id = ++this.lastId);
     this.sent.add(exchange);
+    this.succession.sent++;
     this.sentBytes += exchange.payloadBytes;
     const frame = exchange.toFrame();
     if (exchange.isEvent) {
       if (this.unacknowledged.size > 0) frame.flags |= RequestFlag.Follows;
       this.unacknowledged.add((this.lastEventId = id));
+      this.succession.unacknowledged++;
     }
     if (this.hasFlowControl) {
       if (exchange.hasInput) this.scheduler.open(id, 0);
@@ -312,13 +328,18 @@ export class ClientConnection extends Connection {
     const exchange = this.sent.take(id);
     if (!exchange) return undefined;
     this.discount(exchange);
-    if (exchange.isEvent) this.unacknowledged.delete(id);
+    this.succession.sent--;
+    if (exchange.isEvent) this.acknowledge(id);
     this.reassembler?.drop(id);
     if (this.scheduler.drop(id) || isCancelled) {
       this.write(controlFrame(FrameType.Cancel, id));
       this.scheduler.pump();
     }
     return exchange;
+  }
+
+  private acknowledge(eventId: number): void {
+    if (this.unacknowledged.delete(eventId)) this.succession.unacknowledged--;
   }
 
   private discount(exchange: Exchange): void {
@@ -328,14 +349,14 @@ export class ClientConnection extends Connection {
 
   /** Fails queued exchanges as not run, oldest first. One that is queued again meanwhile stays. */
   private handBack(isMeant: (exchange: Exchange) => boolean, failure: Failure): void {
-    const exchanges: Exchange[] = [];
-    for (let next; (next = this.queued.take(isMeant));) exchanges.push(next);
-    for (const exchange of exchanges) exchange.onFailure(failure);
+    for (const exchange of this.queued.takeAll(isMeant)) exchange.onFailure(failure);
   }
 
   /** Uses the room that an answer or a finished write has made. */
   private advance(): void {
-    if (this.isClosed) return;
+    const { latest } = this.succession;
+    if (latest !== this) latest.advance();
+    if (this.isClosed || !this.isOpen) return;
     if (this.isRetired) {
       if (this.sent.size === 0) this.end();
       return;

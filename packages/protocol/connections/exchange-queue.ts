@@ -50,6 +50,13 @@ export class ExchangeQueue {
     return oldest;
   }
 
+  /** Takes exchanges, oldest first, for as long as `take` gives one. */
+  takeAll(isWanted: (exchange: Exchange) => boolean): Exchange[] {
+    const exchanges: Exchange[] = [];
+    for (let next; (next = this.take(isWanted));) exchanges.push(next);
+    return exchanges;
+  }
+
   private lineOf({ isEvent, payloadBytes }: Exchange): Line {
     return this.lines[isEvent ? 0 : payloadBytes >= LARGE_PAYLOAD_BYTES ? 1 : 2];
   }

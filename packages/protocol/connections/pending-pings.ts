@@ -1,0 +1,29 @@
+import { MAX_CALL_ID } from '../frames/frame.js';
+
+/** A client's own pings, which check a provider's health. */
+export class PendingPings {
+  private readonly waiting = new Map<number, (isAnswered: boolean) => void>();
+  private lastId = 0;
+
+  /** Calls `send` with the ping's number, and resolves to whether it was answered in time. */
+  start(timeoutMs: number, send: (id: number) => void): Promise<boolean> {
+    return new Promise((resolve) => {
+      const id = (this.lastId = (this.lastId % MAX_CALL_ID) + 1);
+      const timer = setTimeout(() => this.waiting.get(id)?.(false), timeoutMs);
+      this.waiting.set(id, (isAnswered) => {
+        clearTimeout(timer);
+        this.waiting.delete(id);
+        resolve(isAnswered);
+      });
+      send(id);
+    });
+  }
+
+  onPong(id: number): void {
+    this.waiting.get(id)?.(true);
+  }
+
+  failAll(): void {
+    for (const settle of this.waiting.values()) settle(false);
+  }
+}
