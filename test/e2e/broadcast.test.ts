@@ -1,6 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { EventPattern } from '@nestjs/microservices';
-import type { Registry, WireServerOptions } from 'nestwire';
+import {
+  Idempotent,
+  MemoryIdempotencyStore,
+  type Registry,
+  type WireServerOptions,
+} from 'nestwire';
 import { lastValueFrom } from 'rxjs';
 import { expect, test } from 'vitest';
 import { clientOf, controllerOf, logs, startProvider } from '../support/apps.js';
@@ -117,4 +122,22 @@ test('it fails if nobody takes it', async () => {
       code: 'CANCELLED',
     });
   }
+});
+
+test('an @Idempotent handler runs once on each provider, although they share a store', async () => {
+  const idempotencyStore = new MemoryIdempotencyStore();
+  const seen: string[] = [];
+  const start = (name: string) => {
+    const evict = (sku: string) => seen.push(`${name} ${sku}`);
+    const controllers = [
+      controllerOf({ evict: [Idempotent({ key: (sku) => sku }), evict] }, EventPattern),
+    ];
+    return startProvider({ controllers }, { idempotencyStore });
+  };
+  const client = clientOf(undefined, {
+    addresses: [(await start('a')).address, (await start('b')).address],
+  });
+  for (const sku of ['mug', 'mug', 'pot']) await lastValueFrom(client.broadcast('evict', sku));
+  await until(() => seen.length >= 4);
+  expect(seen.toSorted()).toEqual(['a mug', 'a pot', 'b mug', 'b pot']);
 });

@@ -64,6 +64,8 @@ export const RequestFlag = {
   Credit: 4,
   /** An event that must be refused if the connection's previous event was. */
   Follows: 8,
+  /** An event that every provider is sent, so that each must run it whatever the others have done. */
+  Broadcast: 16,
 } as const;
 
 /** A request or an event, as the client writes it. */

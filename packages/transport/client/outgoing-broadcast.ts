@@ -4,7 +4,7 @@ import {
   type ClientChannel,
   type Delivery,
 } from '../../core/index.js';
-import { type Failure, quote } from '../../protocol/index.js';
+import { type Failure, quote, RequestFlag } from '../../protocol/index.js';
 import type { WireError } from '../errors/wire-error.js';
 import { errorOf } from './answer-reader.js';
 import { type CallSite, serialized } from './call-site.js';
@@ -26,6 +26,7 @@ export class OutgoingBroadcast extends OutgoingRequest implements BroadcastListe
     private readonly reject: (error: unknown) => void,
   ) {
     super(site, 'event');
+    this.flags = RequestFlag.Broadcast;
   }
 
   onDeliveries(deliveries: readonly Delivery[]): void {

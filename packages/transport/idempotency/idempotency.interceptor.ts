@@ -6,7 +6,7 @@ import {
 } from '@nestjs/common';
 import { EMPTY, type Observable, of, tap } from 'rxjs';
 import { type Claim, digest } from '../../core/index.js';
-import type { Failure } from '../../protocol/index.js';
+import { type Failure, RequestFlag } from '../../protocol/index.js';
 import { MAX_KEY_LENGTH } from '../client/client-options.js';
 import { WireError } from '../errors/wire-error.js';
 import type { ServerCall } from '../server/server-call.js';
@@ -137,10 +137,14 @@ export class IdempotencyInterceptor implements NestInterceptor {
     // Each of an event's handlers has its own record.
     const handler = call.route?.handler.isEventHandler ? nameOf(execution) : '';
     const { name = '', group = '' } = owner.config.service ?? {};
+    const parts = [name, group, call.request.pattern, handler, scope, key];
+    // In a shared store, a broadcast's one record would let only the first provider run it.
+    if (call.request.isEvent && call.request.flags & RequestFlag.Broadcast)
+      parts.push(owner.leases.ownerPrefix);
     const legacyFingerprint = tryFingerprintOf(payload);
     return {
       // Stored records are found by this digest, so its parts must never change.
-      key: digest(JSON.stringify([name, group, call.request.pattern, handler, scope, key])),
+      key: digest(JSON.stringify(parts)),
       sequence: '',
       fingerprint,
       ...(legacyFingerprint !== fingerprint && { legacyFingerprint }),

@@ -41,7 +41,8 @@ export interface Claimant {
  */
 export class LeaseManager {
   readonly failedWrites: FailedWrites;
-  private readonly ownerPrefix = randomBytes(9).toString('base64url');
+  /** Unique to this server. */
+  readonly ownerPrefix = randomBytes(9).toString('base64url');
   private ownerCount = 0;
   private renewal: NodeJS.Timeout | undefined;
 
