@@ -67,3 +67,27 @@ test.each([/^order\./, { cmd: /^order\./ }])(
     expect(logs).toEqual([expect.stringContaining('the RegExp /^order\\./, which never matches')]);
   },
 );
+
+test("an event handler's wildcard takes no request, and no wildcard takes an object pattern", async () => {
+  const seen: string[] = [];
+  const controllers = [
+    controllerOf({ '#': (_, context) => seen.push(context.getPattern()) }, EventPattern),
+    controllerOf({ '*': () => 'one segment' }),
+  ];
+  const client = clientOf((await startProvider({ controllers }, { wildcards: true })).port);
+  for (const pattern of ['payments.chrage', { cmd: 'none' }])
+    expect(await client.failure(pattern)).toMatchObject({ code: 'UNIMPLEMENTED' });
+  await client.tell('paid');
+  expect(await until(() => seen[0])).toBe('paid');
+});
+
+test.each([[['pay.*', '*.refund']], [['*.refund', 'pay.*']]])(
+  'of %o, the earlier literal wins',
+  async (patterns) => {
+    const { client } = await startHandlers(
+      Object.fromEntries(patterns.map((name) => [name, () => name])),
+      { wildcards: true },
+    );
+    expect(await client.call('pay.refund')).toBe('pay.*');
+  },
+);

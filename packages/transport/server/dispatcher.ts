@@ -63,7 +63,7 @@ export class Dispatcher implements CallHost {
   /** Returns false if the request was refused for lack of room. */
   dispatch(request: IncomingRequest, connection: AcceptedConnection): boolean {
     const { transport, gate } = connection;
-    const route = this.routes.find(request.pattern);
+    const route = this.routes.find(request.pattern, request.isEvent);
     const mayStall = route && request.isEvent && transport.acknowledgesEvents;
     const refusal =
       this.admission.check(request) ?? (mayStall ? this.stalledEvents.check(route) : undefined);

@@ -49,7 +49,7 @@ export function markHandler(method: object, mark: HandlerMark): void {
 /** Finds the handler for a pattern, with its marks. There is one entry for each handler. */
 export class Routes {
   private readonly routes = new WeakMap<MessageHandler, Route>();
-  private wildcards: Wildcards | undefined;
+  private wildcards: Record<'ofEvents' | 'ofRequests', Wildcards> | undefined;
 
   /** `findNormalized` is Nest's own look-up, which also reads an object pattern's JSON in any order. */
   constructor(
@@ -58,9 +58,11 @@ export class Routes {
     private readonly hasWildcards: boolean,
   ) {}
 
-  find(pattern: string): Route | undefined {
+  find(pattern: string, isEvent: boolean): Route | undefined {
     const handler =
-      this.handlers.get(pattern) ?? this.findNormalized(pattern) ?? this.findByWildcard(pattern);
+      this.handlers.get(pattern) ??
+      this.findNormalized(pattern) ??
+      this.findByWildcard(pattern, isEvent);
     if (!handler) return undefined;
     let route = this.routes.get(handler);
     if (!route) {
@@ -74,9 +76,20 @@ export class Routes {
     this.wildcards = undefined;
   }
 
-  private findByWildcard(pattern: string): MessageHandler | undefined {
+  /** A catch-all for events must not answer a mistyped request, nor one for requests hide it from events. */
+  private findByWildcard(pattern: string, isEvent: boolean): MessageHandler | undefined {
     if (!this.hasWildcards) return undefined;
-    const declared = (this.wildcards ??= new Wildcards(this.handlers.keys())).match(pattern);
+    const wildcardsOf = (isForEvents: boolean): Wildcards =>
+      new Wildcards(
+        [...this.handlers].flatMap(([key, { isEventHandler = false }]) =>
+          isEventHandler === isForEvents ? key : [],
+        ),
+      );
+    const { ofEvents, ofRequests } = (this.wildcards ??= {
+      ofEvents: wildcardsOf(true),
+      ofRequests: wildcardsOf(false),
+    });
+    const declared = (isEvent ? ofEvents.match(pattern) : undefined) ?? ofRequests.match(pattern);
     return declared === undefined ? undefined : this.handlers.get(declared);
   }
 }

@@ -18,16 +18,22 @@ export class Wildcards {
         (one, other) =>
           literalsIn(other) - literalsIn(one) ||
           count(one, '#') - count(other, '#') ||
-          other.length - one.length,
+          other.length - one.length ||
+          (rankOf(one) < rankOf(other) ? -1 : 1),
       );
   }
 
-  /** The handler's pattern that a caller's pattern falls under. */
+  /** The handler's pattern that a caller's pattern falls under. An object pattern falls under none. */
   match(pattern: string): string | undefined {
-    if (pattern.length > MAX_MATCHED_CHARS) return undefined;
+    if (pattern.length > MAX_MATCHED_CHARS || pattern.startsWith('{')) return undefined;
     const segments = pattern === '' ? [] : pattern.split('.');
     return this.templates.find((template) => segmentsMatch(template, segments, '#'))?.join('.');
   }
+}
+
+/** Text that sorts first for the template whose literals come earliest, and differs for any two. */
+function rankOf(template: readonly string[]): string {
+  return `${template.map((segment) => ['*', '#'].indexOf(segment) + 1).join('')} ${template.join('.')}`;
 }
 
 function count(segments: readonly string[], wanted: string): number {
