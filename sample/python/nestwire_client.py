@@ -1,12 +1,14 @@
 """A small blocking client for nestwire, as docs/protocol.md specifies it.
 
 It opens a connection for each call and never resends one, so it needs neither call ids nor
-retry tags. It does not offer flow control: TCP itself slows a stream that is read slowly.
+retry tags. It does not offer flow control: TCP itself slows a stream that is read slowly. It
+has no thread for heartbeats, so a reader that pauses for 30 s on one value loses its stream.
 """
 
 import json
 import socket
 import struct
+import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
@@ -82,18 +84,19 @@ class Client:
                 socket.create_connection((self.host, self.port), silence_s) as link,
                 link.makefile("rb") as incoming,
             ):
-                if len(payload) > _shake_hands(link, incoming):
+                max_bytes, heartbeat_ms = _shake_hands(link, incoming)
+                if len(payload) > max_bytes:
                     raise WireError("The request is too large.", RESOURCE_EXHAUSTED, "not-run")
                 body = _request(pattern, headers, self.timeout_ms) + payload
                 outcome = "unknown"
                 _write(link, Frame.REQUEST, body, MSGPACK_PLAIN)
-                yield from _replies(link, incoming)
+                yield from _replies(link, incoming, heartbeat_ms)
         except OSError as error:
             raise WireError(f"The connection failed: {error}", UNAVAILABLE, outcome) from error
 
 
-def _shake_hands(link: socket.socket, incoming: BinaryIO) -> int:
-    """Returns the largest payload that the provider takes."""
+def _shake_hands(link: socket.socket, incoming: BinaryIO) -> tuple[int, float]:
+    """Returns the largest payload that the provider takes, and the interval for heartbeats."""
     hello = {
         "versions": [1],
         "codecs": [MSGPACK_PLAIN],
@@ -107,18 +110,25 @@ def _shake_hands(link: socket.socket, incoming: BinaryIO) -> int:
     welcome = json.loads(body)
     if MSGPACK_PLAIN not in welcome["codecs"]:
         raise ConnectionError("the provider has no msgpack-plain; it needs nestwire 0.2 or later")
-    return int(welcome["maxMessageBytes"])
+    return int(welcome["maxMessageBytes"]), min(HEARTBEAT_MS, welcome["heartbeatMs"])
 
 
 def _request(pattern: str, headers: Mapping[str, str | None], timeout_ms: int) -> bytes:
     pairs = b"".join(
-        _sized(name.encode()) + _sized(value.encode()) for name, value in headers.items() if value
+        _sized(name.encode()) + _sized(value.encode())
+        for name, value in headers.items()
+        if value is not None
     )
     return REQUEST.pack(CALL_ID, timeout_ms, 1, 0) + _sized(pattern.encode()) + _sized(pairs)
 
 
-def _replies(link: socket.socket, incoming: BinaryIO) -> Iterator[Any]:
+def _replies(link: socket.socket, incoming: BinaryIO, heartbeat_ms: float) -> Iterator[Any]:
+    pinged_at = time.monotonic()
     while True:
+        # The provider's own pings wait behind unread values, so a slow reader must speak first.
+        if time.monotonic() - pinged_at > heartbeat_ms / 2000:
+            pinged_at = time.monotonic()
+            _write(link, Frame.PING, bytes(4))
         kind, body = _read(incoming)
         if kind == Frame.PING:
             _write(link, Frame.PONG, body)

@@ -86,3 +86,16 @@ test('errors have their outcome, and a slow call outlasts heartbeats and a go-aw
   expect(await evaluate(port, 'client.call("wait", 1500)')).toBe('4 unknown None');
   expect(await evaluate(await freePort(), 'client.call("wait", 0)')).toBe('14 not-run None');
 });
+
+test('an empty key is refused and not left out, and a slow reader keeps its stream', async () => {
+  async function* rows() {
+    for (let id = 0; id < 3000; id++) yield 'x'.repeat(1000);
+  }
+  const { port } = await startHandlers(
+    { pay: [Idempotent(), () => 'paid'], rows },
+    { heartbeatMs: 300 },
+  );
+  expect(await evaluate(port, 'client.call("pay", 0, key="")')).toMatch(/^3 not-run/);
+  const read = 'len([__import__("time").sleep(0.001) for _ in client.stream("rows", 0)])';
+  expect(await evaluate(port, read)).toBe('3000');
+});
