@@ -6,6 +6,14 @@ import { cpSync, existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } fr
 import { join, resolve } from 'node:path';
 
 const COPIED = ['packages', 'test', 'sample', 'docs', 'dist', 'build', 'tsconfig.json'];
+// The sample is an application of the newest Nest. The others are slow, and test what lies below Nest.
+const SKIPPED = [
+  'sample',
+  'flow-control',
+  'connection-age',
+  'other-providers',
+  'retries-never-worse',
+];
 const manifest = JSON.parse(readFileSync('package.json', 'utf8'));
 const releases = JSON.parse(readFileSync('.ci/old-nest.json', 'utf8'));
 const { packages } = JSON.parse(readFileSync('package-lock.json', 'utf8'));
@@ -39,8 +47,8 @@ for (const each of major ? [major] : Object.keys(releases)) {
     cpSync(path, join(folder, path), { recursive: true });
   }
   const suites = filters.length > 0 ? filters : ['test/e2e', 'test/auth'];
-  // The sample is an application of the newest Nest.
-  const options = ['--config', 'test/vitest.config.ts', '--exclude', '**/sample.test.ts'];
+  const excluded = SKIPPED.flatMap((name) => ['--exclude', `**/${name}.test.ts`]);
+  const options = ['--config', 'test/vitest.config.ts', ...excluded];
   const vitest = resolve('node_modules/vitest/vitest.mjs');
   const { status } = spawnSync(process.execPath, [vitest, 'run', ...options, ...suites], {
     cwd: folder,

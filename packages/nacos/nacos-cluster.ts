@@ -1,12 +1,12 @@
 import { messageOf } from '../core/index.js';
 import type { Operation } from './nacos-apis.js';
 import type { NacosConfig } from './nacos-options.js';
-import { type NacosAnswer, NacosServer, type Query } from './nacos-server.js';
+import { type NacosAnswer, NacosRefusal, NacosServer, type Query } from './nacos-server.js';
 
 /** The servers of one Nacos. Requests stay with one server until it fails, and then move to the next. */
 export class NacosCluster {
-  /** Rises whenever a server fails a request. */
-  failures = 0;
+  /** Rises whenever a server is found to be down or broken. */
+  outages = 0;
   private readonly servers: readonly NacosServer[];
   private current = 0;
 
@@ -37,7 +37,7 @@ export class NacosCluster {
         this.current = index;
         return answer;
       } catch (error) {
-        if (!signal.aborted) this.failures++;
+        if (!signal.aborted && !(error instanceof NacosRefusal)) this.outages++;
         reasons.push(`Nacos at ${servers[index].url} ${messageOf(error)}.`);
       }
     }

@@ -1,6 +1,5 @@
 import {
   CarryOver,
-  MAX_INSTANCES,
   type Registry,
   type RegistryHandle,
   Repeater,
@@ -8,7 +7,7 @@ import {
   type ServiceInstance,
 } from '../core/index.js';
 import { NacosCluster } from './nacos-cluster.js';
-import { identityOf, readInstance, registrationOf } from './nacos-instance.js';
+import { identityOf, isUnhealthy, readInstances, registrationOf } from './nacos-instance.js';
 import {
   type NacosConfig,
   type NacosRegistryOptions,
@@ -63,14 +62,18 @@ export class NacosRegistry implements Registry {
     const { cluster } = this;
     const closed = new AbortController();
     const carryOver = new CarryOver(this.config.ttlMs);
-    let failuresSeen: number | undefined;
+    let outagesSeen: number | undefined;
+    /** Whether the last instances listed had stopped their heartbeats, and so were not withdrawn. */
+    let hadExpired = false;
 
     const poll = async (): Promise<void> => {
-      const instances = await this.read(service.name, closed.signal);
+      const { instances: listed } = await cluster.ask('list', service.name, {}, closed.signal);
       // A server that has failed may have restarted, and it keeps ephemeral instances only in memory.
-      if (cluster.failures !== (failuresSeen ?? cluster.failures)) carryOver.start();
-      failuresSeen = cluster.failures;
-      if (!closed.signal.aborted) onChange(carryOver.apply(instances), !carryOver.isActive);
+      if (cluster.outages !== (outagesSeen ?? cluster.outages)) carryOver.start();
+      outagesSeen = cluster.outages;
+      if (listed.length > 0) hadExpired = listed.every(isUnhealthy);
+      const instances = carryOver.apply(readInstances(service.name, listed));
+      if (!closed.signal.aborted) onChange(instances, !carryOver.isActive && !hadExpired);
     };
     const polling = new Repeater(this.config.refreshMs, poll, onError);
     polling.trigger();
@@ -83,12 +86,8 @@ export class NacosRegistry implements Registry {
   }
 
   /** The providers under one name that are healthy and enabled. */
-  list(name: string): Promise<ServiceInstance[]> {
-    return this.read(name, new AbortController().signal);
-  }
-
-  private async read(name: string, signal: AbortSignal): Promise<ServiceInstance[]> {
-    const { instances } = await this.cluster.ask('list', name, {}, signal);
-    return instances.flatMap((listed) => readInstance(name, listed)).slice(0, MAX_INSTANCES);
+  async list(name: string): Promise<ServiceInstance[]> {
+    const { instances } = await this.cluster.ask('list', name, {}, new AbortController().signal);
+    return readInstances(name, instances);
   }
 }

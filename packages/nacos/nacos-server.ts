@@ -25,6 +25,9 @@ interface HttpAnswer {
   readonly fields: Record<string, unknown>;
 }
 
+/** The server is up, and has refused the request. */
+export class NacosRefusal extends Error {}
+
 /** One Nacos server: which generation of the API it speaks, and the token that it has given. */
 export class NacosServer {
   private api: NacosApi = V3;
@@ -61,7 +64,9 @@ export class NacosServer {
     const [{ status, fields }] = await this.send('login', { username, password }, signal);
     const { accessToken, tokenTtl } = fields;
     if (typeof accessToken !== 'string' || !/^[!-~]+$/.test(accessToken)) {
-      throw new Error(`answered ${status} to the login. Check the username and the password`);
+      throw new (status < 500 ? NacosRefusal : Error)(
+        `answered ${status} to the login. Check the username and the password`,
+      );
     }
     this.token = {
       value: accessToken,
@@ -128,7 +133,9 @@ export class NacosServer {
         ? ". Check the user's permissions in the namespace"
         : '. Give the options "username" and "password"';
     const shown = this.token ? said.replaceAll(this.token.value, '…') : said;
-    return new Error(`answered ${status}: ${quote(shown)}${advice}`);
+    return new (status < 500 ? NacosRefusal : Error)(
+      `answered ${status}: ${quote(shown)}${advice}`,
+    );
   }
 }
 

@@ -7,8 +7,9 @@ import { MAX_INSTANCES, type ServiceInstance } from './registry.js';
  * the list from before the loss stands too, or the first one back would get every call.
  */
 export class CarryOver {
-  private last: readonly ServiceInstance[] = [];
-  private carried: readonly ServiceInstance[] = [];
+  private lastListed: readonly ServiceInstance[] = [];
+  /** By address. Each has its own end, so that one loss after another keeps no provider for ever. */
+  private readonly carried = new Map<string, { instance: ServiceInstance; endsAt: number }>();
   private endsAt = 0;
 
   constructor(private readonly periodMs: number) {}
@@ -18,15 +19,21 @@ export class CarryOver {
   }
 
   start(): void {
-    this.carried = this.last;
-    this.endsAt = now() + this.periodMs;
+    const endsAt = (this.endsAt = now() + this.periodMs);
+    for (const instance of this.lastListed)
+      this.carried.set(formatAddress(instance), { instance, endsAt });
   }
 
   /** The list to act on, given the one that the registry has now. */
   apply(listed: readonly ServiceInstance[]): readonly ServiceInstance[] {
-    if (!this.isActive) return (this.last = listed);
+    this.lastListed = listed;
+    if (this.carried.size === 0) return listed;
     const addresses = new Set(listed.map(formatAddress));
-    const missing = this.carried.filter((instance) => !addresses.has(formatAddress(instance)));
-    return (this.last = [...listed, ...missing].slice(0, MAX_INSTANCES));
+    const all = [...listed];
+    for (const [address, { instance, endsAt }] of this.carried) {
+      if (now() >= endsAt) this.carried.delete(address);
+      else if (!addresses.has(address)) all.push(instance);
+    }
+    return all.slice(0, MAX_INSTANCES);
   }
 }
