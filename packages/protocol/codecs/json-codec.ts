@@ -13,8 +13,8 @@ const CLOSE_ARRAY = 0x5d;
 const OPEN_OBJECT = 0x7b;
 const CLOSE_OBJECT = 0x7d;
 
-/** JSON up to this long cannot pass the limit on memory, so only its depth needs checking. */
-const MAX_HARMLESS_BYTES = 1024 * 1024;
+/** JSON up to this long parses quickly and within the limit on memory, so only its depth needs checking. */
+const MAX_HARMLESS_BYTES = 64 * 1024;
 
 /** `JSON.stringify` and `JSON.parse`, as `Transport.TCP` uses them. No bytes mean `undefined`. */
 export const jsonCodec = {
@@ -42,6 +42,7 @@ export function parseJson(bytes: Buffer, maxDepth: number): unknown {
   try {
     value = JSON.parse(bytes.toString());
   } catch {
+    checkJsonLimits(bytes, maxDepth);
     throw new CodecError('it is not valid JSON');
   }
   if (isHarmless && bytes.length > 2 * maxDepth) checkDepth(value, maxDepth);

@@ -49,7 +49,9 @@ export function lendCopy(packet: Packet, copy: () => unknown): () => boolean {
   let lent: { data: unknown } | undefined;
   Object.defineProperty(packet, 'data', {
     get: () => (lent ??= { data: copy() }).data,
-    set: (data: unknown) => void (lent = { data }),
+    set(data: unknown) {
+      lent = { data };
+    },
   });
   return () => lent !== undefined;
 }
