@@ -7,13 +7,7 @@ import { join, resolve } from 'node:path';
 
 const COPIED = ['packages', 'test', 'sample', 'docs', 'dist', 'build', 'tsconfig.json'];
 // The sample is an application of the newest Nest. The others are slow, and test what lies below Nest.
-const SKIPPED = [
-  'sample',
-  'flow-control',
-  'connection-age',
-  'other-providers',
-  'retries-never-worse',
-];
+const SKIPPED = ['sample', 'connection-age', 'other-providers', 'retries-never-worse'];
 const manifest = JSON.parse(readFileSync('package.json', 'utf8'));
 const releases = JSON.parse(readFileSync('.ci/old-nest.json', 'utf8'));
 const { packages } = JSON.parse(readFileSync('package-lock.json', 'utf8'));

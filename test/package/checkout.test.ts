@@ -2,7 +2,7 @@ import { cpSync, existsSync, symlinkSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { beforeAll, expect, test } from 'vitest';
-import { locked, Project } from '../package/installed-app.js';
+import { locked, Project } from './installed-app.js';
 
 const [clone, app] = [new Project(), new Project()];
 

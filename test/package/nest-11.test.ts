@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { expect, onTestFinished, test } from 'vitest';
 import { RedisServer } from '../support/redis-server.js';
-import { locked, Project } from '../package/installed-app.js';
+import { locked, Project } from './installed-app.js';
 
 const app = new Project();
 const NEST_11 = [
@@ -31,7 +31,7 @@ test('the tarball works in a CommonJS Nest 11 app, under Jest', { timeout: 300_0
       },
     },
     // Kept as text, since it is compiled there and not here.
-    'app.spec.ts': readFileSync('test/system/nest-11.spec.txt', 'utf8'),
+    'app.spec.ts': readFileSync('test/package/nest-11.spec.txt', 'utf8'),
   });
   const { tarball } = await app.pack();
   await app.install(

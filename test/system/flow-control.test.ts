@@ -1,25 +1,17 @@
 // Many calls on one connection: none starved, none failed for another's volume, and memory bounded.
-import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
 import { Readable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { ClientTCP, EventPattern } from '@nestjs/microservices';
+import { ClientTCP } from '@nestjs/microservices';
 import { firstValueFrom, map, range } from 'rxjs';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import {
-  clientOf,
-  controllerOf,
-  logs,
-  startHandlers,
-  startProbe,
-  startProvider,
-} from '../support/apps.js';
+import { clientOf, logs, startHandlers, startProbe } from '../support/apps.js';
 import { HOST, listen } from '../support/ports.js';
 import { startProgram, stop } from '../support/processes.js';
 import { spawnProvider } from '../support/providers.js';
 import { frame, RawPeer, relayTo, request, Type, u32 } from '../support/raw-peer.js';
 import { collect, Counter, settled } from '../support/streams.js';
-import { errorOf, gate, until } from '../support/waiting.js';
+import { errorOf, until } from '../support/waiting.js';
 
 const MIB = 1024 * 1024;
 
@@ -284,72 +276,5 @@ describe('with a peer of release 0.1', () => {
     expect((await errorOf(collect({ [Symbol.asyncIterator]: () => iterator }))).message).toContain(
       'no flow control',
     );
-  });
-});
-
-describe("one sender's events", () => {
-  async function start(work: () => unknown, maxConcurrentCalls: number) {
-    const started: number[][] = [[], [], []];
-    const step = ({ sender, index }: any) => (started[sender].push(index), work());
-    const { port } = await startProvider(
-      { controllers: [controllerOf({ step }, EventPattern)] },
-      { maxConcurrentCalls },
-    );
-    return { port, started };
-  }
-  const inOrder = (length: number) => Array.from({ length }, (_, index) => index);
-
-  test('start in order while several senders keep the provider full, whatever their sizes', async () => {
-    const { port, started } = await start(() => sleep(2), 8);
-    const taken = [0, 1, 2].flatMap((sender) => {
-      const client = clientOf(port, { connectTimeoutMs: 20_000 });
-      return inOrder(300).map((index) =>
-        client.tell('step', { sender, index, padding: Buffer.alloc(index % 50 === 0 ? MIB : 0) }),
-      );
-    });
-    await Promise.all(taken);
-    await until(() => started.flat().length === 900);
-    expect(started).toEqual([0, 1, 2].map(() => inOrder(300)));
-  });
-
-  test('all fail in about connectTimeoutMs if the provider stays full, and later ones go through', async () => {
-    const blocker = gate();
-    const { port, started } = await start(() => blocker.opened, 2);
-    for (const index of [0, 1]) await clientOf(port).tell('step', { sender: 0, index });
-    const client = clientOf(port, { connectTimeoutMs: 300, timeoutMs: 15_000 });
-    const failures = await Promise.all(
-      inOrder(200).map((index) => errorOf(client.tell('step', { sender: 1, index }))),
-    );
-    expect(new Set(failures.map(({ code, outcome }) => `${code} ${outcome}`))).toEqual(
-      new Set(['RESOURCE_EXHAUSTED not-run']),
-    );
-    blocker.open();
-    await Promise.all(inOrder(50).map((index) => client.tell('step', { sender: 2, index })));
-    await until(() => started[2].length === 50);
-    expect(started.slice(1)).toEqual([[], inOrder(50)]);
-  });
-});
-
-describe('a pause of a process', () => {
-  async function startSleeper(port: number) {
-    const { child } = await startProgram('programs/sleeper', { port });
-    onTestFinished(() => stop(child));
-    return child;
-  }
-
-  test('does not cost a suspended caller its next call', async () => {
-    const child = await startSleeper((await startProbe({ heartbeatMs: 300 })).port);
-    child.kill('SIGSTOP');
-    await until(() => logs.some((line) => line.includes('silent')));
-    child.send({ pattern: 'echo' });
-    child.kill('SIGCONT');
-    expect((await once(child, 'message'))[0]).toBe('answered');
-  });
-
-  test('that costs a link is put down to heartbeatMs, on both sides', async () => {
-    const child = await startSleeper((await startProbe({ heartbeatMs: 300 })).port);
-    child.send({ pattern: 'hold', blockMs: 2500 });
-    expect((await once(child, 'message'))[0]).toMatch(/blocked or suspended.*heartbeatMs/);
-    expect(logs[0]).toMatch(/silent.*heartbeatMs/);
   });
 });

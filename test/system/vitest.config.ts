@@ -5,10 +5,12 @@ import { alias } from '../vitest.config.js';
 export default defineConfig({
   resolve: { alias },
   test: {
-    include: ['test/system/*.test.ts'],
+    include: ['test/{system,package}/*.test.ts'],
+    globalSetup: 'test/support/global-setup.ts',
     setupFiles: 'reflect-metadata',
     maxWorkers: 2,
     hookTimeout: 120_000,
     testTimeout: 60_000,
+    expect: { requireAssertions: true },
   },
 });
