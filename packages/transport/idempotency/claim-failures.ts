@@ -28,7 +28,7 @@ export const CLAIM_FAILURES: Record<
     statusCode: 422,
     outcome: 'not-run',
     message:
-      'The idempotency key or call id was first used with a different request. Use a new key for a new request.',
+      'The idempotency key was first used with a different request. Use a new key for a new request.',
   },
   superseded: {
     code: 'ABORTED',
