@@ -6,8 +6,16 @@ import { cpSync, existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } fr
 import { join, resolve } from 'node:path';
 
 const COPIED = ['packages', 'test', 'sample', 'docs', 'dist', 'build', 'tsconfig.json'];
-// The sample is an application of the newest Nest. The others are slow, and test what lies below Nest.
-const SKIPPED = ['sample', 'connection-age', 'other-providers', 'retries-never-worse'];
+// These are slow, and test what lies below Nest.
+const SKIPPED = [
+  'connection-age',
+  'event-order',
+  'failover',
+  'hardening',
+  'other-providers',
+  'pauses',
+  'retries-never-worse',
+];
 const manifest = JSON.parse(readFileSync('package.json', 'utf8'));
 const releases = JSON.parse(readFileSync('.ci/old-nest.json', 'utf8'));
 const { packages } = JSON.parse(readFileSync('package-lock.json', 'utf8'));

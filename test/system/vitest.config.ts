@@ -5,7 +5,7 @@ import { alias } from '../vitest.config.js';
 export default defineConfig({
   resolve: { alias },
   test: {
-    include: ['test/{system,package}/*.test.ts'],
+    include: ['test/{system,package,chaos}/*.test.ts'],
     globalSetup: 'test/support/global-setup.ts',
     setupFiles: 'reflect-metadata',
     maxWorkers: 2,
