@@ -95,3 +95,24 @@ test("the sample's database of version 2 opens with its orders", () => {
     new Database(path).query('SELECT id, quantity, idempotency_key AS key FROM orders'),
   ).toEqual([{ id: '1', quantity: 2, key: 'key' }]);
 });
+
+test('a broadcast has flag 16, and an event that a 0.2 server hands back is sent again', async () => {
+  let peer: RawPeer | undefined;
+  const server = createServer((socket) =>
+    (peer = new RawPeer(socket)).write(bytes(frames.handshake.server)),
+  );
+  onTestFinished(() => void server.close());
+  const client = clientOf(await listen(server));
+  await client.connect();
+  const acknowledge = (id: number) => peer!.write(bytes(`babe050000000005${'0'.repeat(7)}${id}00`));
+  client.broadcast('evict', 1);
+  expect((await peer!.next(Type.event)).body[9]).toBe(16);
+  acknowledge(1);
+  client.emit('paid', 1);
+  const first = await peer!.next(Type.event);
+  acknowledge(2);
+  // UNAVAILABLE, not run, refusal 1.
+  peer!.write(bytes('babe06000000000c000000020e00010000000000'));
+  expect((await peer!.next(Type.event)).body.subarray(10)).toEqual(first.body.subarray(10));
+  acknowledge(3);
+});
