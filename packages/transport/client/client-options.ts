@@ -22,9 +22,8 @@ import {
 } from '../../core/index.js';
 import type { Codec } from '../../protocol/index.js';
 import { type AmbientCall, parentOf } from '../ambient-call.js';
+import { MAX_KEY_LENGTH } from '../idempotency-key.js';
 import { resolveSharedOptions, SHARED_SCHEMA, type SharedOptions } from '../shared-options.js';
-
-export const MAX_KEY_LENGTH = 255;
 
 /** Headers by name, in any letter case. An undefined value sends none. */
 export type WireHeaders = Readonly<Record<string, string | number | boolean | undefined>>;

@@ -17,7 +17,7 @@ import {
   tooLarge,
 } from '../../protocol/index.js';
 import type { AmbientCall } from '../ambient-call.js';
-import { KEY_WITH_INPUT } from '../pipeline/wire-context.js';
+import { KEY_WITH_INPUT } from '../idempotency-key.js';
 import { decodeReply, errorOf } from './answer-reader.js';
 import { type CallObserver, type CallSite, serialized } from './call-site.js';
 import type { CallConfig } from './client-options.js';

@@ -21,7 +21,7 @@ import {
   tooLarge,
 } from '../../protocol/index.js';
 import type { AmbientCall } from '../ambient-call.js';
-import { IDEMPOTENCY_KEY } from '../pipeline/wire-context.js';
+import { IDEMPOTENCY_KEY } from '../idempotency-key.js';
 import { watchAbort } from './abort-watch.js';
 import { type CallSite, lendCopy, type Packet } from './call-site.js';
 import {

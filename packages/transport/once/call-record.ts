@@ -9,7 +9,7 @@ import {
 import type { CallRecord } from '../pipeline/call-parts.js';
 import type { Invocation } from '../pipeline/invocation.js';
 import type { ServerCall } from '../pipeline/server-call.js';
-import { IDEMPOTENCY_KEY } from '../pipeline/wire-context.js';
+import { IDEMPOTENCY_KEY } from '../idempotency-key.js';
 import { CLAIM_FAILURES, type Decision } from './claim-failures.js';
 import { contextFor } from './keys/handler-context.js';
 import { type KeyPolicy, policyAmong } from './keys/key-policy.js';

@@ -8,7 +8,7 @@ import {
 import type { Failure, IncomingRetryTag } from '../../protocol/index.js';
 import type { Route } from '../server/routes.js';
 import type { ServerCall } from '../pipeline/server-call.js';
-import { IDEMPOTENCY_KEY } from '../pipeline/wire-context.js';
+import { IDEMPOTENCY_KEY } from '../idempotency-key.js';
 import { ServerRequest } from '../pipeline/server-request.js';
 import type { ServerLog } from '../server/server-log.js';
 import type { ServerConfig } from '../server/server-options.js';

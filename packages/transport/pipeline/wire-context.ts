@@ -5,9 +5,6 @@ import { PARENT } from '../ambient-call.js';
 import type { KeyedHandler, OnceOptions } from './call-parts.js';
 import type { ServerCall } from './server-call.js';
 
-export const IDEMPOTENCY_KEY = 'idempotency-key';
-export const KEY_WITH_INPUT =
-  'A call with an input cannot have an idempotency key, since a duplicate could not be compared with it.';
 const NO_INPUT: AsyncIterable<never> = {
   [Symbol.asyncIterator]: () => ({ next: () => Promise.resolve({ done: true, value: undefined }) }),
 };

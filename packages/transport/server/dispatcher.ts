@@ -22,7 +22,7 @@ import { RequestRun } from '../pipeline/request-run.js';
 import type { CallHost, ServerCall } from '../pipeline/server-call.js';
 import { ServerEvent } from '../pipeline/server-event.js';
 import { ServerRequest } from '../pipeline/server-request.js';
-import { IDEMPOTENCY_KEY } from '../pipeline/wire-context.js';
+import { IDEMPOTENCY_KEY } from '../idempotency-key.js';
 import type { AcceptedConnection } from './accepted-connection.js';
 import { Admission } from './admission.js';
 import { endTrace, startTraced } from './call-trace.js';

@@ -1,14 +1,9 @@
 import { type Failure, notRun, RequestFlag } from '../../../protocol/index.js';
-import { MAX_KEY_LENGTH } from '../../client/client-options.js';
+import { IDEMPOTENCY_KEY, KEY_WITH_INPUT, MAX_KEY_LENGTH } from '../../idempotency-key.js';
 import { WireError } from '../../errors/wire-error.js';
 import type { Invocation } from '../../pipeline/invocation.js';
 import type { ServerCall } from '../../pipeline/server-call.js';
-import {
-  IDEMPOTENCY_KEY,
-  KEY_WITH_INPUT,
-  USER_SCOPE,
-  type WireContext,
-} from '../../pipeline/wire-context.js';
+import { USER_SCOPE, type WireContext } from '../../pipeline/wire-context.js';
 import type { RecordOwner } from '../lease.js';
 import { asText, digestOfKey, type KeyOptions } from './key-policy.js';
 
