@@ -83,8 +83,13 @@ export class ClientConnection extends Connection {
     settings: PeerSettings & { readonly checksum: boolean },
     private readonly listener: ClientListener,
   ) {
-    const callback = (bytes: number): boolean => {
-      this.receive(READ_BUFFER.subarray(0, bytes), true);
+    // Node reads into the buffer that it was given. Bun 1.3 leaves that one empty, and passes its own.
+    const callback = (length: number, filled: Uint8Array): boolean => {
+      const chunk =
+        filled === READ_BUFFER
+          ? READ_BUFFER.subarray(0, length)
+          : Buffer.from(filled.buffer, filled.byteOffset, length);
+      this.receive(chunk, true);
       return true;
     };
     super(openSocket({ buffer: READ_BUFFER, callback }), settings);
