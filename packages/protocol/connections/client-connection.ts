@@ -8,6 +8,7 @@ import type { Exchange } from './exchange.js';
 import { InFlight } from './in-flight.js';
 import { HIGH_WATER_BYTES } from './link.js';
 import { PendingPings } from './pending-pings.js';
+import { readIntoSharedBuffer } from './socket-reads.js';
 import { readCredit, readError, readId, readReply } from '../frames/envelope-reader.js';
 import {
   type Failure,
@@ -42,9 +43,6 @@ import { quote } from '../quote.js';
  * Small ones go on up to twice as much.
  */
 const MAX_IN_FLIGHT_BYTES = 64 * 1024 * 1024;
-
-/** Every client socket reads into this, which saves allocating 64 KiB for each read. */
-const READ_BUFFER = Buffer.allocUnsafeSlow(256 * 1024);
 
 const NO_INPUT: Failure = notRun(
   'UNIMPLEMENTED',
@@ -83,16 +81,8 @@ export class ClientConnection extends Connection {
     settings: PeerSettings & { readonly checksum: boolean },
     private readonly listener: ClientListener,
   ) {
-    // Node reads into the buffer that it was given. Bun 1.3 leaves that one empty, and passes its own.
-    const callback = (length: number, filled: Uint8Array): boolean => {
-      const chunk =
-        filled === READ_BUFFER
-          ? READ_BUFFER.subarray(0, length)
-          : Buffer.from(filled.buffer, filled.byteOffset, length);
-      this.receive(chunk, true);
-      return true;
-    };
-    super(openSocket({ buffer: READ_BUFFER, callback }), settings);
+    const onread = readIntoSharedBuffer((chunk) => this.onRead(chunk, true));
+    super(openSocket(onread), settings);
     this.reader.checksum = this.writer.checksum = settings.checksum;
     this.write(helloFrame(settings));
   }

@@ -2,6 +2,7 @@ import type { Socket } from 'node:net';
 import { ProtocolError } from '../failure.js';
 import { Heartbeat, type HeartbeatListener } from './heartbeat.js';
 import { SendQueue } from './send-queue.js';
+import { mustDeferReads } from './socket-reads.js';
 
 /**
  * Bytes of an unfinished frame count as a heartbeat only once this many have come. Otherwise a peer
@@ -18,6 +19,7 @@ export abstract class Link implements HeartbeatListener {
   protected readonly heartbeat: Heartbeat;
   protected isClosed = false;
   private unheardBytes = 0;
+  private readonly defersReads: boolean;
 
   protected constructor(
     readonly socket: Socket,
@@ -25,11 +27,12 @@ export abstract class Link implements HeartbeatListener {
   ) {
     this.heartbeat = new Heartbeat(heartbeatMs, this);
     this.queue = new SendQueue(socket, () => this.onSendProgress());
+    this.defersReads = mustDeferReads(socket);
     socket.setNoDelay(true);
-    socket.on('data', (chunk: Buffer) => this.receive(chunk));
-    socket.on('error', (error: Error) => this.onHangUp(error));
-    socket.on('end', () => this.onHangUp(undefined));
-    socket.on('close', () => this.onHangUp(undefined));
+    socket.on('data', (chunk: Buffer) => this.onRead(chunk, false));
+    socket.on('error', (error: Error) => this.onSocketEnd(error));
+    socket.on('end', () => this.onSocketEnd(undefined));
+    socket.on('close', () => this.onSocketEnd(undefined));
   }
 
   /** What has been written and the operating system has not yet taken. */
@@ -64,6 +67,13 @@ export abstract class Link implements HeartbeatListener {
 
   abstract onQuiet(): void;
 
+  /** The socket has read a chunk. */
+  protected onRead(chunk: Buffer, isBorrowed: boolean): void {
+    if (!this.defersReads) return this.receive(chunk, isBorrowed);
+    const kept = isBorrowed ? Buffer.from(chunk) : chunk;
+    setImmediate(() => this.receive(kept));
+  }
+
   protected markHeard(): void {
     this.unheardBytes = 0;
     this.heartbeat.heard();
@@ -80,4 +90,10 @@ export abstract class Link implements HeartbeatListener {
   protected abstract onSendProgress(): void;
   /** `error` is undefined when either side closed on purpose. */
   protected abstract onClosed(error: Error | undefined): void;
+
+  /** Where reads are deferred, so is the end: it must not overtake the peer's last reply. */
+  private onSocketEnd(error: Error | undefined): void {
+    if (this.defersReads) setImmediate(() => this.onHangUp(error));
+    else this.onHangUp(error);
+  }
 }
