@@ -88,12 +88,8 @@ export abstract class Call implements AttemptOwner, Alarm, Waiter {
     attempt?.recordTimeout();
     if (now() >= this.deadlineAt) {
       const failure = timedOut('timeoutMs', request.timeoutMs);
-      const refusal = attempt ? undefined : this.retryState?.lastRefusal;
-      return this.abort(
-        refusal
-          ? { ...failure, message: `${failure.message} It was refused: ${refusal.message}` }
-          : failure,
-      );
+      const why = attempt ? undefined : this.explainWait();
+      return this.abort(why ? { ...failure, message: `${failure.message} ${why}` } : failure);
     }
     if (attempt?.isSent)
       return this.onOverdue(attempt, timedOut('attemptTimeoutMs', request.attemptTimeoutMs));
@@ -185,5 +181,14 @@ export abstract class Call implements AttemptOwner, Alarm, Waiter {
 
   protected setAlarm(stepEndsAt: number): void {
     this.channel.clock.set(this, Math.min(stepEndsAt, this.deadlineAt));
+  }
+
+  /** Why a call that has run out of time was with no provider, if that is known. */
+  private explainWait(): string | undefined {
+    const refusal = this.retryState?.lastRefusal;
+    if (refusal) return `It was refused: ${refusal.message}`;
+    const { pool } = this.channel;
+    const problem = pool.connected.length === 0 ? pool.describeDialProblem() : undefined;
+    return problem && `No provider was connected (${problem}).`;
   }
 }

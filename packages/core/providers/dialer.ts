@@ -1,7 +1,13 @@
 import { AsyncResource } from 'node:async_hooks';
 import { connect as connectTcp, isIP, type OnReadOpts, type Socket } from 'node:net';
 import { type ConnectionOptions, connect as connectTls } from 'node:tls';
-import { ClientConnection, type PeerSettings, ProtocolError } from '../../protocol/index.js';
+import {
+  CAUSES_OF_EARLY_CLOSE,
+  CAUSES_OF_NO_WELCOME,
+  ClientConnection,
+  type PeerSettings,
+  ProtocolError,
+} from '../../protocol/index.js';
 import type { Address } from '../discovery/address.js';
 import { now } from '../alarm-clock.js';
 import { type Backoff, backoffMs } from '../backoff.js';
@@ -54,6 +60,10 @@ export class Dialer {
     private readonly settings: DialSettings,
     private readonly listener: DialListener,
   ) {}
+
+  get isAwaitingWelcome(): boolean {
+    return this.current?.isAwaitingWelcome === true;
+  }
 
   /** Dials now, unless a connection is open or opening. */
   dial(): void {
@@ -125,7 +135,7 @@ export class Dialer {
     this.timer = setTimeout(() => {
       const problem = connection.socket.connecting
         ? `it did not connect within ${connectTimeoutMs} ms`
-        : `it did not shake hands within ${connectTimeoutMs} ms; it may be frozen, or expect TLS`;
+        : `it did not shake hands within ${connectTimeoutMs} ms; ${CAUSES_OF_NO_WELCOME}`;
       connection.destroy(new ProtocolError(problem));
     }, connectTimeoutMs);
   }
@@ -163,6 +173,6 @@ export class Dialer {
 
 function closedEarly(): ProtocolError {
   return new ProtocolError(
-    'it closed during the handshake; unless it is stopping, check the port and the tls option',
+    `it closed during the handshake; check the port: ${CAUSES_OF_EARLY_CLOSE}`,
   );
 }

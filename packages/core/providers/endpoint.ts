@@ -73,6 +73,10 @@ export class Endpoint implements Provider, DialListener {
     return this.ejection.isEjected;
   }
 
+  get isAwaitingWelcome(): boolean {
+    return this.dialer.isAwaitingWelcome;
+  }
+
   start(): void {
     this.dialer.dial();
   }

@@ -1,4 +1,4 @@
-import type { ClientConnection, Failure } from '../../protocol/index.js';
+import { CAUSES_OF_NO_WELCOME, type ClientConnection, type Failure } from '../../protocol/index.js';
 import { formatAddress } from '../discovery/address.js';
 import type { Discovery } from '../discovery/discovery.js';
 import type { ServiceInstance } from '../discovery/registry.js';
@@ -107,12 +107,21 @@ export class ProviderPool implements EndpointListener {
     const failure = { code: 'UNAVAILABLE', outcome: 'not-run' } as const;
     if (among.length === 0) return { ...failure, message: this.discovery.explainAbsence() };
     const cause = among.find(({ lastError }) => lastError)?.lastError;
-    const reason = cause ? describeLinkError(cause) : 'no answer';
+    const reason = this.describeDialProblem(among) ?? 'no answer';
     return {
       ...failure,
       cause,
       message: `No provider could be reached within ${this.settings.connectTimeoutMs} ms (${reason}). Check that one is running at the configured address.`,
     };
+  }
+
+  /** What has gone wrong with dialling so far, if anything is known. */
+  describeDialProblem(among: readonly Endpoint[] = this.list()): string | undefined {
+    const error = among.find(({ lastError }) => lastError)?.lastError;
+    if (error) return describeLinkError(error);
+    // A call can run out of time before the first dial does.
+    if (!among.some(({ isAwaitingWelcome }) => isAwaitingWelcome)) return undefined;
+    return `it has not answered the handshake; ${CAUSES_OF_NO_WELCOME}`;
   }
 
   isUrgent(): boolean {

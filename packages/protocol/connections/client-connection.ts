@@ -30,6 +30,7 @@ import {
   RequestFlag,
 } from '../frames/frame.js';
 import {
+  CAUSES_OF_NO_WELCOME,
   helloFrame,
   NO_STORE_ID,
   type PeerSettings,
@@ -95,6 +96,11 @@ export class ClientConnection extends Connection {
   /** Whether the server would recognise a resent call. */
   get keepsRecords(): boolean {
     return this.server.keepsRecords;
+  }
+
+  /** Whether the peer has accepted the socket, and has not yet answered the hello. */
+  get isAwaitingWelcome(): boolean {
+    return !this.isOpen && !this.socket.connecting;
   }
 
   /** Takes over from a connection that has aged out, and so takes calls before it is open. */
@@ -182,6 +188,10 @@ export class ClientConnection extends Connection {
   /** The link may be dead without this side knowing yet, so new calls take a new one. */
   onPaused(): void {
     if (this.isOpen) this.retire();
+  }
+
+  explainSilence(): string | undefined {
+    return this.isAwaitingWelcome ? CAUSES_OF_NO_WELCOME : undefined;
   }
 
   protected get isBusy(): boolean {

@@ -23,6 +23,8 @@ export interface HeartbeatListener {
   onQuiet(): void;
   /** This process has not run for so long that the peer may have closed the link. */
   onPaused?(): void;
+  /** Why the peer may be silent, where there are likelier causes than a blocked event loop. */
+  explainSilence?(): string | undefined;
   onDead(reason: string): void;
 }
 
@@ -110,9 +112,10 @@ export class Heartbeat {
     const isQuiet = !this.hasHeard || !this.hasSent;
     this.hasHeard = this.hasSent = false;
     if (this.silentMs >= SILENT_INTERVALS * this.intervalMs) {
-      this.listener.onDead(
-        `it was silent for ${this.silentMs} ms; if its event loop can be blocked for so long, raise heartbeatMs`,
-      );
+      const advice =
+        this.listener.explainSilence?.() ??
+        'if its event loop can be blocked for so long, raise heartbeatMs';
+      this.listener.onDead(`it was silent for ${this.silentMs} ms; ${advice}`);
     } else if (isQuiet) {
       this.listener.onQuiet();
     }

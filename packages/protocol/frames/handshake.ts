@@ -9,6 +9,15 @@ export const MAX_HANDSHAKE_BYTES = 16 * 1024;
 /** Stands for a store whose identity the server has not learned yet. It matches no store. */
 export const NO_STORE_ID = '0'.repeat(32);
 
+// Nest's stock TCP server never answers a hello. Older releases wait in silence for a `#`, and newer
+// ones hang up. A frozen or stopping provider does the same, so the client can only list the causes.
+const STOCK_SERVER =
+  "be a Transport.TCP server, which needs a WireServer in its place or Nest's own client";
+/** What to tell a client whose hello has had no answer. */
+export const CAUSES_OF_NO_WELCOME = `it may be slow or frozen, expect TLS, or ${STOCK_SERVER}`;
+/** What to tell a client whose peer hung up on its hello. */
+export const CAUSES_OF_EARLY_CLOSE = `it may be stopping, differ in the tls option, or ${STOCK_SERVER}`;
+
 /** What each side tells the other about itself. */
 export interface PeerSettings {
   /** The ids of the codecs that it reads. */
