@@ -10,7 +10,7 @@ import type { AttemptEnd } from '../balancing/balancer.js';
 import { statusOfCode } from '../http-status.js';
 import type { Endpoint } from '../providers/endpoint.js';
 import type { InputSink } from '../streams/upload.js';
-import type { CallRequest } from './call-request.js';
+import type { EncodedCall } from './encoded-call.js';
 
 export interface AttemptOwner {
   frameFor(attempt: Attempt): RequestFrame;
@@ -41,13 +41,13 @@ export class Attempt implements Exchange, InputSink, CreditLink {
     private readonly owner: AttemptOwner,
     readonly endpoint: Endpoint,
     private readonly connection: ClientConnection,
-    request: CallRequest,
+    encoded: EncodedCall,
     private onEnd: ((end: AttemptEnd) => void) | undefined,
   ) {
-    this.payloadBytes = request.payload.length;
-    this.codec = request.codec;
-    this.isEvent = request.kind === 'event';
-    this.hasInput = request.upload !== undefined;
+    this.payloadBytes = encoded.payload.length;
+    this.codec = encoded.codec;
+    this.isEvent = encoded.kind === 'event';
+    this.hasInput = encoded.upload !== undefined;
     this.storeId = connection.storeId;
   }
 

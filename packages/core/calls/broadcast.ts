@@ -2,7 +2,7 @@ import type { Failure } from '../../protocol/index.js';
 import { type Alarm, now } from '../alarm-clock.js';
 import type { Waiter } from '../providers/provider-pool.js';
 import { CLIENT_CLOSED, timedOut } from './call-failures.js';
-import type { CallRequest } from './call-request.js';
+import type { EncodedCall } from './encoded-call.js';
 import type { ClientChannel } from './client-channel.js';
 import { EventCall } from './event-call.js';
 
@@ -31,21 +31,21 @@ export class Broadcast implements Alarm, Waiter {
 
   constructor(
     private readonly channel: ClientChannel,
-    private readonly request: CallRequest,
+    private readonly encoded: EncodedCall,
     private readonly listener: BroadcastListener,
   ) {}
 
   private get bytes(): number {
-    return this.request.head.length + this.request.payload.length;
+    return this.encoded.head.length + this.encoded.payload.length;
   }
 
   /** `spentMs` is how much of the event's time has already gone. */
   start(spentMs: number): void {
-    const { channel, request } = this;
+    const { channel, encoded } = this;
     const refusal = channel.admit(this.bytes);
     if (refusal) return this.listener.onFailure(refusal);
     this.startedAt -= spentMs;
-    const waitMs = Math.min(channel.settings.connectTimeoutMs, request.timeoutMs - spentMs);
+    const waitMs = Math.min(channel.settings.connectTimeoutMs, encoded.timeoutMs - spentMs);
     channel.clock.set(this, now() + waitMs);
     this.onPoolChange();
   }
@@ -65,7 +65,7 @@ export class Broadcast implements Alarm, Waiter {
   }
 
   onAlarm(): void {
-    const { timeoutMs } = this.request;
+    const { timeoutMs } = this.encoded;
     const isOverdue = now() >= this.startedAt + timeoutMs;
     this.abort(
       isOverdue ? timedOut('timeoutMs', timeoutMs) : this.channel.pool.explainUnavailable(),
@@ -73,7 +73,7 @@ export class Broadcast implements Alarm, Waiter {
   }
 
   private fanOut(): void {
-    const { channel, request, listener } = this;
+    const { channel, encoded, listener } = this;
     const targets = channel.pool.list();
     const deliveries: Delivery[] = [];
     let left = targets.length;
@@ -85,7 +85,7 @@ export class Broadcast implements Alarm, Waiter {
       };
       const onHandedBack = (): void => listener.onDropped(address);
       const callListener = { onReply: () => settle(undefined), onFailure: settle, onHandedBack };
-      return new EventCall(channel, request, callListener, target);
+      return new EventCall(channel, encoded, callListener, target);
     });
     this.stopWaiting(calls);
     for (const call of calls) call.start(now() - this.startedAt);

@@ -9,8 +9,8 @@ import type { Backoff } from '../backoff.js';
 import type { Endpoint } from '../providers/endpoint.js';
 import type { Attempt } from './attempt.js';
 import { CLIENT_CLOSED, linkLost } from './call-failures.js';
-import type { CallRequest, EventListener } from './call-request.js';
-import { Call } from './call.js';
+import type { EncodedCall, EventListener } from './encoded-call.js';
+import { RoutedCall } from './routed-call.js';
 import type { ClientChannel } from './client-channel.js';
 import type { EventOrder, OrderedEvent } from './event-order.js';
 
@@ -18,7 +18,7 @@ import type { EventOrder, OrderedEvent } from './event-order.js';
 const ALL_BUSY: Backoff = { firstMs: 2, maxMs: 10 };
 
 /** An event's delivery: in order, and never again once a provider may have taken it. */
-export class EventCall extends Call implements OrderedEvent {
+export class EventCall extends RoutedCall implements OrderedEvent {
   previous: OrderedEvent | undefined;
   next: OrderedEvent | undefined;
   private readonly order: EventOrder;
@@ -26,11 +26,11 @@ export class EventCall extends Call implements OrderedEvent {
   /** `target` is the only provider that may take the event, if it is part of a broadcast. */
   constructor(
     channel: ClientChannel,
-    request: CallRequest,
+    encoded: EncodedCall,
     protected override readonly listener: EventListener,
     private readonly target?: Endpoint,
   ) {
-    super(channel, request, listener);
+    super(channel, encoded, listener);
     this.order = (target ?? channel).events;
   }
 
@@ -46,7 +46,7 @@ export class EventCall extends Call implements OrderedEvent {
   }
 
   frameFor({ id }: Attempt): RequestFrame {
-    const { codec, head, payload, flags, attemptTimeoutMs } = this.request;
+    const { codec, head, payload, flags, attemptTimeoutMs } = this.encoded;
     if (attemptTimeoutMs !== Infinity) this.setAlarm(now() + attemptTimeoutMs);
     const type = FrameType.Event;
     return { type, codec, id, timeoutMs: 0, attempt: 1, flags, retry: undefined, head, payload };

@@ -4,10 +4,10 @@ import type { WireError } from '../errors/wire-error.js';
 import { errorOf } from './answer-reader.js';
 import { type CallSite, serialized } from './call-site.js';
 import type { CallConfig } from './client-options.js';
-import { OutgoingRequest } from './outgoing-request.js';
+import { OutgoingMessage } from './outgoing-message.js';
 
 /** What `emit` and `broadcast` share. An event has no retries, and inherits no deadline: it is not part of a reply. */
-export abstract class OutgoingEvent<Result> extends OutgoingRequest {
+export abstract class OutgoingEvent<Result> extends OutgoingMessage {
   readonly kind = 'event';
 
   constructor(

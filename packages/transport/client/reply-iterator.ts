@@ -7,7 +7,7 @@ import {
 } from '../../protocol/index.js';
 import { ValueQueue } from '../value-queue.js';
 import type { CallObserver } from './call-site.js';
-import type { OutgoingCall } from './outgoing-call.js';
+import type { OutgoingSend } from './outgoing-send.js';
 
 /** A provider of release 0.1 knows nothing of credit, and sends as fast as it can. */
 const MAX_UNREAD_BYTES = 64 * 1024 * 1024;
@@ -27,7 +27,7 @@ interface Unread {
 /** One iteration of `WireClient.stream`. Reading a value gives the provider credit for another. */
 export class ReplyIterator<Value> implements AsyncIterableIterator<Value> {
   private readonly queue = new ValueQueue<Unread>();
-  private call: OutgoingCall | undefined;
+  private call: OutgoingSend | undefined;
   /** Set from the first value on. */
   private window: CreditWindow | undefined;
   private isOver = false;
@@ -36,7 +36,7 @@ export class ReplyIterator<Value> implements AsyncIterableIterator<Value> {
 
   /** `start` makes the call, at the first read. */
   constructor(
-    private readonly start: (observer: CallObserver) => OutgoingCall,
+    private readonly start: (observer: CallObserver) => OutgoingSend,
     private readonly pool: CreditPool,
   ) {}
 
@@ -65,7 +65,7 @@ export class ReplyIterator<Value> implements AsyncIterableIterator<Value> {
     return Promise.resolve({ done: true, value: undefined });
   }
 
-  private abort({ abortError }: OutgoingCall): void {
+  private abort({ abortError }: OutgoingSend): void {
     this.queue.clear();
     this.unreadBytes = 0;
     this.hasFailed = true;

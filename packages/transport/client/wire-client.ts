@@ -32,7 +32,7 @@ import { HeadEncoder } from './head-encoder.js';
 import { createChannel, OPEN_SOCKET } from './create-channel.js';
 import type { CallObserver, CallSite, Packet } from './call-site.js';
 import { type BroadcastResult, OutgoingBroadcast } from './outgoing-broadcast.js';
-import { OutgoingCall } from './outgoing-call.js';
+import { OutgoingSend } from './outgoing-send.js';
 import { OutgoingEmit } from './outgoing-event.js';
 import { ProcessHold } from './process-hold.js';
 import { ReplyIterator } from './reply-iterator.js';
@@ -114,9 +114,9 @@ export class WireClient extends PortableClient {
   ): AsyncIterable<Result> {
     const hold = this.holdAfterClose;
     const startCall = this.starter(pattern, data, options);
-    const start = (observer: CallObserver): OutgoingCall =>
+    const start = (observer: CallObserver): OutgoingSend =>
       startCall(
-        new OutgoingCall(this.site, hold ? hold.during(observer) : observer, RequestFlag.Credit),
+        new OutgoingSend(this.site, hold ? hold.during(observer) : observer, RequestFlag.Credit),
       );
     const values = {
       [Symbol.asyncIterator]: () => new ReplyIterator<Result>(start, this.credit),
@@ -218,7 +218,7 @@ export class WireClient extends PortableClient {
       error: (err: unknown) => callback({ err, isDisposed: true }),
       complete: () => callback({ isDisposed: true }),
     };
-    const call = new OutgoingCall(this.site, observer);
+    const call = new OutgoingSend(this.site, observer);
     call.start(packet, undefined, ambientCall.getStore());
     return () => call.unsubscribe();
   }
@@ -230,11 +230,11 @@ export class WireClient extends PortableClient {
     });
   }
 
-  private observe<Result>(start: (call: OutgoingCall) => OutgoingCall): Observable<Result> {
+  private observe<Result>(start: (call: OutgoingSend) => OutgoingSend): Observable<Result> {
     const hold = this.holdAfterClose;
     return new Observable<Result>((subscriber) => {
       if (hold) subscriber.add(hold.take());
-      return start(new OutgoingCall(this.site, subscriber));
+      return start(new OutgoingSend(this.site, subscriber));
     });
   }
 
@@ -275,9 +275,9 @@ export class WireClient extends PortableClient {
     pattern: unknown,
     data: unknown,
     options: CallOptions | undefined,
-  ): (call: OutgoingCall) => OutgoingCall {
+  ): (call: OutgoingSend) => OutgoingSend {
     const madeBy = ambientCall.getStore();
-    const start = (call: OutgoingCall): OutgoingCall => {
+    const start = (call: OutgoingSend): OutgoingSend => {
       call.start({ pattern, data }, options, madeBy);
       return call;
     };

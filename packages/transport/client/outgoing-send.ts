@@ -2,7 +2,7 @@ import {
   type CallListener,
   cancelled,
   type ClientChannel,
-  RequestCall,
+  RetryingCall,
   Upload,
   type UploadListener,
 } from '../../core/index.js';
@@ -21,7 +21,7 @@ import { KEY_WITH_INPUT } from '../idempotency-key.js';
 import { decodeReply, errorOf } from './answer-reader.js';
 import { type CallObserver, type CallSite, serialized } from './call-site.js';
 import type { CallConfig } from './client-options.js';
-import { OutgoingRequest } from './outgoing-request.js';
+import { OutgoingMessage } from './outgoing-message.js';
 
 const INHERITED_ADVICE =
   ' Its deadline was inherited from the request being served. A call that must outlast that request, such as a refund, needs inheritDeadline: false.';
@@ -30,9 +30,9 @@ const INHERITED_ADVICE =
 const usedInputs = new WeakSet<object>();
 
 /** One subscription to `send`, or iteration of `stream`. It gives the answer to an observer. */
-export class OutgoingCall extends OutgoingRequest implements CallListener, UploadListener {
+export class OutgoingSend extends OutgoingMessage implements CallListener, UploadListener {
   readonly kind = 'request';
-  private call: RequestCall | undefined;
+  private call: RetryingCall | undefined;
   /** The request that an upload is made for. */
   private served: AmbientCall | undefined;
   private onReplay: (() => unknown) | undefined;
@@ -96,7 +96,7 @@ export class OutgoingCall extends OutgoingRequest implements CallListener, Uploa
   }
 
   protected send(channel: ClientChannel, spentMs: number): void {
-    this.stage = this.call = new RequestCall(channel, this, this);
+    this.stage = this.call = new RetryingCall(channel, this, this);
     this.call.start(spentMs);
   }
 

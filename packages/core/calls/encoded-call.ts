@@ -2,7 +2,7 @@ import type { Failure, ReplyFrame } from '../../protocol/index.js';
 import type { BalancedCall } from '../balancing/balancer.js';
 import type { Upload } from '../streams/upload.js';
 
-export interface CallRequest extends BalancedCall {
+export interface EncodedCall extends BalancedCall {
   readonly kind: 'request' | 'event';
   readonly codec: number;
   readonly head: Uint8Array;

@@ -9,7 +9,7 @@ import { Endpoint } from '../providers/endpoint.js';
 import type { Waiter } from '../providers/provider-pool.js';
 import { Attempt, type AttemptOwner } from './attempt.js';
 import { CLIENT_CLOSED, timedOut } from './call-failures.js';
-import type { CallListener, CallRequest } from './call-request.js';
+import type { CallListener, EncodedCall } from './encoded-call.js';
 import type { ClientChannel } from './client-channel.js';
 import { RetryState } from './retry-state.js';
 
@@ -25,7 +25,7 @@ export type CallState =
   'waiting' | 'held' | 'pausing' | 'trying' | 'listening' | 'streaming' | 'ended';
 
 /** Finds a provider for a call's attempts, within its deadline. The subclasses deal with what comes of them. */
-export abstract class Call implements AttemptOwner, Alarm, Waiter {
+export abstract class RoutedCall implements AttemptOwner, Alarm, Waiter {
   alarmAt = Infinity;
   alarmIndex = -1;
   /** The provider of the latest attempt. */
@@ -39,7 +39,7 @@ export abstract class Call implements AttemptOwner, Alarm, Waiter {
 
   constructor(
     protected readonly channel: ClientChannel,
-    protected readonly request: CallRequest,
+    protected readonly encoded: EncodedCall,
     protected readonly listener: CallListener,
   ) {}
 
@@ -57,13 +57,13 @@ export abstract class Call implements AttemptOwner, Alarm, Waiter {
 
   /** `spentMs` is how much of the call's time has already gone. */
   start(spentMs: number = 0): void {
-    const { channel, request } = this;
+    const { channel, encoded } = this;
     const refusal =
-      request.timeoutMs > 0
-        ? channel.admit(request.head.length + request.payload.length)
+      encoded.timeoutMs > 0
+        ? channel.admit(encoded.head.length + encoded.payload.length)
         : timedOut('timeoutMs', 0);
     if (refusal) return this.listener.onFailure(refusal);
-    this.deadlineAt = this.startedAt + request.timeoutMs - spentMs;
+    this.deadlineAt = this.startedAt + encoded.timeoutMs - spentMs;
     this.state = 'trying';
     this.begin();
   }
@@ -84,15 +84,15 @@ export abstract class Call implements AttemptOwner, Alarm, Waiter {
   }
 
   onAlarm(): void {
-    const { attempt, request } = this;
+    const { attempt, encoded } = this;
     attempt?.recordTimeout();
     if (now() >= this.deadlineAt) {
-      const failure = timedOut('timeoutMs', request.timeoutMs);
+      const failure = timedOut('timeoutMs', encoded.timeoutMs);
       const why = attempt ? undefined : this.explainWait();
       return this.abort(why ? { ...failure, message: `${failure.message} ${why}` } : failure);
     }
     if (attempt?.isSent)
-      return this.onOverdue(attempt, timedOut('attemptTimeoutMs', request.attemptTimeoutMs));
+      return this.onOverdue(attempt, timedOut('attemptTimeoutMs', encoded.attemptTimeoutMs));
     this.retryState?.busy.clear();
     this.route();
   }
@@ -129,19 +129,19 @@ export abstract class Call implements AttemptOwner, Alarm, Waiter {
 
   /** Starts an attempt if a provider can take one. `chosen` is one that has been picked already. */
   protected route(chosen?: Endpoint): void {
-    const { channel, request } = this;
+    const { channel, encoded } = this;
     if (channel.pool.isClosed) return this.abort(CLIENT_CLOSED);
     const candidates = chosen?.connection ? [chosen] : this.candidates();
     if (candidates.length === 0 || (!chosen && !this.maySend())) return this.wait();
-    const endpoint = channel.pick(candidates, request);
+    const endpoint = channel.pick(candidates, encoded);
     if (!(endpoint instanceof Endpoint)) return this.giveUp(endpoint);
 
     this.enter('trying');
     if (!this.retryState?.lastRefusal) this.giveUpAt = Infinity;
     this.setAlarm(this.retryState?.unanswered?.resendBy ?? Infinity);
     this.address = endpoint.address;
-    const onEnd = channel.observer?.observe(endpoint, request);
-    this.attempt = new Attempt(this, endpoint, endpoint.connection!, request, onEnd);
+    const onEnd = channel.observer?.observe(endpoint, encoded);
+    this.attempt = new Attempt(this, endpoint, endpoint.connection!, encoded, onEnd);
     this.attempt.start();
   }
 
@@ -167,12 +167,12 @@ export abstract class Call implements AttemptOwner, Alarm, Waiter {
   }
 
   protected enter(state: CallState): void {
-    const { channel, request, state: before } = this;
+    const { channel, encoded, state: before } = this;
     this.state = state;
     if (before === 'waiting' || before === 'pausing') channel.pool.stopWaiting(this);
     if (before === 'streaming' || (state !== 'streaming' && state !== 'ended')) return;
     channel.clock.clear(this);
-    channel.release(request.head.length + request.payload.length);
+    channel.release(encoded.head.length + encoded.payload.length);
     this.onSettled?.();
   }
 

@@ -12,7 +12,7 @@ import type { Endpoint } from '../providers/endpoint.js';
 import type { Attempt } from './attempt.js';
 import { CLIENT_CLOSED, linkLost, notResent } from './call-failures.js';
 import { RESEND_WINDOW_MS } from './call-identity.js';
-import { Call } from './call.js';
+import { RoutedCall } from './routed-call.js';
 import { RetryState, type UnansweredAttempt } from './retry-state.js';
 
 const RESEND: Backoff = { firstMs: 25, maxMs: 2000 };
@@ -21,7 +21,7 @@ const ALL_BUSY: Backoff = { firstMs: 10, maxMs: 250 };
 const FREE_SENDS = 3;
 
 /** A request's replies, and the policy for resending it when an attempt goes unanswered. */
-export class RequestCall extends Call {
+export class RetryingCall extends RoutedCall {
   /** Most calls are sent within `start`, and need not read the clock again. */
   private isStarting = true;
   /** Attempts that timed out. They stay open, and the first answer from any attempt counts. Never empty. */
@@ -36,7 +36,7 @@ export class RequestCall extends Call {
   }
 
   frameFor(attempt: Attempt): RequestFrame {
-    const { codec, head, payload, flags, attemptTimeoutMs } = this.request;
+    const { codec, head, payload, flags, attemptTimeoutMs } = this.encoded;
     const time = this.isStarting ? this.startedAt : now();
     if (attemptTimeoutMs !== Infinity || this.retryState) this.setAlarm(time + attemptTimeoutMs);
     const leftMs = Math.max(Math.ceil(this.deadlineAt - time), 1);
@@ -69,15 +69,15 @@ export class RequestCall extends Call {
   }
 
   onCredit(attempt: Attempt, bytes: number): void {
-    if (bytes === 0) this.request.upload?.stop();
-    else this.request.upload?.start(attempt);
+    if (bytes === 0) this.encoded.upload?.stop();
+    else this.encoded.upload?.start(attempt);
     this.onInputSent();
   }
 
   /** An upload that is making progress does not time out. */
   onInputSent(): void {
-    if (this.state !== 'trying' || !this.request.upload) return;
-    this.deadlineAt = now() + this.request.renewTimeoutMs();
+    if (this.state !== 'trying' || !this.encoded.upload) return;
+    this.deadlineAt = now() + this.encoded.renewTimeoutMs();
     this.setAlarm(Infinity);
   }
 
@@ -118,7 +118,7 @@ export class RequestCall extends Call {
   protected begin(): void {
     const { identity, budget, busyBudget } = this.channel;
     busyBudget.recordCall();
-    if (this.request.retries > 0) {
+    if (this.encoded.retries > 0) {
       this.slot = identity.takeSlot();
       this.callId = identity.nextCallId();
       budget.recordCall(this.startedAt);
@@ -161,7 +161,7 @@ export class RequestCall extends Call {
   }
 
   protected onOverdue(attempt: Attempt, failure: Failure): void {
-    if (this.attempts > this.request.retries) return this.abort(failure);
+    if (this.attempts > this.encoded.retries) return this.abort(failure);
     (this.overdue ??= []).push(attempt);
     this.resend(attempt, 'attempt-timeout', failure);
   }
@@ -182,8 +182,8 @@ export class RequestCall extends Call {
 
   /** The attempt may have run. With retries, the provider's record makes another one safe. */
   private resend(attempt: Attempt, reason: UnansweredAttempt['reason'], failure: Failure): void {
-    const { channel, request } = this;
-    if (this.attempts > request.retries) return this.giveUp(failure);
+    const { channel, encoded } = this;
+    if (this.attempts > encoded.retries) return this.giveUp(failure);
     const retryState = (this.retryState ??= new RetryState());
     const { endpoint, storeId } = attempt;
     const resendBy = this.startedAt + RESEND_WINDOW_MS;
@@ -199,7 +199,7 @@ export class RequestCall extends Call {
     this.setAlarm(now() + backoffMs(RESEND, retryState.resends));
     channel.pool.wait(this);
     const { address } = endpoint;
-    channels.retry.publish({ pattern: request.pattern, attempt: this.attempts, reason, address });
+    channels.retry.publish({ pattern: encoded.pattern, attempt: this.attempts, reason, address });
   }
 
   private noteTaken(): void {

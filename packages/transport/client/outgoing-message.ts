@@ -1,6 +1,6 @@
 import { AsyncResource } from 'node:async_hooks';
 import {
-  type CallRequest,
+  type EncodedCall,
   cancelled,
   channels,
   type ClientCallMessage,
@@ -44,8 +44,8 @@ type Pending = Promise<Failure | undefined> | undefined;
  * A call's way out: from a packet and its options to the bytes that are sent. It is an `AsyncResource`
  * so that the answer arrives in the caller's own context, not in that of the socket.
  */
-export abstract class OutgoingRequest extends AsyncResource implements CallRequest, PreparedCall {
-  // These fields implement `CallRequest`. A separate object would be one more allocation for each call.
+export abstract class OutgoingMessage extends AsyncResource implements EncodedCall, PreparedCall {
+  // These fields implement `EncodedCall`. A separate object would be one more allocation for each call.
   pattern = '';
   hashKey: string | undefined;
   codec = 0;
