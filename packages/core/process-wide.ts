@@ -1,4 +1,7 @@
 /** One value for the whole process, so that the ESM and CommonJS copies of the package share it. */
 export function processWide<Value>(name: string, create: () => Value): Value {
-  return ((globalThis as Record<symbol, Value>)[Symbol.for(`nestwire.${name}`)] ??= create());
+  const globals = globalThis as Record<symbol, Value>;
+  const key = Symbol.for(`nestwire.${name}`);
+  globals[key] ??= create();
+  return globals[key];
 }

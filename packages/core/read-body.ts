@@ -7,7 +7,8 @@ export async function readBody(
   const chunks: Uint8Array[] = [];
   let bytes = 0;
   for await (const chunk of (response.body ?? []) as AsyncIterable<Uint8Array>) {
-    if ((bytes += chunk.length) > maxBytes) throw new Error(`${what} is over ${maxBytes} bytes.`);
+    bytes += chunk.length;
+    if (bytes > maxBytes) throw new Error(`${what} is over ${maxBytes} bytes.`);
     chunks.push(chunk);
   }
   return Buffer.concat(chunks);

@@ -12,14 +12,16 @@ export function segmentsMatch(
   let swallowedUpTo = 0;
   for (let index = 0; index < segments.length;) {
     if (pattern[inPattern] === many) {
-      afterWildcard = ++inPattern;
+      inPattern++;
+      afterWildcard = inPattern;
       swallowedUpTo = index;
     } else if (pattern[inPattern] === '*' || pattern[inPattern] === segments[index]) {
       inPattern++;
       index++;
     } else if (afterWildcard >= 0) {
       inPattern = afterWildcard;
-      index = ++swallowedUpTo;
+      swallowedUpTo++;
+      index = swallowedUpTo;
     } else {
       return false;
     }

@@ -19,7 +19,8 @@ export class ThrottledLog<Kind extends string = string> {
   warn(kind: Kind, message: string): void {
     const window = this.windows.get(kind);
     if (window && now() - window.startedAt < WINDOW_MS) {
-      if (++window.lines <= LINES_PER_WINDOW) this.logger.warn(message);
+      window.lines++;
+      if (window.lines <= LINES_PER_WINDOW) this.logger.warn(message);
       return;
     }
     const skipped = (window?.lines ?? 0) - LINES_PER_WINDOW;

@@ -23,6 +23,7 @@ export class LinkedList<Item extends Linked<Item>> {
     else this.first = next;
     if (next) next.previous = previous;
     else this.last = previous;
-    item.previous = item.next = undefined;
+    item.previous = undefined;
+    item.next = undefined;
   }
 }

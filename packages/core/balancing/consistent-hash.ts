@@ -16,7 +16,10 @@ export function consistentHash(fallback: Balancer): Balancer {
       let picked = providers[0];
       for (const provider of providers) {
         let seed = seeds.get(provider);
-        if (seed === undefined) seeds.set(provider, (seed = crc32(provider.address)));
+        if (seed === undefined) {
+          seed = crc32(provider.address);
+          seeds.set(provider, seed);
+        }
         const score = Math.log((scramble(key ^ seed) + 0.5) / 2 ** 32) / provider.weight;
         if (score > bestScore) {
           bestScore = score;

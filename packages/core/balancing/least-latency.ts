@@ -44,7 +44,10 @@ class PatternStats {
 
   of(provider: Provider): PeakEwma {
     let ewma = this.providers.get(provider);
-    if (!ewma) this.providers.set(provider, (ewma = new PeakEwma()));
+    if (!ewma) {
+      ewma = new PeakEwma();
+      this.providers.set(provider, ewma);
+    }
     return ewma;
   }
 }
@@ -66,8 +69,10 @@ export class LeastLatency implements ObservingBalancer {
 
   pick<P extends Provider>(providers: readonly P[], call: BalancedCall): P {
     const index = drawByWeight(providers, this.random);
-    const [first, rival] = [providers[index], drawRival(providers, index, this.random)];
-    const [stats, time] = [this.statsOf(call), this.clock()];
+    const first = providers[index];
+    const rival = drawRival(providers, index, this.random);
+    const stats = this.statsOf(call);
+    const time = this.clock();
     const meanWeight = (first.weight + rival.weight) / 2;
     const costOf = (provider: Provider): number => {
       const ewma = stats.of(provider);
@@ -82,7 +87,8 @@ export class LeastLatency implements ObservingBalancer {
 
   observe(provider: Provider, call: BalancedCall): (end: AttemptEnd) => void {
     const stats = this.statsOf(call);
-    const [ewma, startedAt] = [stats.of(provider), this.clock()];
+    const ewma = stats.of(provider);
+    const startedAt = this.clock();
     ewma.pending++;
     stats.pending++;
     return (end) => {
@@ -101,8 +107,10 @@ export class LeastLatency implements ObservingBalancer {
 
   private statsOf({ pattern }: BalancedCall): PatternStats {
     let stats = this.patterns.get(pattern);
-    if (!stats && this.patterns.size < MAX_PATTERNS)
-      this.patterns.set(pattern, (stats = new PatternStats()));
+    if (!stats && this.patterns.size < MAX_PATTERNS) {
+      stats = new PatternStats();
+      this.patterns.set(pattern, stats);
+    }
     return stats ?? this.others;
   }
 }

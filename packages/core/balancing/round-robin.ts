@@ -10,7 +10,10 @@ export function roundRobin(): Balancer {
       let picked = providers[0];
       for (const provider of providers) {
         let account = accounts.get(provider);
-        if (!account) accounts.set(provider, (account = { credit: 0 }));
+        if (!account) {
+          account = { credit: 0 };
+          accounts.set(provider, account);
+        }
         account.credit += provider.weight;
         totalWeight += provider.weight;
         if (account.credit > richest.credit) {

@@ -12,7 +12,10 @@ const tables = new WeakMap<readonly Provider[], AliasTable>();
 /** Draws an index by weight, in the same time for any number of providers (Walker's alias method). */
 export function drawByWeight(providers: readonly Provider[], random: Random): number {
   let table = tables.get(providers);
-  if (!table) tables.set(providers, (table = buildTable(providers)));
+  if (!table) {
+    table = buildTable(providers);
+    tables.set(providers, table);
+  }
   const point = random() * providers.length;
   const column = Math.floor(point);
   return point - column < table.shares[column] ? column : table.aliases[column];
@@ -34,7 +37,8 @@ function buildTable(providers: readonly Provider[]): AliasTable {
     const donor = over.pop()!;
     aliases[short] = donor;
     shares[donor] -= 1 - shares[short];
-    (shares[donor] < 1 ? under : over).push(donor);
+    if (shares[donor] < 1) under.push(donor);
+    else over.push(donor);
   }
   return { shares, aliases };
 }

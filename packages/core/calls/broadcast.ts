@@ -81,7 +81,8 @@ export class Broadcast implements Alarm, Waiter {
       const { address } = target;
       const settle = (failure: Failure | undefined): void => {
         deliveries[index] = { address, failure };
-        if (--left === 0) listener.onDeliveries(deliveries);
+        left--;
+        if (left === 0) listener.onDeliveries(deliveries);
       };
       const onHandedBack = (): void => listener.onDropped(address);
       const callListener = { onReply: () => settle(undefined), onFailure: settle, onHandedBack };

@@ -25,7 +25,10 @@ export class CallIdentity {
   }
 
   takeSlot(): number {
-    return this.freeSlots.pop() ?? this.slotCount++;
+    const free = this.freeSlots.pop();
+    if (free !== undefined) return free;
+    this.slotCount++;
+    return this.slotCount - 1;
   }
 
   freeSlot(slot: number): void {

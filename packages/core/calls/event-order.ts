@@ -50,12 +50,13 @@ export class EventOrder {
   private release(): void {
     if (this.isReleasing) return;
     this.isReleasing = true;
-    for (
-      let tried, event;
-      (event = this.firstNotOnItsWay(undefined)) && event !== tried;
-      tried = event
-    ) {
+    let event = this.firstNotOnItsWay(undefined);
+    while (event) {
       event.release();
+      const next = this.firstNotOnItsWay(undefined);
+      // It is still waiting for a provider, and the later events must not overtake it.
+      if (next === event) break;
+      event = next;
     }
     this.isReleasing = false;
   }
@@ -63,8 +64,9 @@ export class EventOrder {
   /** The first event within the window that is not on its way, or is `wanted`. */
   private firstNotOnItsWay(wanted: OrderedEvent | undefined): OrderedEvent | undefined {
     let event = this.events.first;
-    for (let index = 0; event && index < this.window; index++, event = event.next) {
+    for (let index = 0; event && index < this.window; index++) {
       if (event === wanted || !event.isOnItsWay) return event;
+      event = event.next;
     }
     return undefined;
   }

@@ -32,12 +32,15 @@ export class RetryState {
     this.lastRefusal = failure;
     // A first attempt is refused for its store only if the provider's identity has just changed.
     const isOnOtherStore = failure.refusal === 'other-store' && this.unanswered !== undefined;
-    (isOnOtherStore ? this.onOtherStore : this.busy).add(endpoint);
+    if (isOnOtherStore) this.onOtherStore.add(endpoint);
+    else this.busy.add(endpoint);
   }
 
   /** How long to wait before the busy providers are tried again. */
   nextPauseMs(backoff: Backoff): number {
-    return this.busy.size > 0 || this.isOutOfBudget ? backoffMs(backoff, ++this.pauses) : Infinity;
+    if (this.busy.size === 0 && !this.isOutOfBudget) return Infinity;
+    this.pauses++;
+    return backoffMs(backoff, this.pauses);
   }
 
   candidates(connected: readonly Endpoint[]): Endpoint[] {

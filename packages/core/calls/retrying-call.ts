@@ -162,7 +162,8 @@ export class RetryingCall extends RoutedCall {
 
   protected onOverdue(attempt: Attempt, failure: Failure): void {
     if (this.attempts > this.encoded.retries) return this.abort(failure);
-    (this.overdue ??= []).push(attempt);
+    this.overdue ??= [];
+    this.overdue.push(attempt);
     this.resend(attempt, 'attempt-timeout', failure);
   }
 
@@ -184,11 +185,13 @@ export class RetryingCall extends RoutedCall {
   private resend(attempt: Attempt, reason: UnansweredAttempt['reason'], failure: Failure): void {
     const { channel, encoded } = this;
     if (this.attempts > encoded.retries) return this.giveUp(failure);
-    const retryState = (this.retryState ??= new RetryState());
+    this.retryState ??= new RetryState();
+    const { retryState } = this;
     const { endpoint, storeId } = attempt;
     const resendBy = this.startedAt + RESEND_WINDOW_MS;
     retryState.unanswered = { reason, endpoint, storeId, failure, resendBy };
-    retryState.lastRefusal = this.attempt = undefined;
+    retryState.lastRefusal = undefined;
+    this.attempt = undefined;
     if (!attempt.keepsRecords)
       return this.giveUp(notResent(failure, 'The provider keeps no records of its calls.'));
     if (!channel.budget.tryRetry(now()))

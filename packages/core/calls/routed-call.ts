@@ -1,5 +1,6 @@
 import {
   type Failure,
+  type Outcome,
   REPLACED,
   type ReplyFrame,
   type RequestFrame,
@@ -71,8 +72,7 @@ export abstract class RoutedCall implements AttemptOwner, Alarm, Waiter {
   /** Ends the call from this side. A `'not-run'` failure is corrected for what has been sent. */
   abort(failure: Failure): void {
     if (this.state === 'ended') return;
-    const mayHaveRun = this.attempt?.isSent === true || this.retryState?.unanswered !== undefined;
-    const outcome = this.state === 'streaming' ? 'ran' : mayHaveRun ? 'unknown' : 'not-run';
+    const outcome = this.outcomeSoFar;
     this.enter('ended');
     this.attempt?.cancel();
     this.fail(failure.outcome === 'not-run' ? { ...failure, outcome } : failure);
@@ -162,7 +162,8 @@ export abstract class RoutedCall implements AttemptOwner, Alarm, Waiter {
   protected onRefused(attempt: Attempt, failure: Failure): void {
     this.attempt = undefined;
     if (failure === REPLACED) return this.route(attempt.endpoint);
-    (this.retryState ??= new RetryState()).noteRefusal(attempt.endpoint, failure);
+    this.retryState ??= new RetryState();
+    this.retryState.noteRefusal(attempt.endpoint, failure);
     this.moveOn();
   }
 
@@ -170,7 +171,8 @@ export abstract class RoutedCall implements AttemptOwner, Alarm, Waiter {
     const { channel, encoded, state: before } = this;
     this.state = state;
     if (before === 'waiting' || before === 'pausing') channel.pool.stopWaiting(this);
-    if (before === 'streaming' || (state !== 'streaming' && state !== 'ended')) return;
+    const hasJustSettled = before !== 'streaming' && (state === 'streaming' || state === 'ended');
+    if (!hasJustSettled) return;
     channel.clock.clear(this);
     channel.release(encoded.head.length + encoded.payload.length);
     this.onSettled?.();
@@ -181,6 +183,12 @@ export abstract class RoutedCall implements AttemptOwner, Alarm, Waiter {
 
   protected setAlarm(stepEndsAt: number): void {
     this.channel.clock.set(this, Math.min(stepEndsAt, this.deadlineAt));
+  }
+
+  private get outcomeSoFar(): Outcome {
+    if (this.state === 'streaming') return 'ran';
+    const mayHaveRun = this.attempt?.isSent === true || this.retryState?.unanswered !== undefined;
+    return mayHaveRun ? 'unknown' : 'not-run';
   }
 
   /** Why a call that has run out of time was with no provider, if that is known. */

@@ -19,7 +19,8 @@ export class CarryOver {
   }
 
   start(): void {
-    const endsAt = (this.endsAt = now() + this.periodMs);
+    const endsAt = now() + this.periodMs;
+    this.endsAt = endsAt;
     for (const instance of this.lastListed)
       this.carried.set(formatAddress(instance), { instance, endsAt });
   }

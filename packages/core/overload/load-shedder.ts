@@ -63,11 +63,15 @@ export class LoadShedder {
     if (this.size === 0) return false;
     const timeoutMs = this.measureFor(givenMs);
     if (!this.isShedding(time, timeoutMs)) {
-      if (!this.isOverloaded(time, timeoutMs)) return ((this.suspectedSince = Infinity), false);
+      if (!this.isOverloaded(time, timeoutMs)) {
+        this.suspectedSince = Infinity;
+        return false;
+      }
       this.suspectedSince = Math.min(this.suspectedSince, time);
       if (time - this.suspectedSince < GRACE_MS) return false;
       this.suspectedSince = Infinity;
-      this.drainAt = time + (this.drainAfterMs = DRAIN_AFTER_MS.first);
+      this.drainAfterMs = DRAIN_AFTER_MS.first;
+      this.drainAt = time + this.drainAfterMs;
     }
     const isDraining =
       time >= this.drainAt && time < Math.min(this.drainAt, this.refusedAt) + timeoutMs;
@@ -95,7 +99,11 @@ export class LoadShedder {
       previous: undefined,
       next: undefined,
     };
-    if (this.size++ === 0) [this.progressAt, this.suspectedSince] = [time, Infinity];
+    if (this.size === 0) {
+      this.progressAt = time;
+      this.suspectedSince = Infinity;
+    }
+    this.size++;
     this.admittedAt = time;
     this.waiting.add(ticket);
     return ticket;
@@ -116,12 +124,13 @@ export class LoadShedder {
     this.notePace(time);
     // An old call that this one has overtaken is stuck, and is not in the queue.
     for (
-      let old;
-      (old = this.waiting.first) && old.admittedAt < ticket.admittedAt;
-      this.withdraw(old)
+      let old = this.waiting.first;
+      old && old.admittedAt < ticket.admittedAt;
+      old = this.waiting.first
     ) {
       if (time - old.admittedAt < 2 * (old.timeoutMs === Infinity ? UNLIMITED_MS : old.timeoutMs))
         break;
+      this.withdraw(old);
     }
   }
 

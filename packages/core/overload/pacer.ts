@@ -54,7 +54,8 @@ export class Pacer {
   }
 
   private charge(workload: Workload, startedAt?: number): void {
-    if (this.calls++ === 0) {
+    this.calls++;
+    if (this.calls === 1) {
       this.startedAt = startedAt ?? this.clock();
       this.atNextTurn(() => this.endTurn());
     }
@@ -85,7 +86,8 @@ export class Pacer {
     for (const workload of this.started.splice(0))
       workload.costMs = Math.min(workload.costMs * error, TURN_MS);
     this.turn++;
-    this.calls = this.plannedMs = 0;
+    this.calls = 0;
+    this.plannedMs = 0;
     while (this.queue.length > 0 && this.hasRoomFor(this.queue.peekFront()!.workload)) {
       const { workload, start } = this.queue.shift()!;
       if (start()) this.charge(workload, time);

@@ -18,13 +18,16 @@ export class Ejection {
 
   /** Returns whether the provider is now due to be ejected. */
   recordFailure(): boolean {
-    return !this.isEjected && ++this.failures >= FAILURES_TO_EJECT;
+    if (this.isEjected) return false;
+    this.failures++;
+    return this.failures >= FAILURES_TO_EJECT;
   }
 
   /** Returns how long to wait before probing. */
   eject(random?: Random): number {
     this.isEjected = true;
-    return backoffMs(EJECTION_TIME, ++this.strikes, random);
+    this.strikes++;
+    return backoffMs(EJECTION_TIME, this.strikes, random);
   }
 
   /** A probe proves little, so one more failure before an answer ejects the provider again. */

@@ -97,7 +97,9 @@ export class Endpoint implements Provider, DialListener {
   }
 
   recordFailure(): void {
-    if (this.isStopped || !this.ejection.recordFailure() || !this.listener.canSpare(this)) return;
+    if (this.isStopped) return;
+    const isDue = this.ejection.recordFailure();
+    if (!isDue || !this.listener.canSpare(this)) return;
     this.scheduleProbe();
     this.announceEjection();
   }

@@ -90,7 +90,10 @@ export class ProviderPool implements EndpointListener {
         resolve(condition());
       };
       const waiter: Waiter = {
-        onPoolChange: () => (this.isClosed || condition() ? finish() : this.wait(waiter)),
+        onPoolChange: () => {
+          if (this.isClosed || condition()) finish();
+          else this.wait(waiter);
+        },
       };
       const timer = setTimeout(finish, this.settings.connectTimeoutMs);
       waiter.onPoolChange();
@@ -167,7 +170,8 @@ export class ProviderPool implements EndpointListener {
     for (const [address, instance] of listed) {
       let endpoint = this.endpoints.get(address);
       if (!endpoint) {
-        this.endpoints.set(address, (endpoint = new Endpoint(instance, this.settings, this)));
+        endpoint = new Endpoint(instance, this.settings, this);
+        this.endpoints.set(address, endpoint);
         added.push(endpoint);
       }
       isChanged ||= endpoint.listedWeight !== instance.weight;

@@ -83,21 +83,23 @@ export class Source {
   }
 
   private open(): AsyncIterator<unknown> {
+    this.iterator ??= this.makeIterator();
+    return this.iterator;
+  }
+
+  private makeIterator(): AsyncIterator<unknown> {
     const { iterable, readable } = this;
-    if (this.iterator) return this.iterator;
     this.wasReadBefore = readable
       ? readable.readableDidRead
       : iterable instanceof ReadableStream && Readable.isDisturbed(iterable as unknown as Readable);
-    if (isHttpRequest(readable))
-      return (this.iterator = readable.iterator({ destroyOnReturn: false }));
-    if (!(iterable instanceof ReadableStream))
-      return (this.iterator = iterable[Symbol.asyncIterator]());
+    if (isHttpRequest(readable)) return readable.iterator({ destroyOnReturn: false });
+    if (!(iterable instanceof ReadableStream)) return iterable[Symbol.asyncIterator]();
     // Its own iterator's `return` waits for a read in progress, and a reader's `cancel` does not.
     const reader = iterable.getReader();
-    return (this.iterator = {
+    return {
       next: () => reader.read() as Promise<IteratorResult<unknown>>,
       return: () => reader.cancel().then(() => ({ done: true, value: undefined })),
-    });
+    };
   }
 }
 

@@ -30,7 +30,7 @@ export function readFast(payload: Buffer): unknown {
 
 function read(depth: number): unknown {
   if (at >= end) return UNREAD;
-  const token = bytes[at++];
+  const token = takeByte();
   if (token < 0x80) return token;
   if (token < 0x90) return readFields(token - 0x80, depth + 1);
   if (token < 0xa0) return readItems(token - 0x90, depth + 1);
@@ -45,23 +45,23 @@ function read(depth: number): unknown {
     case 0xcb:
       return view.getFloat64(take(8));
     case 0xcc:
-      return bytes[at++];
+      return takeByte();
     case 0xcd:
       return view.getUint16(take(2));
     case 0xce:
       return view.getUint32(take(4));
     case 0xd0:
-      return view.getInt8(at++);
+      return view.getInt8(take(1));
     case 0xd1:
       return view.getInt16(take(2));
     case 0xd2:
       return view.getInt32(take(4));
     case 0xd6:
-      return bytes[at++] === 0xff ? new Date(view.getUint32(take(4)) * 1000) : UNREAD;
+      return takeByte() === 0xff ? new Date(view.getUint32(take(4)) * 1000) : UNREAD;
     case 0xd7:
-      return bytes[at++] === 0xff ? readPreciseDate() : UNREAD;
+      return takeByte() === 0xff ? readPreciseDate() : UNREAD;
     case 0xd9:
-      return readString(bytes[at++]);
+      return readString(takeByte());
     case 0xda:
       return readString(view.getUint16(take(2)));
     case 0xdc:
@@ -98,7 +98,7 @@ function readItems(count: number, depth: number): unknown {
 
 /** Reads only a short ASCII key, and never `__proto__`. */
 function readKey(): string | undefined {
-  const length = bytes[at++] - 0xa0;
+  const length = takeByte() - 0xa0;
   const start = take(length);
   if (length < 1 || length > 31 || at > end) return undefined;
   const slot =
@@ -111,18 +111,22 @@ function readKey(): string | undefined {
   if (same === length) return known;
   if (!isAscii(start, at)) return undefined;
   const key = bytes.toString('latin1', start, at);
-  return key === '__proto__' ? undefined : (knownKeys[slot] = key);
+  if (key === '__proto__') return undefined;
+  knownKeys[slot] = key;
+  return key;
 }
 
 function readString(length: number): unknown {
   const start = take(length);
   if (at > end) return UNREAD;
   if (!isAscii(start, at)) return bytes.toString(undefined, start, at);
-  return (asText ||= bytes.toString('latin1', 0, end)).slice(start, at);
+  asText ||= bytes.toString('latin1', 0, end);
+  return asText.slice(start, at);
 }
 
 function readPreciseDate(): unknown {
-  const [high, seconds] = [view.getUint32(take(4)), view.getUint32(take(4))];
+  const high = view.getUint32(take(4));
+  const seconds = view.getUint32(take(4));
   return high % 4e6 === 0 ? new Date(seconds * 1000 + high / 4e6) : UNREAD;
 }
 
@@ -134,5 +138,13 @@ function isAscii(start: number, stop: number): boolean {
 
 /** Moves past `length` bytes, and returns where they start. */
 function take(length: number): number {
-  return (at += length) - length;
+  const start = at;
+  at = start + length;
+  return start;
+}
+
+function takeByte(): number {
+  const start = at;
+  at = start + 1;
+  return bytes[start];
 }

@@ -13,7 +13,8 @@ const SLAB_BYTES = 8 * 1024;
 const MAX_RECORDS_BYTES = 256 * 1024;
 /** How far a header or a number, which are written unchecked, may pass the limit. */
 const SLACK_BYTES = 16;
-const [FIRST_SHAPE_ID, MAX_SHAPES] = [0x40, 64];
+const FIRST_SHAPE_ID = 0x40;
+const MAX_SHAPES = 64;
 /** Stands in for an offset once the value has turned out not to be for this writer. */
 const DECLINED = -1;
 
@@ -50,13 +51,18 @@ export function writeFast(value: unknown): Buffer | undefined {
 }
 
 function writeWithMaps(value: unknown): Buffer | undefined {
-  if (slabUsed + MAX_SMALL_BYTES + SLACK_BYTES > SLAB_BYTES)
-    [slab, slabUsed] = [areaOf(SLAB_BYTES), 0];
+  if (slabUsed + MAX_SMALL_BYTES + SLACK_BYTES > SLAB_BYTES) {
+    slab = areaOf(SLAB_BYTES);
+    slabUsed = 0;
+  }
   ({ target, view } = slab);
   limit = slabUsed + MAX_SMALL_BYTES;
   objects = 0;
-  const end = write(value, slabUsed, 0);
-  return end === DECLINED ? undefined : target.subarray(slabUsed, (slabUsed = end));
+  const start = slabUsed;
+  const end = write(value, start, 0);
+  if (end === DECLINED) return undefined;
+  slabUsed = end;
+  return target.subarray(start, end);
 }
 
 function writeWithRecords(value: unknown): Buffer | undefined {
@@ -120,7 +126,9 @@ function writeRecord(fields: Fields, known: string[][], start: number, depth: nu
     id = known.findIndex((keys) => hasKeys(fields, keys));
   let at = id < 0 ? defineShape(fields, known, start) : writeByte(FIRST_SHAPE_ID + id, start);
   if (at === DECLINED) return DECLINED;
-  let left = known[(lastShapes[depth] = id < 0 ? known.length - 1 : id)].length;
+  if (id < 0) id = known.length - 1;
+  lastShapes[depth] = id;
+  let left = known[id].length;
   if (left === 0 && mayBeStream(fields)) return DECLINED;
   for (const key in fields) {
     at = write(fields[key], at, depth);
@@ -133,14 +141,17 @@ function writeRecord(fields: Fields, known: string[][], start: number, depth: nu
 function defineShape(fields: Fields, known: string[][], start: number): number {
   const keys = Object.keys(fields);
   if (known.length === MAX_SHAPES || keys.includes('__proto__')) return DECLINED;
-  const id = FIRST_SHAPE_ID + known.push(keys) - 1;
+  const id = FIRST_SHAPE_ID + known.length;
+  known.push(keys);
   return writeItems(keys, writeByte(id, writeByte(0x72, writeByte(0xd4, start))), 0);
 }
 
 function hasKeys(fields: Fields, keys: readonly string[]): boolean {
   let index = 0;
-  for (const key in fields)
-    if (key !== keys[index++] || !Object.prototype.hasOwnProperty.call(fields, key)) return false;
+  for (const key in fields) {
+    if (key !== keys[index] || !Object.prototype.hasOwnProperty.call(fields, key)) return false;
+    index++;
+  }
   return index === keys.length;
 }
 
@@ -158,7 +169,10 @@ function writeItems(items: readonly unknown[], start: number, depth: number): nu
     return DECLINED;
   }
   let at = writeByte(length < 16 ? 0x90 | length : 0xdc, start);
-  if (length >= 16) view.setUint16((at += 2) - 2, length);
+  if (length >= 16) {
+    view.setUint16(at, length);
+    at += 2;
+  }
   for (let index = 0; index < length && at !== DECLINED; index++) {
     at = write(items[index], at, depth);
     // At this rate it would pass the limit, and the work until then would be wasted.
@@ -194,14 +208,25 @@ function writeNumber(value: number, at: number): number {
     // With records, the bytes from 0x40 are the ids of shapes.
     if (value < (shapes ? FIRST_SHAPE_ID : 0x80)) return writeByte(value, at);
     if (value < 0x100) return writeByte(value, writeByte(0xcc, at));
-    if (value < 0x10000) return (view.setUint16(writeByte(0xcd, at), value), at + 3);
-    return (view.setUint32(writeByte(0xce, at), value), at + 5);
+    if (value < 0x10000) {
+      view.setUint16(writeByte(0xcd, at), value);
+      return at + 3;
+    }
+    view.setUint32(writeByte(0xce, at), value);
+    return at + 5;
   }
-  if (value >> 0 !== value) return (view.setFloat64(writeByte(0xcb, at), value), at + 9);
+  if (value >> 0 !== value) {
+    view.setFloat64(writeByte(0xcb, at), value);
+    return at + 9;
+  }
   if (value >= -0x20) return writeByte(value, at);
   if (value >= -0x80) return writeByte(value, writeByte(0xd0, at));
-  if (value >= -0x8000) return (view.setInt16(writeByte(0xd1, at), value), at + 3);
-  return (view.setInt32(writeByte(0xd2, at), value), at + 5);
+  if (value >= -0x8000) {
+    view.setInt16(writeByte(0xd1, at), value);
+    return at + 3;
+  }
+  view.setInt32(writeByte(0xd2, at), value);
+  return at + 5;
 }
 
 /** The timestamp's forms of 32 and 64 bits, for a Date from 1970 to 2106. */
@@ -211,7 +236,10 @@ function writeDate(date: Date, start: number): number {
   const milliseconds = time % 1000;
   let at = writeByte(0xff, writeByte(milliseconds === 0 ? 0xd6 : 0xd7, start));
   // Nanoseconds, above the two bits that later seconds would need.
-  if (milliseconds !== 0) view.setUint32((at += 4) - 4, milliseconds * 4e6);
+  if (milliseconds !== 0) {
+    view.setUint32(at, milliseconds * 4e6);
+    at += 4;
+  }
   view.setUint32(at, (time - milliseconds) / 1000);
   return at + 4;
 }

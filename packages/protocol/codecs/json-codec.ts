@@ -80,7 +80,8 @@ function checkSendable(value: object, depth: number): boolean {
         isSeenWhole = false;
     return isSeenWhole;
   }
-  let [isEmpty, hasMethod] = [true, false];
+  let isEmpty = true;
+  let hasMethod = false;
   for (const key in value) {
     if (!Object.prototype.hasOwnProperty.call(value, key)) continue;
     const field = (value as Fields)[key];
@@ -103,14 +104,15 @@ function checkJsonLimits(bytes: Buffer, maxDepth: number): void {
     switch (bytes[index]) {
       case QUOTE:
         heap += HeapCost.string;
-        while (++index < bytes.length && bytes[index] !== QUOTE) {
+        for (index++; index < bytes.length && bytes[index] !== QUOTE; index++) {
           if (bytes[index] === BACKSLASH) index++;
         }
         break;
       case OPEN_ARRAY:
       case OPEN_OBJECT:
         heap += HeapCost.container;
-        if (++depth > maxDepth) throw tooDeep();
+        depth++;
+        if (depth > maxDepth) throw tooDeep();
         break;
       case CLOSE_ARRAY:
       case CLOSE_OBJECT:

@@ -107,7 +107,8 @@ function keep(bytes: Buffer): Buffer {
   packedBytes += bytes.length;
   largestBytes = Math.max(largestBytes, bytes.length);
   if (packedBytes > RENEW_AFTER_BYTES) {
-    packedBytes = largestBytes = 0;
+    packedBytes = 0;
+    largestBytes = 0;
     lastPacked = undefined;
     records.packr.clearSharedData();
     records.packr.useBuffer(Buffer.allocUnsafeSlow(SLAB_BYTES));

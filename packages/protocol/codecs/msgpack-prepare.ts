@@ -141,7 +141,9 @@ function prepareItems(items: unknown[], depth: number): unknown[] {
     const item = items[index];
     if (isScalar(item)) continue;
     const prepared = prepare(item, index, depth);
-    if (prepared !== item) (copy ??= [...items])[index] = prepared === OMITTED ? null : prepared;
+    if (prepared === item) continue;
+    copy ??= [...items];
+    copy[index] = prepared === OMITTED ? null : prepared;
   }
   return copy ?? items;
 }

@@ -63,9 +63,12 @@ export class MsgpackScanner {
   scan(bytes: Buffer, dialect: Dialect): void {
     this.bytes = bytes;
     this.dialect = dialect;
-    this.offset = this.heap = this.compileCost = 0;
+    this.offset = 0;
+    this.heap = 0;
+    this.compileCost = 0;
     this.heapLimit = heapLimitFor(bytes.length);
-    this.hasBuffer = this.hasInt64 = false;
+    this.hasBuffer = false;
+    this.hasInt64 = false;
     this.markedStrings = undefined;
     this.run++;
     try {
@@ -82,11 +85,13 @@ export class MsgpackScanner {
     const { bytes } = this;
     if (count > bytes.length - this.offset) throw malformed();
     for (let left = count; left > 0; left--) {
-      if (this.offset >= bytes.length) throw malformed();
-      const token = bytes[this.offset++];
+      const { offset } = this;
+      if (offset >= bytes.length) throw malformed();
+      const token = bytes[offset];
+      this.offset = offset + 1;
       if (token < FIRST_RECORD || token >= 0xe0) continue;
       if (token >= 0xc0) this.rareValue(token, depth);
-      else if (token >= 0xa0) this.string(this.offset - 1, token - 0xa0);
+      else if (token >= 0xa0) this.string(offset, token - 0xa0);
       else if (token >= 0x90) this.array(token - 0x90, depth);
       else if (token >= 0x80) this.map(token - 0x80, depth);
       else if (this.definedInRun[token - FIRST_RECORD] === this.run) {
@@ -124,7 +129,8 @@ export class MsgpackScanner {
       bytes[offset + 2] === 0xbf
     ) {
       this.spend(4 * HeapCost.binary);
-      (this.markedStrings ??= []).push([token, offset, this.offset]);
+      this.markedStrings ??= [];
+      this.markedStrings.push([token, offset, this.offset]);
     }
   }
 
@@ -158,7 +164,8 @@ export class MsgpackScanner {
 
   private record(id: number, depth: number): void {
     const fields = this.fieldCounts[id];
-    if (++this.uses[id] === USES_BEFORE_COMPILING) this.compileCost += MAX_FAST_FIELDS + fields;
+    this.uses[id]++;
+    if (this.uses[id] === USES_BEFORE_COMPILING) this.compileCost += MAX_FAST_FIELDS + fields;
     this.spend(this.heapCosts[id]);
     this.values(fields, depth + 1);
   }

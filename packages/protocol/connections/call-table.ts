@@ -19,7 +19,8 @@ export class CallTable<Call extends { readonly id: number }> {
   }
 
   add(call: Call): void {
-    if (++this.size * 2 > this.ring.length) {
+    this.size++;
+    if (this.size * 2 > this.ring.length) {
       const crowded = this.ring;
       this.ring = emptyRing(crowded.length * 4);
       for (const each of crowded) if (each) this.place(each);
@@ -33,7 +34,8 @@ export class CallTable<Call extends { readonly id: number }> {
     const slot = id & (this.ring.length - 1);
     if (this.ring[slot] === call) this.ring[slot] = undefined;
     else this.lapped?.delete(id);
-    if (--this.size === 0 && this.ring.length > MAX_IDLE_SLOTS) this.ring = emptyRing(MIN_SLOTS);
+    this.size--;
+    if (this.size === 0 && this.ring.length > MAX_IDLE_SLOTS) this.ring = emptyRing(MIN_SLOTS);
     return call;
   }
 
@@ -49,7 +51,10 @@ export class CallTable<Call extends { readonly id: number }> {
   private place(call: Call): void {
     const slot = call.id & (this.ring.length - 1);
     const older = this.ring[slot];
-    if (older) (this.lapped ??= new Map()).set(older.id, older);
+    if (older) {
+      this.lapped ??= new Map();
+      this.lapped.set(older.id, older);
+    }
     this.ring[slot] = call;
   }
 }

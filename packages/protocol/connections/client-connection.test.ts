@@ -49,7 +49,9 @@ test.each<[string, OnReadOpts['buffer']]>([
 test('under Bun, a TLS read is acted on after its callback, and before a hang-up behind it', async () => {
   const port = await startServer();
   process.versions.bun = '1.3.14';
-  onTestFinished(() => void delete process.versions.bun);
+  onTestFinished(() => {
+    delete process.versions.bun;
+  });
   let isReading = false;
   let wasOpenedWhileReading: boolean | undefined;
   const openSocket = (onread: OnReadOpts) => {

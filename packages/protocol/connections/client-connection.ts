@@ -84,7 +84,8 @@ export class ClientConnection extends Connection {
   ) {
     const onread = readIntoSharedBuffer((chunk) => this.onRead(chunk, true));
     super(openSocket(onread), settings);
-    this.reader.checksum = this.writer.checksum = settings.checksum;
+    this.reader.checksum = settings.checksum;
+    this.writer.checksum = settings.checksum;
     this.write(helloFrame(settings));
   }
 
@@ -133,7 +134,8 @@ export class ClientConnection extends Connection {
 
   /** Gives an exchange up. None of its callbacks is called afterwards. */
   cancel(exchange: Exchange): void {
-    if (!this.queued.delete(exchange) && !this.take(exchange.id, true)) return;
+    const wasQueued = this.queued.delete(exchange);
+    if (!wasQueued && !this.take(exchange.id, true)) return;
     // Not at once: the calls next in the queue are often about to be cancelled too.
     process.nextTick(() => this.onSendProgress());
   }
@@ -149,7 +151,8 @@ export class ClientConnection extends Connection {
     if (payload && payload.length > maxMessageBytes) {
       return tooLarge('input value', payload.length, maxMessageBytes, 'not-run');
     }
-    const isFree = this.sent.get(id) && this.scheduler.send(inputFrame(id, codec, payload));
+    if (!this.sent.get(id)) return undefined;
+    const isFree = this.scheduler.send(inputFrame(id, codec, payload));
     if (isFree && payload) reclaimPacked(payload);
     return undefined;
   }
@@ -229,14 +232,15 @@ export class ClientConnection extends Connection {
         return this.advance();
       }
       case FrameType.Credit: {
-        const [id, credit] = [readId(bytes, start, end), readCredit(bytes, start, end)];
+        const id = readId(bytes, start, end);
+        const credit = readCredit(bytes, start, end);
         this.scheduler.grant(id, credit);
         this.sent.get(id)?.onCredit(credit);
         return this.advance();
       }
       case FrameType.Fragment: {
-        const isWanted = this.sent.get(readId(bytes, start, end));
-        const whole = isWanted && this.reassembler?.push(bytes, start, end);
+        if (!this.sent.get(readId(bytes, start, end))) return;
+        const whole = this.reassembler?.push(bytes, start, end);
         if (whole?.type === FrameType.Reply || whole?.type === FrameType.Error) {
           this.onLaterFrame(whole.type, codec, whole.body, 0, whole.body.length);
         }
@@ -293,7 +297,9 @@ export class ClientConnection extends Connection {
   }
 
   private transmit(exchange: Exchange): void {
-    const id = (exchange.id = ++this.lastId);
+    this.lastId++;
+    const id = this.lastId;
+    exchange.id = id;
     const follows = exchange.isEvent && this.sent.unacknowledged.size > 0;
     this.sent.add(exchange);
     const frame = exchange.toFrame();

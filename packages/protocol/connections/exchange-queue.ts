@@ -12,7 +12,8 @@ export class ExchangeQueue {
   private arrivals = 0;
 
   add(exchange: Exchange): void {
-    exchange.queuedAs = ++this.arrivals;
+    this.arrivals++;
+    exchange.queuedAs = this.arrivals;
     this.lineOf(exchange).add(exchange);
     this.size++;
   }
@@ -39,7 +40,7 @@ export class ExchangeQueue {
   /** Takes exchanges, oldest first, for as long as `take` gives one. */
   takeAll(isWanted: (exchange: Exchange) => boolean): Exchange[] {
     const exchanges: Exchange[] = [];
-    for (let next; (next = this.take(isWanted));) exchanges.push(next);
+    for (let next = this.take(isWanted); next; next = this.take(isWanted)) exchanges.push(next);
     return exchanges;
   }
 

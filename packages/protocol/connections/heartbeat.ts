@@ -110,7 +110,8 @@ export class Heartbeat {
     this.lastTickAt = performance.now();
     this.silentMs = this.hasHeard ? 0 : this.silentMs + this.tickMs;
     const isQuiet = !this.hasHeard || !this.hasSent;
-    this.hasHeard = this.hasSent = false;
+    this.hasHeard = false;
+    this.hasSent = false;
     if (this.silentMs >= SILENT_INTERVALS * this.intervalMs) {
       const advice =
         this.listener.explainSilence?.() ??

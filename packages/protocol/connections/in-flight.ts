@@ -31,7 +31,8 @@ export class InFlight<Connection> extends CallTable<Exchange> {
     this.subchannel.calls++;
     this.bytes += exchange.payloadBytes;
     if (!exchange.isEvent) return;
-    this.unacknowledged.add((this.lastEventId = exchange.id));
+    this.lastEventId = exchange.id;
+    this.unacknowledged.add(exchange.id);
     this.subchannel.unacknowledgedEvents++;
   }
 

@@ -8,7 +8,8 @@ export class PendingPings {
   /** Calls `send` with the ping's number, and resolves to whether it was answered in time. */
   start(timeoutMs: number, send: (id: number) => void): Promise<boolean> {
     return new Promise((resolve) => {
-      const id = (this.lastId = (this.lastId % MAX_CALL_ID) + 1);
+      const id = (this.lastId % MAX_CALL_ID) + 1;
+      this.lastId = id;
       const timer = setTimeout(() => this.waiting.get(id)?.(false), timeoutMs);
       this.waiting.set(id, (isAnswered) => {
         clearTimeout(timer);

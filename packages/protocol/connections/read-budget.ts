@@ -66,7 +66,8 @@ export class ReadBudget {
 
   private grant(asking: BudgetHolder): void {
     const resumed: BudgetHolder[] = [];
-    let [isEldest, isShort] = [true, false];
+    let isEldest = true;
+    let isShort = false;
     for (const [holder, share] of this.shares) {
       const more = share.wanted - share.granted;
       isShort = more > 0 && !isEldest && this.usedBytes + more > this.limitBytes;
@@ -76,10 +77,12 @@ export class ReadBudget {
       share.granted = share.wanted;
       if (more > 0 && holder !== asking) resumed.push(holder);
     }
-    if (!isShort) clearInterval(this.timer);
-    this.timer = isShort
-      ? (this.timer ?? setInterval(() => this.check(), CHECK_MS).unref())
-      : undefined;
+    if (isShort) {
+      this.timer ??= setInterval(() => this.check(), CHECK_MS).unref();
+    } else {
+      clearInterval(this.timer);
+      this.timer = undefined;
+    }
     for (const holder of resumed) holder.onBudget();
   }
 

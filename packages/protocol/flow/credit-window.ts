@@ -55,8 +55,11 @@ export class CreditWindow {
   reportProgress(): void {
     if (this.timer) return;
     const waitMs = this.grantedAt + PROGRESS_MS - performance.now();
-    if (waitMs <= 0) this.grant();
-    else this.timer = setTimeout(() => ((this.timer = undefined), this.grant()), waitMs).unref();
+    if (waitMs <= 0) return this.grant();
+    this.timer = setTimeout(() => {
+      this.timer = undefined;
+      this.grant();
+    }, waitMs).unref();
   }
 
   /** No more values will come. */
@@ -80,7 +83,8 @@ export class CreditWindow {
     this.isMeasuring = this.link.measureRoundTrip((roundTripMs) => {
       this.isMeasuring = false;
       if (this.isReleased || roundTripMs <= 0) return;
-      if (roundTrips.push(roundTripMs) > SAMPLES) roundTrips.shift();
+      roundTrips.push(roundTripMs);
+      if (roundTrips.length > SAMPLES) roundTrips.shift();
       if (roundTrips.length === 1) return;
       const rate = (this.readBytes - readBytes) / roundTripMs;
       const wanted = Math.min(GAIN * rate * (Math.min(...roundTrips) - NOISE_MS), MAX_WINDOW_BYTES);

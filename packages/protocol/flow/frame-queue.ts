@@ -49,12 +49,13 @@ export class FrameQueue {
     if (!isSmallValue(frame) || (items.length < PACK_FROM_FRAMES && !(last instanceof Pack))) {
       items.push(frame);
       this.bytes += weightOf(frame);
-    } else if (!(last instanceof Pack && last.add(frame))) {
-      const pack = new Pack(frame);
-      pack.add(frame);
-      items.push(pack);
-      this.bytes += PACK_BYTES;
+      return;
     }
+    if (last instanceof Pack && last.add(frame)) return;
+    const pack = new Pack(frame);
+    pack.add(frame);
+    items.push(pack);
+    this.bytes += PACK_BYTES;
   }
 
   shift(): void {

@@ -78,7 +78,10 @@ export class FrameScheduler {
    * large one, check `canSendRequest` first.
    */
   sendRequest(frame: CallFrame): void {
-    if (this.maySkipQueue(frame, undefined)) return void this.sink.write(frame, isLarge(frame));
+    if (this.maySkipQueue(frame, undefined)) {
+      this.sink.write(frame, isLarge(frame));
+      return;
+    }
     const lane = this.laneOf(frame.id);
     this.enqueue(lane, frame);
     this.writeFragment(lane, 0);
@@ -99,7 +102,10 @@ export class FrameScheduler {
     lane.isPulled = true;
     const earlier = lane.onReady;
     return new Promise((resolve) => {
-      lane.onReady = () => (earlier?.(), resolve());
+      lane.onReady = () => {
+        earlier?.();
+        resolve();
+      };
       this.schedule(lane);
     });
   }
@@ -167,7 +173,10 @@ export class FrameScheduler {
 
   private laneOf(id: number): Lane {
     let lane = this.lanes.get(id);
-    if (!lane) this.lanes.set(id, (lane = new Lane(id, Infinity)));
+    if (!lane) {
+      lane = new Lane(id, Infinity);
+      this.lanes.set(id, lane);
+    }
     return lane;
   }
 
@@ -189,15 +198,17 @@ export class FrameScheduler {
     if (!lane.head && !lane.onReady) {
       if (!lane.isOpen) this.drop(lane.id);
     } else if (!lane.isOutOfCredit && !this.unstarted.has(lane)) {
-      if (!isOnBulk(lane) || this.bulk.add(lane).values().next().value === lane)
-        this.rotation.add(lane);
+      const isBulk = isOnBulk(lane);
+      if (isBulk) this.bulk.add(lane);
+      if (!isBulk || firstOf(this.bulk) === lane) this.rotation.add(lane);
       else this.rotation.delete(lane);
     }
   }
 
   private leaveBulk(lane: Lane): void {
     if (!this.bulk.delete(lane)) return;
-    for (const next of this.bulk) return this.schedule(next);
+    const next = firstOf(this.bulk);
+    if (next) this.schedule(next);
   }
 
   private takeTurn(lane: Lane): void {
@@ -205,8 +216,10 @@ export class FrameScheduler {
     for (let left = TURN_BYTES; left > 0 && lane.head && !lane.isOutOfCredit;) {
       const frame = lane.head;
       if (lane.isPartlySent || this.needsFragments(frame)) {
-        if (!lane.isPartlySent && !this.canStart(bodyBytesOf(frame)))
-          return void this.unstarted.add(lane);
+        if (!lane.isPartlySent && !this.canStart(bodyBytesOf(frame))) {
+          this.unstarted.add(lane);
+          return;
+        }
         left -= this.writeFragment(lane, TURN_BYTES);
       } else {
         this.count(lane, -1);
@@ -253,6 +266,10 @@ export class FrameScheduler {
     if (bytes === 0) this.paused.delete(lane);
     else this.paused.set(lane, bytes);
   }
+}
+
+function firstOf(lanes: ReadonlySet<Lane>): Lane | undefined {
+  return lanes.values().next().value;
 }
 
 function isLarge({ payload }: CallFrame): boolean {

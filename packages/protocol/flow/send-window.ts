@@ -72,7 +72,8 @@ export class SendWindow {
     const sentAt = performance.now();
     if (this.pings.length === 0) this.confirmedAt = sentAt;
     const { sentBytes, confirmedBytes, confirmedAt } = this;
-    const id = FIRST_WINDOW_PING + (this.pingCount++ % FIRST_WINDOW_PING);
+    const id = FIRST_WINDOW_PING + (this.pingCount % FIRST_WINDOW_PING);
+    this.pingCount++;
     this.pingedBytes = sentBytes;
     this.pings.push({ id, sentAt, sentBytes, confirmedBytes, confirmedAt, onPong });
     this.sendPing(id);
@@ -84,7 +85,8 @@ export class SendWindow {
     const index = (id - (this.pings.peekFront()?.id ?? 0) + FIRST_WINDOW_PING) % FIRST_WINDOW_PING;
     if (this.pings.peekAt(index)?.id !== id) return;
     const answered = Array.from({ length: index + 1 }, () => this.pings.shift()!);
-    const [ping, time] = [answered[index], performance.now()];
+    const ping = answered[index];
+    const time = performance.now();
     const roundTripMs = Math.max(time - ping.sentAt, 0.001);
     this.confirmedBytes = ping.sentBytes;
     this.confirmedAt = time;
@@ -104,19 +106,21 @@ export class SendWindow {
   /** The time of writing counts too. On a quick link the last ping of a burst is answered at once. */
   private measure({ sentBytes, confirmedBytes, confirmedAt }: Ping, time: number): void {
     const { rates } = this;
-    rates.push(
-      Math.max(rates.pop()!, (sentBytes - confirmedBytes) / Math.max(time - confirmedAt, 0.001)),
-    );
+    const rate = (sentBytes - confirmedBytes) / Math.max(time - confirmedAt, 0.001);
+    const last = rates.length - 1;
+    rates[last] = Math.max(rates[last], rate);
     if (sentBytes <= this.roundEndsAtBytes) return;
     this.roundEndsAtBytes = this.sentBytes;
-    if (this.wasFull && rates.push(0) > ROUNDS + 1) rates.shift();
+    if (this.wasFull) rates.push(0);
+    if (rates.length > ROUNDS + 1) rates.shift();
     this.wasFull = !this.hasRoom;
     this.peakRate = Math.max(this.peakRate, this.bandwidth);
   }
 
   private probeIfDue(): void {
     const period = Math.floor(Date.now() / PROBE_EVERY_MS);
-    const isDue = period !== (this.probedInPeriod ??= period) && this.wasFull;
+    this.probedInPeriod ??= period;
+    const isDue = period !== this.probedInPeriod && this.wasFull;
     if (!isDue && this.bandwidth >= PROBE_BELOW * this.peakRate) return;
     const onDelay = (roundTripMs: number): void => {
       this.delayMs = roundTripMs;
@@ -126,6 +130,8 @@ export class SendWindow {
     };
     this.probedInPeriod = period;
     // The first pong says that the link is empty, and the second is timed.
-    this.isProbing = this.ping(() => (this.isProbing = this.ping(onDelay)));
+    this.isProbing = this.ping(() => {
+      this.isProbing = this.ping(onDelay);
+    });
   }
 }

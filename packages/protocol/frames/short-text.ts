@@ -22,5 +22,8 @@ export function readShortText(bytes: Buffer, start: number, end: number): string
     )
       same++;
   }
-  return same === length ? known : (texts[slot] = bytes.toString(undefined, start, end));
+  if (same === length) return known;
+  const text = bytes.toString(undefined, start, end);
+  texts[slot] = text;
+  return text;
 }

@@ -12,9 +12,9 @@ import type { AnswerFrame } from '../frames/stored-answer.js';
 import {
   errorPacket,
   messageOf,
+  packetOf,
   readPacket,
   type StockFormat,
-  responsePacket,
   salvageId,
   type StockRequest,
 } from './nest-tcp-packet.js';
@@ -27,7 +27,7 @@ const READ_AHEAD_BYTES = 256 * 1024;
 /** And this much, once none of its calls has ended for `LINGER_MS`, since they may be endless streams. */
 const STALLED_READ_AHEAD_BYTES = 32 * 1024 * 1024;
 /** A request whose caller has already gone runs for this long before it is cancelled. */
-const ORPHAN_MS = 20;
+const CANCEL_AFTER_HANG_UP_MS = 20;
 /** How often a message asks again for room, in a provider that other callers have filled. */
 const ROOM_POLL_MS = 10;
 /** How long a connection that is ending waits for a peer, or a call, that makes no progress. */
@@ -102,7 +102,10 @@ export class NestTcpConnection extends Link implements ServerTransport, FrameSin
     else this.socket.resume();
     if (!isAhead || this.isClosed) return;
     this.stall ??= setTimeout(() => {
-      if (!this.isAtCallLimit && !this.blocked) return void (this.stall = undefined);
+      if (!this.isAtCallLimit && !this.blocked) {
+        this.stall = undefined;
+        return;
+      }
       this.readAheadBytes = STALLED_READ_AHEAD_BYTES;
       this.onBudget();
     }, LINGER_MS).unref();
@@ -171,7 +174,8 @@ export class NestTcpConnection extends Link implements ServerTransport, FrameSin
     if (this.isHungUp || this.isClosed) return;
     // After a reset, the socket keeps what it had read while it was paused.
     this.socket.removeAllListeners('data');
-    for (let rest; (rest = this.socket.read() as Buffer | null);) this.reader.push(rest);
+    const read = (): Buffer | null => this.socket.read() as Buffer | null;
+    for (let rest = read(); rest; rest = read()) this.reader.push(rest);
     if (!this.hasWaitingMessages) return super.onHangUp(error);
     this.isHungUp = true;
     this.socket.destroy();
@@ -259,15 +263,18 @@ export class NestTcpConnection extends Link implements ServerTransport, FrameSin
       this.refuse(bytes, notRun('INVALID_ARGUMENT', message));
     };
     let packet: StockRequest | Promise<StockRequest>;
+    this.lastId++;
     try {
-      packet = readPacket(bytes, ++this.lastId, this.format);
+      packet = readPacket(bytes, this.lastId, this.format);
     } catch (error) {
       return refuse(error);
     }
     if (!(packet instanceof Promise)) return this.offer(packet);
     this.isDeserializing = true;
     void packet
-      .then((read) => void (this.blocked = read), refuse)
+      .then((read) => {
+        this.blocked = read;
+      }, refuse)
       .catch((error: Error) => this.destroy(error))
       .finally(() => {
         this.isDeserializing = false;
@@ -279,34 +286,36 @@ export class NestTcpConnection extends Link implements ServerTransport, FrameSin
     const { stockId, request } = packet;
     this.blocked = undefined;
     // An event cannot be refused, so one that crosses the closing still runs.
-    if (this.isGoingAway && !this.isHungUp && stockId !== undefined)
-      return void this.send(errorPacket(stockId, CLOSING, ''));
+    if (this.isGoingAway && !this.isHungUp && stockId !== undefined) {
+      this.send(errorPacket(stockId, CLOSING, ''));
+      return;
+    }
     if (!this.listener.hasRoomFor(request)) {
       this.blocked = packet;
       this.roomPoll ??= setTimeout(() => this.receive(NO_BYTES), ROOM_POLL_MS);
-      return void this.roomPoll.refresh();
+      this.roomPoll.refresh();
+      return;
     }
     this.running.set(request.id, { stockId });
-    if (stockId === undefined) return void this.listener.onEvent(request);
+    if (stockId === undefined) {
+      this.listener.onEvent(request);
+      return;
+    }
     // Nobody is left to answer, and a stream would hold its permit for ever.
-    if (this.isHungUp) setTimeout(() => this.listener.onCancel(request.id), ORPHAN_MS);
+    if (this.isHungUp)
+      setTimeout(() => this.listener.onCancel(request.id), CANCEL_AFTER_HANG_UP_MS);
     this.listener.onRequest(request);
   }
 
   /** Fails or drops an unreadable message alone. Only what is no packet at all ends the connection. */
   private refuse(bytes: Buffer, failure: Failure): void {
     const stockId = salvageId(bytes);
-    if (stockId !== undefined) return void this.send(errorPacket(stockId, failure, ''));
-    if (bytes.at(-1) === CLOSING_BRACE || this.format.deserializer)
-      return this.listener.onDropped('an event from', failure.message);
-    throw new ProtocolError(`a Transport.TCP message was refused. ${failure.message}`);
+    if (stockId !== undefined) {
+      this.send(errorPacket(stockId, failure, ''));
+    } else if (bytes.at(-1) === CLOSING_BRACE || this.format.deserializer) {
+      this.listener.onDropped('an event from', failure.message);
+    } else {
+      throw new ProtocolError(`a Transport.TCP message was refused. ${failure.message}`);
+    }
   }
-}
-
-function packetOf(frame: AnswerFrame, stockId: string): string {
-  const { payload = NO_BYTES } = frame;
-  const json = Buffer.from(payload.buffer, payload.byteOffset, payload.length).toString();
-  return frame.type === FrameType.Error
-    ? errorPacket(stockId, frame.failure, json)
-    : responsePacket(stockId, json, frame.end);
 }

@@ -2,7 +2,8 @@ import { CodecError } from '../codecs/codec.js';
 import { jsonCodec, parseJson } from '../codecs/json-codec.js';
 import { MAX_DEPTH } from '../codecs/payload-limits.js';
 import { type Failure, ProtocolError } from '../failure.js';
-import type { IncomingRequest } from '../frames/frame.js';
+import { FrameType, type IncomingRequest, NO_BYTES } from '../frames/frame.js';
+import type { AnswerFrame } from '../frames/stored-answer.js';
 import { MAX_PATTERN_BYTES, measureHeaders, metadataAsHeaders } from '../frames/head.js';
 
 const MAX_ID_CHARS = 256;
@@ -83,8 +84,17 @@ export function salvageId(bytes: Buffer): string | undefined {
   return /,"id":("[\w-]{1,256}"|\d{1,15})\}$/.exec(bytes.subarray(-300).toString('latin1'))?.[1];
 }
 
+/** A reply or an error, whose payload is JSON, as the packet that a stock client expects. */
+export function packetOf(frame: AnswerFrame, stockId: string): string {
+  const { payload = NO_BYTES } = frame;
+  const json = Buffer.from(payload.buffer, payload.byteOffset, payload.length).toString();
+  return frame.type === FrameType.Error
+    ? errorPacket(stockId, frame.failure, json)
+    : responsePacket(stockId, json, frame.end);
+}
+
 /** `value` is JSON text, and empty for none. */
-export function responsePacket(stockId: string, value: string, isLast: boolean): string {
+function responsePacket(stockId: string, value: string, isLast: boolean): string {
   const fields = [value && `"response":${value}`, isLast && '"isDisposed":true', `"id":${stockId}`];
   return `{${fields.filter(Boolean).join()}}`;
 }

@@ -54,16 +54,20 @@ export class NestTcpReader {
     if (!this.isInBody || this.units > 0) return undefined;
     const message = { bytes: this.body.take(), totalBytes: this.totalBytes };
     this.isInBody = false;
-    this.digits = this.units = this.totalBytes = 0;
+    this.digits = 0;
+    this.units = 0;
+    this.totalBytes = 0;
     return message;
   }
 
   private readLength(): void {
     while (!this.isInBody && this.offset < this.chunk.length) {
-      const byte = this.chunk[this.offset++];
+      const byte = this.chunk[this.offset];
+      this.offset++;
       if (byte === DELIMITER && this.digits > 0) {
         this.isInBody = true;
-      } else if (byte >= 0x30 && byte <= 0x39 && ++this.digits <= MAX_LENGTH_DIGITS) {
+      } else if (byte >= 0x30 && byte <= 0x39 && this.digits < MAX_LENGTH_DIGITS) {
+        this.digits++;
         this.units = this.units * 10 + byte - 0x30;
       } else {
         throw new ProtocolError('a Transport.TCP message does not start with its length');
@@ -76,7 +80,8 @@ export class NestTcpReader {
     let { units } = this;
     let end = start;
     while (units > 0 && end < chunk.length) {
-      const byte = chunk[end++];
+      const byte = chunk[end];
+      end++;
       // A UTF-8 lead byte stands for one unit, or two beyond U+FFFF; the bytes after it for none.
       if (byte < 0x80 || byte >= 0xc0) units -= byte >= 0xf0 ? 2 : 1;
     }

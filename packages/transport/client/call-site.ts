@@ -49,7 +49,10 @@ export function serialized(site: CallSite, error: WireError): unknown {
 export function lendCopy(packet: Packet, copy: () => unknown): () => boolean {
   let lent: { data: unknown } | undefined;
   Object.defineProperty(packet, 'data', {
-    get: () => (lent ??= { data: copy() }).data,
+    get() {
+      lent ??= { data: copy() };
+      return lent.data;
+    },
     set(data: unknown) {
       lent = { data };
     },

@@ -43,7 +43,8 @@ export class HeadEncoder {
     let head = cache.get(pattern);
     if (!head) {
       if (cache.size === MAX_CACHED_PATTERNS) cache.clear();
-      cache.set(pattern, (head = new Uint8Array(encodeHead(pattern, flatten([headers])))));
+      head = new Uint8Array(encodeHead(pattern, flatten([headers])));
+      cache.set(pattern, head);
     }
     return head;
   }

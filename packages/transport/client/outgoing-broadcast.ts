@@ -49,7 +49,8 @@ export class OutgoingBroadcast extends OutgoingEvent<BroadcastResult> implements
   }
 
   protected send(channel: ClientChannel, spentMs: number): void {
-    const broadcast = (this.stage = new Broadcast(channel, this, this));
+    const broadcast = new Broadcast(channel, this, this);
+    this.stage = broadcast;
     broadcast.start(spentMs);
   }
 }

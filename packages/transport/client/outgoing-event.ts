@@ -53,7 +53,8 @@ export class OutgoingEmit extends OutgoingEvent<undefined> implements EventListe
   }
 
   protected send(channel: ClientChannel, spentMs: number): void {
-    this.stage = this.call = new EventCall(channel, this, this);
+    this.call = new EventCall(channel, this, this);
+    this.stage = this.call;
     this.call.start(spentMs);
   }
 }

@@ -90,10 +90,12 @@ export abstract class OutgoingMessage extends AsyncResource implements EncodedCa
     const { signal } = this;
     if (signal?.aborted) return this.onFailure(cancelled(signal.reason));
     if (signal) this.unwatchSignal = watchAbort(signal, () => this.abort(cancelled(signal.reason)));
-    const channel = (this.channel = this.site.getChannel());
+    const channel = this.site.getChannel();
+    this.channel = channel;
     const isInLine = this.kind === 'event' && channel.preparations.hasEvents;
     if (!pending && !isInLine) return this.onPrepared(0);
-    const preparation = (this.stage = new Preparation(channel, this, this.payload.length));
+    const preparation = new Preparation(channel, this, this.payload.length);
+    this.stage = preparation;
     preparation.start(pending);
   }
 
@@ -203,7 +205,10 @@ export abstract class OutgoingMessage extends AsyncResource implements EncodedCa
           ]
         : undefined;
     const own = heads.headersFor(pattern);
-    if (!isThenable(own)) return void (this.head = heads.encode(pattern, own, layers));
+    if (!isThenable(own)) {
+      this.head = heads.encode(pattern, own, layers);
+      return undefined;
+    }
     const copies = layers?.map((layer) => ({ ...layer }));
     return after(own, 'The "headers" function', (fetched) => {
       this.head = heads.encode(pattern, fetched, copies);

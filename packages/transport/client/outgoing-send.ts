@@ -81,7 +81,10 @@ export class OutgoingSend extends OutgoingMessage implements CallListener, Uploa
     const { input } = options;
     this.onReplay = options.onReplay;
     if (options.inheritDeadline !== false) this.parent = served;
-    if (!input) return void (this.retries = options.retries ?? this.site.config.retries);
+    if (!input) {
+      this.retries = options.retries ?? this.site.config.retries;
+      return;
+    }
     if (usedInputs.has(input)) {
       throw new TypeError(
         'This input has been given to a call before, and cannot be sent again. Make a new one for each call.',
@@ -96,7 +99,8 @@ export class OutgoingSend extends OutgoingMessage implements CallListener, Uploa
   }
 
   protected send(channel: ClientChannel, spentMs: number): void {
-    this.stage = this.call = new RetryingCall(channel, this, this);
+    this.call = new RetryingCall(channel, this, this);
+    this.stage = this.call;
     this.call.start(spentMs);
   }
 
@@ -106,8 +110,10 @@ export class OutgoingSend extends OutgoingMessage implements CallListener, Uploa
     const { codecs, maxMessageBytes } = site.config;
     let value: unknown;
     // A stream is never resent, and may last for days.
-    this.payload = this.head = NO_BYTES;
-    this.parent = this.served = undefined;
+    this.payload = NO_BYTES;
+    this.head = NO_BYTES;
+    this.parent = undefined;
+    this.served = undefined;
     if (payload && payload.length > maxMessageBytes) {
       return this.reject(tooLarge('reply', payload.length, maxMessageBytes, 'ran'), isLast);
     }

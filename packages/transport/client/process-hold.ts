@@ -11,16 +11,24 @@ export class ProcessHold {
     const letGo = this.take();
     return {
       next: (value, payload) => observer.next(value, payload),
-      error: (error) => (letGo(), observer.error(error)),
-      complete: () => (letGo(), observer.complete()),
+      error(error) {
+        letGo();
+        observer.error(error);
+      },
+      complete() {
+        letGo();
+        observer.complete();
+      },
     };
   }
 
   /** Returns what lets go, to be called once. */
   take(): () => void {
-    if (this.holders++ === 0) this.timer = setInterval(() => undefined, MAX_DURATION_MS);
+    this.holders++;
+    if (this.holders === 1) this.timer = setInterval(() => undefined, MAX_DURATION_MS);
     return () => {
-      if (--this.holders === 0) clearInterval(this.timer);
+      this.holders--;
+      if (this.holders === 0) clearInterval(this.timer);
     };
   }
 }

@@ -46,7 +46,8 @@ export class ReplyIterator<Value> implements AsyncIterableIterator<Value> {
 
   async next(): Promise<IteratorResult<Value>> {
     if (this.isOver) return { done: true, value: undefined };
-    const call = (this.call ??= this.start(this.observe()));
+    this.call ??= this.start(this.observe());
+    const { call } = this;
     // The values before a provider's error are still delivered, but not those before an abort.
     if (call.isAborted && (this.unreadBytes > 0 || !this.hasFailed)) this.abort(call);
     const unread = await this.queue.take();

@@ -162,7 +162,10 @@ export class WireClient extends PortableClient {
     this.pendingConnects++;
     const isConnected = await pool.until(() => pool.connected.length > 0);
     this.pendingConnects--;
-    if (isConnected) return void (this.isInUse = true);
+    if (isConnected) {
+      this.isInUse = true;
+      return;
+    }
     const failure = pool.explainUnavailable();
     // A health check makes a client for each ping, and closes only those that connect.
     const isWatched = this.events.isConnectWatched || this._status$.observed;
@@ -301,13 +304,14 @@ export class WireClient extends PortableClient {
 
   private getChannel(): ClientChannel {
     if (this.channel) return this.channel;
-    // Set before it starts, since starting can call listeners, which can make calls.
-    const channel = (this.channel = createChannel(
+    const channel = createChannel(
       this.site.config,
       this.events,
       !this.holdAfterClose,
       this[OPEN_SOCKET],
-    ));
+    );
+    // Set before it starts, since starting can call listeners, which can make calls.
+    this.channel = channel;
     this.ownContext.runInAsyncScope(() => channel.pool.start());
     return channel;
   }
