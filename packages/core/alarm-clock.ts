@@ -1,9 +1,12 @@
 import { performance } from 'node:perf_hooks';
 
-/** Clearing an alarm leaves the timer running. This bounds how long that can delay the process's exit. */
+/**
+ * The timer is not stopped when the last alarm is cleared, and it keeps the process alive. So it
+ * never sleeps for longer than this.
+ */
 const MAX_SLEEP_MS = 1000;
 
-/** Milliseconds on a clock that never steps. */
+/** Milliseconds on a monotonic clock, which setting the system's time does not move. */
 export function now(): number {
   return performance.now();
 }
@@ -28,7 +31,8 @@ export class AlarmClock {
   set(alarm: Alarm, at: number): void {
     this.clear(alarm);
     if (at === Infinity) return;
-    // Whole milliseconds: calls made together then tie, and the heap has nothing to reorder.
+    // Rounded, so that calls made in one millisecond have equal deadlines, and the heap need not
+    // reorder them.
     alarm.alarmAt = Math.ceil(at);
     this.raise(alarm, this.heap.length);
     if (at < this.timerAt) this.sleep();

@@ -3,7 +3,10 @@ export function isThenable(value: unknown): value is PromiseLike<unknown> {
   return typeof (value as Partial<PromiseLike<unknown>> | undefined)?.then === 'function';
 }
 
-/** As `then`, but a value that is at hand costs no promise and no delay. */
+/**
+ * Calls `next` with the value: at once if it is there already, and otherwise when its promise
+ * resolves.
+ */
 export function andThen<Value, Next>(
   value: Value | Promise<Value>,
   next: (value: Value) => Next | Promise<Next>,

@@ -16,7 +16,17 @@ export interface SnowflakeOptions {
   clock?: () => number;
 }
 
-/** Makes 63-bit ids that only rise: 41 bits of milliseconds, 10 of worker, 12 of sequence. */
+/**
+ * Makes 63-bit ids that only rise: 41 bits of milliseconds, 10 of worker, 12 of sequence.
+ *
+ * @example
+ * ```ts
+ * import { Snowflake } from 'nestwire';
+ *
+ * const ids = new Snowflake({ workerId: 7 });
+ * const orderId = ids.next().toString(); // a bigint, which JSON cannot hold
+ * ```
+ */
 export class Snowflake {
   readonly workerId: number;
   /** The Unix time in the last id. It is ahead of a clock that has stepped back. @internal */
@@ -68,7 +78,10 @@ export class Snowflake {
     this.sequence = 0;
   }
 
-  /** Running ahead of a good clock would repeat ids after a quick restart. */
+  /**
+   * This millisecond's 4,096 ids are used up. Taking the next millisecond's early could repeat ids
+   * if the process then restarted at once. The wait is limited, in case the clock stands still.
+   */
   private awaitNextMillisecond(): void {
     const giveUpAt = now() + 2;
     while (Math.floor(this.clock()) === this.lastMs && now() < giveUpAt);

@@ -40,7 +40,7 @@ export type Refusal = (typeof REFUSALS)[number];
 export interface Failure {
   readonly code: WireErrorCode;
   readonly outcome: Outcome;
-  /** Travels to callers of callers, so it never holds an address. */
+  /** A gateway may pass this on to its own callers, so it never holds an address. */
   readonly message: string;
   /** The HTTP status, where it is not the usual one for `code`. */
   readonly statusCode?: number;
@@ -89,6 +89,11 @@ export function tooLarge(what: string, bytes: number, limit: number, outcome: Ou
   };
 }
 
+export const NO_INPUT: Failure = notRun(
+  'UNIMPLEMENTED',
+  'The provider cannot take a streamed input. Upgrade its nestwire.',
+);
+
 export const OUT_OF_TURN: Failure = busy(
   'RESOURCE_EXHAUSTED',
   'The provider had no room for an earlier event, which this one must not overtake.',
@@ -99,5 +104,8 @@ export const LEFT_BEHIND: Failure = busy(
   'The provider went away before it took the call.',
 );
 
-/** The call's connection has aged out, and another to the same address is ready to take it. */
+/**
+ * The call's connection has aged out, and another to the same address is ready to take it. It reads
+ * as `LEFT_BEHIND` does, and is told from that by identity.
+ */
 export const REPLACED: Failure = { ...LEFT_BEHIND };

@@ -20,7 +20,8 @@ export function afterJson(pattern: unknown): unknown {
   try {
     return typeof pattern === 'object' ? JSON.parse(JSON.stringify(pattern)) : pattern;
   } catch {
-    // Nest's normal form has room for a BigInt.
+    // JSON cannot hold a BigInt, but Nest's `normalizePattern` can, so the pattern is left as it
+    // is.
     return pattern;
   }
 }

@@ -15,7 +15,17 @@ export interface BalancedCall {
   readonly hashKey: string | undefined;
 }
 
-/** Picks the provider for each attempt. */
+/**
+ * Picks the provider for each attempt.
+ *
+ * @example
+ * ```ts
+ * const client = new WireClient({
+ *   addresses: ['10.0.0.1:4000', '10.0.0.2:4000'],
+ *   balancer: { pick: (providers) => providers.reduce((a, b) => (b.load < a.load ? b : a)) },
+ * });
+ * ```
+ */
 export interface Balancer {
   /**
    * Returns one of `providers`, which has at least two. While the fleet is steady, first attempts

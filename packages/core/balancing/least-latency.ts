@@ -2,7 +2,10 @@ import type { Random } from '../backoff.js';
 import type { AttemptEnd, BalancedCall, ObservingBalancer, Provider } from './balancer.js';
 import { drawByWeight, drawRival } from './weighted-draw.js';
 
-/** An estimate falls to a third in this long, so a provider that has lost its calls is tried again. */
+/**
+ * With no new answers, an estimate falls to about a third in this long. So a provider that was once
+ * slow, and has had no calls since, is tried again.
+ */
 const DECAY_MS = 1500;
 /** Differences below this are noise. */
 const FLOOR_MS = 1;
@@ -10,7 +13,7 @@ const FLOOR_MS = 1;
 const MARGIN = 1.5;
 /** A failure counts as a call that took this many times what its pattern usually costs. */
 const FAILURE_FACTOR = 30;
-/** Any further patterns are measured as one. */
+/** Patterns beyond this many share one set of statistics. */
 const MAX_PATTERNS = 256;
 
 /** One provider's latency for one pattern. It follows a rise at once, and a fall by degrees. */
@@ -98,7 +101,9 @@ export class LeastLatency implements ObservingBalancer {
       stats.pending--;
       if (end === 'answered')
         stats.usualMs += (latencyMs - stats.usualMs) / (stats.usualMs ? 16 : 1);
-      // A provider that fails at once has no calls waiting, so its penalty must outweigh those of the rest.
+      // A provider that fails every call at once would look quick and idle, and so attract more. A
+      // failure is therefore charged a multiple of a healthy provider's cost, its waiting calls
+      // included.
       const usualCost = (stats.usualMs + FLOOR_MS) * (1 + stats.pending / this.fleetSize);
       if (end === 'failed') ewma.add(Math.max(latencyMs, FAILURE_FACTOR * usualCost), time);
       else if (end === 'answered' || latencyMs > stats.usualMs) ewma.add(latencyMs, time);

@@ -1,7 +1,10 @@
 import type { Random } from '../backoff.js';
 import type { Provider } from './balancer.js';
 
-/** Column `i` belongs to provider `i` up to `shares[i]`, and above that to `aliases[i]`. */
+/**
+ * A draw picks a column `i` and a number from 0 to 1. Below `shares[i]` it gives provider `i`, and
+ * otherwise provider `aliases[i]`.
+ */
 interface AliasTable {
   readonly shares: readonly number[];
   readonly aliases: readonly number[];
@@ -21,7 +24,10 @@ export function drawByWeight(providers: readonly Provider[], random: Random): nu
   return point - column < table.shares[column] ? column : table.aliases[column];
 }
 
-/** Draws any provider but the one at `index`. If it could be that one again, a stuck one of two would get a quarter. */
+/**
+ * Draws any provider but the one at `index`. If both draws could be the same provider, then in a
+ * fleet of two, one that is stuck would still get a quarter of the calls.
+ */
 export function drawRival<P>(providers: readonly P[], index: number, random: Random): P {
   return providers[(index + 1 + Math.floor(random() * (providers.length - 1))) % providers.length];
 }

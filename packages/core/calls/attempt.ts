@@ -21,7 +21,11 @@ export interface AttemptOwner {
   onInputSent?(): void;
 }
 
-/** One try at one provider. It keeps that provider's health record, and tells its call the rest. */
+/**
+ * One sending of a call to one provider. It passes replies and failures on to its call. It also
+ * tells the `Endpoint` and the balancer how the provider did, so that one that keeps failing is
+ * avoided.
+ */
 export class Attempt implements Exchange, InputSink, CreditLink {
   previous: Exchange | undefined;
   next: Exchange | undefined;
@@ -113,7 +117,8 @@ export class Attempt implements Exchange, InputSink, CreditLink {
   onFailure(failure: Failure): void {
     const isStillTakingCalls = this.endpoint.connection === this.connection;
     const { refusal, code, statusCode = statusOfCode(code) } = failure;
-    // A store that is down, or one pattern's queue, says nothing of the provider's other calls.
+    // Only a provider that is full counts as failing. One that refuses because its store is down,
+    // or because one pattern is overloaded, may still serve other calls.
     const isFull = refusal === 'busy' && code === 'RESOURCE_EXHAUSTED' && !failure.isPartial;
     if (isFull && isStillTakingCalls) this.endpoint.recordFailure();
     else if (!refusal && this.isSent) this.endpoint.recordAnswer();

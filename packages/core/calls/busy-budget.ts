@@ -6,9 +6,12 @@ const TOKENS_PER_MS = 0.01;
 const FULL_MS = 250;
 
 /**
- * Keeps refused calls from flooding a fleet that is full. Sending one again costs a token. A client earns
- * 10 a second, and one for each five calls. One that is then taken earns back more than a round of the
- * fleet costs, so the waiting calls speed up as soon as there is room.
+ * Keeps refused calls from flooding a fleet that is full. Sending a refused call again costs a
+ * token, and a client earns 10 tokens a second, plus one for each five new calls.
+ *
+ * Say 1,000 calls wait for three providers that are all full. Together they are sent again only
+ * about ten times a second. When a provider at last takes one, that earns four tokens, which is
+ * more than trying all three costs. So the waiting calls speed up as soon as there is room.
  */
 export class BusyBudget {
   private tokens = FIRST_TOKENS;

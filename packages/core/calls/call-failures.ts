@@ -1,8 +1,8 @@
 import { type Failure, notRun } from '../../protocol/index.js';
 import { describeLinkError } from '../throttled-log.js';
 
-// The failures that a call meets on the client's side. Those marked 'not-run' become 'unknown'
-// if an attempt has gone out.
+// The failures that arise in the client itself. Each is made as 'not-run'. `RoutedCall.abort`
+// changes that to 'unknown' if an attempt has been sent, and to 'ran' if a value has come.
 
 export const CLIENT_CLOSED: Failure = notRun(
   'CANCELLED',

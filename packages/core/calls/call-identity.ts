@@ -4,7 +4,10 @@ import { Snowflake } from '../snowflake.js';
 
 /** A call is resent for this long at most, which bounds how long its outcome must be kept. */
 export const RESEND_WINDOW_MS = 10 * 60_000;
-/** How late an attempt may arrive, on top of that, and still be recognised. */
+/**
+ * A record is kept this much longer again, so that a resend that was held up on its way is still
+ * recognised.
+ */
 export const TOMBSTONE_MS = 5 * 60_000;
 
 /**

@@ -2,9 +2,11 @@ import type { Failure, ReplyFrame } from '../../protocol/index.js';
 import type { BalancedCall } from '../balancing/balancer.js';
 import type { Upload } from '../streams/upload.js';
 
+/** A request or an event that is ready to be sent: its bytes, and the limits on sending them. */
 export interface EncodedCall extends BalancedCall {
   readonly kind: 'request' | 'event';
   readonly codec: number;
+  /** The pattern and the headers, from `encodeHead`. */
   readonly head: Uint8Array;
   readonly payload: Uint8Array;
   /** Any `RequestFlag` that the caller chooses. */
@@ -23,7 +25,7 @@ export interface CallListener {
   onFailure(failure: Failure): void;
 }
 
-/** An event's first reply ends it. */
+/** An event's call ends at its first reply, which says that a provider has taken it. */
 export interface EventListener extends CallListener {
   /** A provider that took the event has shut down without running it. This comes after the call's end. */
   onHandedBack(): void;

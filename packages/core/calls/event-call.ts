@@ -14,10 +14,17 @@ import { RoutedCall } from './routed-call.js';
 import type { ClientChannel } from './client-channel.js';
 import type { EventOrder, OrderedEvent } from './event-order.js';
 
-/** A client tries only its oldest event, so it can afford to try often, and must, to get a turn. */
+/**
+ * The pause after every provider has refused an event. Only a client's oldest event is tried
+ * meanwhile, so trying often costs little. With longer pauses, other calls would take all the room
+ * that comes free.
+ */
 const ALL_BUSY: Backoff = { firstMs: 2, maxMs: 10 };
 
-/** An event's delivery: in order, and never again once a provider may have taken it. */
+/**
+ * Delivers one event, in the order that `EventOrder` keeps. A refused event is offered again. One
+ * whose link is lost is not, since the provider may have taken it.
+ */
 export class EventCall extends RoutedCall implements OrderedEvent {
   previous: OrderedEvent | undefined;
   next: OrderedEvent | undefined;
@@ -98,7 +105,9 @@ export class EventCall extends RoutedCall implements OrderedEvent {
 
   protected wait(): void {
     const { retryState, target } = this;
-    // The events behind a refused one have been waiting with it, so they do not each wait anew.
+    // The wait counts from the first refusal, since the events behind the refused one have been
+    // waiting with it. Otherwise 100 held events would fail one by one, each after a whole
+    // `busyWaitMs`.
     const since = Math.max(this.order.refusedAt ?? now(), this.startedAt);
     const pauseMs = retryState?.nextPauseMs(ALL_BUSY) ?? Infinity;
     if (!target?.isStopped && this.waitSince(since, pauseMs)) return;

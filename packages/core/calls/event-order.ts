@@ -12,15 +12,18 @@ export interface OrderedEvent extends Linked<OrderedEvent> {
 }
 
 /**
- * Keeps a client's events in order when a provider refuses one, in the manner of go-back-N. The
- * provider also refuses the events that were sent behind that one. They are all held here, the oldest
- * is tried alone, and each acknowledgement then lets one more be on its way.
+ * Keeps a client's events in order when a provider refuses one, in the manner of go-back-N.
+ *
+ * Say events 1, 2 and 3 are on their way, and the provider has no room for 1. It then refuses 2 and
+ * 3 as well, and all three are held here. Event 1 is tried alone. Once it is taken, two events may
+ * be on their way, then three, and so on. When none is left, there is no limit again.
  */
 export class EventOrder {
   /** When a provider refused an event, if none has been taken since. */
   refusedAt: number | undefined;
   /** Every event that no provider has taken yet, oldest first. */
   private readonly events = new LinkedList<OrderedEvent>();
+  /** How many of the oldest events may be on their way. `Infinity` unless one has been refused. */
   private window = Infinity;
   private isReleasing = false;
 
@@ -46,7 +49,10 @@ export class EventOrder {
     this.release();
   }
 
-  /** Releasing an event can end it, and so come back here. */
+  /**
+   * Sends the held events that the window has room for. One may fail at once, which calls this
+   * again through `remove`.
+   */
   private release(): void {
     if (this.isReleasing) return;
     this.isReleasing = true;

@@ -17,7 +17,11 @@ export interface PreparationHost {
   release(bytes: number): void;
 }
 
-/** A call that is waiting for the application's async headers, or an event that is behind one. */
+/**
+ * Holds a call while an async dispatch hook or `headers` function is at work, as when it fetches a
+ * token. The wait counts against the call's timeout. An event is also held, though its own headers
+ * are ready, while an earlier event's are not.
+ */
 export class Preparation implements Alarm {
   alarmAt = Infinity;
   alarmIndex = -1;
@@ -104,7 +108,10 @@ export class Preparations {
     return true;
   }
 
-  /** Sends the events at the front of the line that are ready. Sending one can come back here. */
+  /**
+   * Sends the events at the front of the line that are ready. One may fail at once, which calls
+   * this again.
+   */
   advance(): void {
     if (this.isAdvancing) return;
     this.isAdvancing = true;

@@ -30,7 +30,9 @@ export class RetryState {
 
   noteRefusal(endpoint: Endpoint, failure: Failure): void {
     this.lastRefusal = failure;
-    // A first attempt is refused for its store only if the provider's identity has just changed.
+    // If no attempt has gone unanswered, 'other-store' means only that the provider's store has
+    // just got a new identity, as after a flush. The provider can then be tried again, like a busy
+    // one.
     const isOnOtherStore = failure.refusal === 'other-store' && this.unanswered !== undefined;
     if (isOnOtherStore) this.onOtherStore.add(endpoint);
     else this.busy.add(endpoint);
@@ -43,6 +45,10 @@ export class RetryState {
     return backoffMs(backoff, this.pauses);
   }
 
+  /**
+   * The best providers for the next attempt: by rank, and within a rank by standing, which is 0 to
+   * 3.
+   */
   candidates(connected: readonly Endpoint[]): Endpoint[] {
     return lowestRanked(connected, (endpoint) => 4 * this.rankOf(endpoint) + standingOf(endpoint));
   }

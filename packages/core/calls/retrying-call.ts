@@ -17,14 +17,28 @@ import { RetryState, type UnansweredAttempt } from './retry-state.js';
 
 const RESEND: Backoff = { firstMs: 25, maxMs: 2000 };
 const ALL_BUSY: Backoff = { firstMs: 10, maxMs: 250 };
-/** A refused call first tries every provider. In a fleet that is known to be full, only this many tries are free. */
+/**
+ * A refused call may try each provider once without charge to the `BusyBudget`. If the whole fleet
+ * has just refused another call, only this many tries are free.
+ */
 const FREE_SENDS = 3;
 
-/** A request's replies, and the policy for resending it when an attempt goes unanswered. */
+/**
+ * Delivers a request, and sends it again if an attempt goes unanswered and `retries` allows. Every
+ * attempt carries the same call id, so the provider's record keeps the handler from running twice.
+ *
+ * Say the attempt at provider A passes `attemptTimeoutMs`. A may only be slow, so that attempt
+ * stays open, in `overdue`, and after a pause a second goes to B. Whichever answers first gives the
+ * call its result, and the other is cancelled. If B's link is lost and no retry is left, the call
+ * goes on listening for A until its deadline.
+ */
 export class RetryingCall extends RoutedCall {
   /** Most calls are sent within `start`, and need not read the clock again. */
   private isStarting = true;
-  /** Attempts that timed out. They stay open, and the first answer from any attempt counts. Never empty. */
+  /**
+   * Attempts that timed out. They stay open, and the first answer from any attempt counts.
+   * Undefined if there are none.
+   */
   private overdue: Attempt[] | undefined;
   private hasLostAttempt = false;
   private slot = -1;
@@ -87,7 +101,8 @@ export class RetryingCall extends RoutedCall {
     if (failure.refusal && isCurrent && this.state !== 'streaming')
       return this.onRefused(attempt, failure);
     if (failure.isThrown) this.noteTaken();
-    // Only the handler's own result is the call's. Otherwise another open attempt may yet bring it.
+    // With several attempts open, only the handler's own error, once recorded, ends the call. Any
+    // other failure is this attempt's alone, and another may still bring the result.
     const isResult =
       !failure.isUnrecorded &&
       (failure.isThrown || (failure.outcome === 'ran' && failure.code !== 'DATA_LOSS'));
@@ -98,6 +113,8 @@ export class RetryingCall extends RoutedCall {
     }
     this.follow(attempt);
     this.attempt = undefined;
+    // An error that left no record is the result of this attempt only. If an earlier one was lost
+    // on its way, that one may still run.
     this.abort(
       failure.isUnrecorded && this.hasLostAttempt ? { ...failure, outcome: 'unknown' } : failure,
     );
@@ -167,7 +184,10 @@ export class RetryingCall extends RoutedCall {
     this.resend(attempt, 'attempt-timeout', failure);
   }
 
-  /** An earlier attempt that is still open has until the deadline. */
+  /**
+   * No further attempt can be made. If one that timed out is still open, the call waits for it
+   * until the deadline.
+   */
   protected override giveUp(failure: Failure): void {
     if (!this.overdue) return this.abort(failure);
     this.attempt?.cancel();
@@ -205,6 +225,10 @@ export class RetryingCall extends RoutedCall {
     channels.retry.publish({ pattern: encoded.pattern, attempt: this.attempts, reason, address });
   }
 
+  /**
+   * A provider has taken a call that had been waiting for room, so other waiting calls may try
+   * sooner.
+   */
   private noteTaken(): void {
     const { channel, retryState } = this;
     if (retryState?.pauses && this.state === 'trying')
@@ -216,7 +240,7 @@ export class RetryingCall extends RoutedCall {
     this.overdue = rest?.length ? rest : undefined;
   }
 
-  /** Makes the attempt that answered the call's only one. */
+  /** One of several open attempts has answered. The call keeps that one, and cancels the rest. */
   private follow(winner: Attempt): void {
     if (!this.overdue) return;
     const attempts = [...this.overdue, this.attempt];

@@ -25,7 +25,14 @@ import { RetryState } from './retry-state.js';
 export type CallState =
   'waiting' | 'held' | 'pausing' | 'trying' | 'listening' | 'streaming' | 'ended';
 
-/** Finds a provider for a call's attempts, within its deadline. The subclasses deal with what comes of them. */
+/**
+ * Takes an `EncodedCall` to a provider, within its deadline. `route` asks the balancer for one and
+ * starts an `Attempt`, or waits if none is connected. If the provider refuses, as when it is full
+ * or shutting down, the handler has not run, so the call moves on to another at no cost in retries.
+ *
+ * What happens to an attempt that gets no answer is up to the subclass: a `RetryingCall` may send
+ * the request again, and an `EventCall` never does.
+ */
 export abstract class RoutedCall implements AttemptOwner, Alarm, Waiter {
   alarmAt = Infinity;
   alarmIndex = -1;
@@ -69,7 +76,10 @@ export abstract class RoutedCall implements AttemptOwner, Alarm, Waiter {
     this.begin();
   }
 
-  /** Ends the call from this side. A `'not-run'` failure is corrected for what has been sent. */
+  /**
+   * Ends the call from this side. A `'not-run'` failure becomes `'unknown'` if an attempt has been
+   * sent, and `'ran'` if a value has come.
+   */
   abort(failure: Failure): void {
     if (this.state === 'ended') return;
     const outcome = this.outcomeSoFar;
@@ -145,7 +155,11 @@ export abstract class RoutedCall implements AttemptOwner, Alarm, Waiter {
     this.attempt.start();
   }
 
-  /** Waits for the pool to change, or `pauseMs` for a busy provider, for as long as it may from `since`. False if that has passed. */
+  /**
+   * Waits until a provider connects, or for `pauseMs` before the busy ones are tried again. The
+   * whole wait, counted from `since`, is limited by `connectTimeoutMs`, or by `busyWaitMs` if
+   * providers have refused. Returns false if that time is up.
+   */
   protected waitSince(since: number, pauseMs: number): boolean {
     const { connectTimeoutMs, busyWaitMs = connectTimeoutMs } = this.channel.settings;
     if (this.giveUpAt === Infinity)
@@ -167,6 +181,10 @@ export abstract class RoutedCall implements AttemptOwner, Alarm, Waiter {
     this.moveOn();
   }
 
+  /**
+   * Changes state. At its first reply or its end, the call gives up its alarm and its share of the
+   * client's limits.
+   */
   protected enter(state: CallState): void {
     const { channel, encoded, state: before } = this;
     this.state = state;

@@ -9,7 +9,7 @@ export interface Address {
 }
 
 const HOST_NAME = /^[\w.-]{1,253}$/;
-/** The operating system would cut a longer one short, in silence. */
+/** The limit on a Unix socket's path. A longer one would be cut short with no error. */
 const MAX_PATH_BYTES = process.platform === 'linux' ? 107 : 103;
 
 /** Whether text that could be a port or an address is the path of a Unix socket or a named pipe. */

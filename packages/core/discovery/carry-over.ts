@@ -8,7 +8,10 @@ import { MAX_INSTANCES, type ServiceInstance } from './registry.js';
  */
 export class CarryOver {
   private lastListed: readonly ServiceInstance[] = [];
-  /** By address. Each has its own end, so that one loss after another keeps no provider for ever. */
+  /**
+   * By address. Each has its own end time. With a shared one, a registry that lost its data again
+   * and again would keep a dead provider listed for ever.
+   */
   private readonly carried = new Map<string, { instance: ServiceInstance; endsAt: number }>();
   private endsAt = 0;
 

@@ -34,7 +34,8 @@ export class Discovery {
     const { group, version } = this.service;
     const update = (instances: readonly ServiceInstance[], isCertain?: boolean): void => {
       const listed = instances.slice(0, MAX_INSTANCES);
-      // Only the client's own options may name a socket's path.
+      // `isServiceInstance` refuses a Unix socket's path. The client's own options may name one,
+      // but a registry must not send it to a local socket.
       this.known =
         this.registry instanceof FixedRegistry ? listed : listed.filter(isServiceInstance);
       if (this.known.length < listed.length) {

@@ -33,6 +33,14 @@ type Target = Pick<ServiceInstance, 'host' | 'port' | 'weight'>;
 /**
  * Finds providers in DNS, as for a Kubernetes headless service or a Compose service. DNS has no
  * groups or versions: whatever the name resolves to is the service.
+ *
+ * @example
+ * ```ts
+ * const client = new WireClient({
+ *   registry: new DnsRegistry({ hostname: 'orders.shop.svc.cluster.local', port: 4000 }),
+ *   service: { name: 'orders' },
+ * });
+ * ```
  */
 export class DnsRegistry implements Registry {
   private readonly hostname: string | undefined;

@@ -31,8 +31,21 @@ export interface RegistryHandle {
 }
 
 /**
- * Where providers announce themselves and consumers find them. Both methods return at once and
- * keep trying until their handle is closed; failures go to `onError`, to be logged.
+ * Where providers announce themselves and consumers find them. Both methods return at once and keep
+ * trying until their handle is closed; failures go to `onError`, to be logged.
+ *
+ * @example
+ * ```ts
+ * import type { Registry } from 'nestwire';
+ *
+ * const registry: Registry = {
+ *   watch(service, onChange) {
+ *     onChange([{ ...service, host: '10.0.0.1', port: 4000, weight: 1 }]);
+ *     return { close: async () => {} };
+ *   },
+ * };
+ * const client = new WireClient({ registry, service: { name: 'orders' } });
+ * ```
  */
 export interface Registry {
   /** Keeps the instance listed while this process lives. Absent where the platform does that. */

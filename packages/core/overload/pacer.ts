@@ -2,7 +2,7 @@ import Denque from 'denque';
 
 /** About this much work is started in one turn of the event loop. */
 const TURN_MS = 10;
-/** This bounds a turn in which calls are much dearer than they were. */
+/** Limits a turn's length when calls suddenly cost much more than their estimates say. */
 const MAX_CALLS_PER_TURN = 512;
 
 /** One kind of work, such as a pattern's calls. */
@@ -14,9 +14,15 @@ export class Workload {
 }
 
 /**
- * Starts calls in the order that they came, and only so many in a turn of the event loop that sockets
- * are still read in time. Otherwise a backlog would wait in the kernel, where its age cannot be seen,
- * with pings behind it. A call's cost comes mostly after its start, so it is learned from whole turns.
+ * Starts calls in the order that they came, and only about `TURN_MS` of them in each turn of the
+ * event loop, so that sockets are still read in time.
+ *
+ * Say 1,000 calls arrive that each take 2 ms of CPU. Started at once, they would block the process
+ * for 2 s, and later requests and pings would wait in the kernel, where their age cannot be seen.
+ * Paced, about five start in each turn, and the rest wait here.
+ *
+ * Most of a call's work comes after its start has returned, in promise callbacks. So its cost
+ * cannot be timed directly, and is estimated from how long whole turns take.
  */
 export class Pacer {
   /** `start` returns false if the call was no longer wanted, and so cost nothing. */
@@ -65,8 +71,10 @@ export class Pacer {
   }
 
   /**
-   * A long turn is followed by one with half the calls. If that is just as long, it is so for another
-   * reason, and holding calls back gains nothing.
+   * Keeps other work, such as a slow timer, from being blamed on the calls. After a long turn, the
+   * next may start half as many calls, whatever their estimates say. If it takes as long all the
+   * same, the calls are not the cause, and holding them back gains nothing, so their number is
+   * doubled.
    */
   private discountOtherWork(turnMs: number): void {
     const isAsLong = Math.abs(turnMs - this.lastTurnMs) < turnMs / 4;

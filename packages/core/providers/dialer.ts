@@ -46,7 +46,10 @@ export interface DialListener {
 export class Dialer {
   /** The connection being opened or in use. Retired ones finish on their own. */
   private current: ClientConnection | undefined;
-  /** Sockets are opened in this async context. In a caller's, they would keep its request alive. */
+  /**
+   * Sockets are opened in this async context. One that was opened in a caller's context would keep
+   * that caller's request in memory for as long as it stayed open.
+   */
   private readonly context = new AsyncResource('WireDialer');
   private isOpen = false;
   private failures = 0;
@@ -104,6 +107,7 @@ export class Dialer {
   private connect(): void {
     const { connectTimeoutMs } = this.settings;
     let openedAt: number | undefined;
+    // Runs when the connection retires and again when it closes. Only the first time counts.
     const leave = (error?: Error): void => {
       if (this.current !== connection) return;
       const ageMs = now() - (openedAt ?? Infinity);

@@ -30,7 +30,10 @@ export class Ejection {
     return backoffMs(EJECTION_TIME, this.strikes, random);
   }
 
-  /** A probe proves little, so one more failure before an answer ejects the provider again. */
+  /**
+   * The provider has answered a ping, which does not show that it can serve calls. So one more
+   * failure, before any answer, ejects it again.
+   */
   restore(): void {
     this.isEjected = false;
     this.failures = FAILURES_TO_EJECT - 1;

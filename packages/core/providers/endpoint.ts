@@ -148,7 +148,7 @@ export class Endpoint implements Provider, DialListener {
   onClosed(connection: ClientConnection, error: Error | undefined, wasBusy: boolean): void {
     const reason = error && describeLinkError(error);
     channels.connection.publish({ side: 'client', state: 'closed', address: this.address, reason });
-    // Once for the link, not for each call on it: one cut cable is one failure.
+    // Losing a connection counts as one failure, however many calls were on it.
     if (wasBusy) this.recordFailure();
     this.listener.onClosed(this, connection);
   }

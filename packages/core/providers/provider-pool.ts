@@ -24,7 +24,11 @@ export interface PoolListener {
   onAvailability(isAvailable: boolean): void;
 }
 
-/** The providers of one service, each with a connection. */
+/**
+ * The providers of one service, each with a connection. It follows the registry: a provider that
+ * appears is dialled, and one that is withdrawn finishes its calls and is dropped. A call that
+ * finds no provider connected becomes a `Waiter`, and is woken at each change.
+ */
 export class ProviderPool implements EndpointListener {
   /** Every provider that can take a call. */
   connected: readonly Endpoint[] = [];
@@ -177,7 +181,8 @@ export class ProviderPool implements EndpointListener {
       isChanged ||= endpoint.listedWeight !== instance.weight;
       endpoint.listedWeight = instance.weight;
     }
-    // An empty list is more often a registry's fault than the truth, so what still works is kept.
+    // An empty list is more often a registry's fault than the truth. So the providers that are
+    // still connected are kept, until their connections close.
     this.isListEmpty = listed.size === 0 && !isCertain;
     for (const endpoint of this.endpoints.values()) {
       if (listed.has(endpoint.address) || (this.isListEmpty && endpoint.connection)) continue;

@@ -5,8 +5,9 @@ export interface Claim {
   /** Letters, digits, `:`, `-` and `_`; never a peer's own text. */
   readonly key: string;
   /**
-   * Sixteen hex digits, for a key that serves one call after another. A higher sequence replaces
-   * the key's record, whatever its state; a lower one is `'superseded'`. Otherwise empty.
+   * Empty for an idempotency key. For a retry slot, whose key serves one call after another, it is
+   * the call's id as sixteen hex digits. A higher sequence replaces the key's record, whatever its
+   * state; a lower one is `'superseded'`.
    */
   readonly sequence: string;
   /** A digest of the request. A record with another one gives `'conflict'`. */
@@ -22,7 +23,10 @@ export interface Claim {
   readonly storeId: string | undefined;
   /** How long the outcome must be kept once the run has ended or its lease has lapsed. */
   readonly ttlMs: number;
-  /** How much longer than that the record must go on blocking a second run. */
+  /**
+   * How long after `ttlMs` the record must still block a second run, though its outcome may be
+   * dropped.
+   */
   readonly tombstoneMs: number;
 }
 

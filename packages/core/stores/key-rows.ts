@@ -33,5 +33,8 @@ export interface KeyRows {
   isContention(error: unknown): boolean;
 }
 
-/** Under this key a `KeyTable`, of any copy of the package, has its rows. */
+/**
+ * The property in which a `KeyTable` keeps its `KeyRows`. The ESM and CommonJS copies of the
+ * package share the symbol.
+ */
 export const KEY_ROWS: unique symbol = Symbol.for('nestwire.key-rows');

@@ -7,8 +7,9 @@ export const DEFAULT_LEASE_MS = 10_000;
 /** What V8 spends on a record, its key and its place in the map. */
 const RECORD_BYTES = 512;
 /**
- * The shares of `maxBytes` up to which new records, and outcomes, are taken. Keys last for hours, and
- * stop early enough to leave room for retried calls, whose records are reused from call to call.
+ * How full the store may be, as a share of `maxBytes`, and still take a new record or an outcome.
+ * Idempotency keys last for hours and could fill it, so they are refused first. That leaves room
+ * for retried calls, which need little, since each reuses an earlier call's record.
  */
 const SHARES = {
   key: { records: 3 / 4, outcomes: 13 / 16 },
@@ -26,7 +27,10 @@ export interface MemoryIdempotencyStoreOptions {
   leaseMs?: Numeric;
 }
 
-/** It copies what it needs of a claim, since every object that a record keeps is one more for V8 to move. */
+/**
+ * A key's record. It copies the claim's fields, and does not keep the claim: that would be one more
+ * object for the garbage collector to move, for each of many records.
+ */
 class StoredRecord {
   state: 'running' | 'done' | 'free' = 'running';
   /** The end of the lease, or the moment that the run ended. Lifetimes count from here. */
@@ -62,6 +66,14 @@ class StoredRecord {
 /**
  * Keeps records in this process. When it is full it refuses new calls; it never drops a record
  * early. This is what a `WireServer` uses by default.
+ *
+ * @example
+ * ```ts
+ * import { MemoryIdempotencyStore } from 'nestwire';
+ *
+ * const idempotencyStore = new MemoryIdempotencyStore({ maxBytes: 512 * 1024 * 1024 });
+ * const server = new WireServer({ port: 4000, idempotencyStore });
+ * ```
  */
 export class MemoryIdempotencyStore implements IdempotencyStore {
   readonly leaseMs: number;

@@ -1,6 +1,9 @@
 import type { Claim, IdempotencyStore } from './idempotency-store.js';
 
-/** Two stores as one. Its identity is that of `retries`, since only a resend names a store. */
+/**
+ * Sends idempotency keys to one store, and the records of retried calls to another. It has the
+ * identity of `retries`, because an identity serves only to check that a resend reaches its record.
+ */
 export function splitStore(keys: IdempotencyStore, retries: IdempotencyStore): IdempotencyStore {
   const storeOf = ({ sequence }: Claim): IdempotencyStore => (sequence === '' ? keys : retries);
   return {

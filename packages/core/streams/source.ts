@@ -36,7 +36,8 @@ export class Source {
     if (typeof on !== 'function' || typeof destroy !== 'function') return;
     this.readable = iterable as Readable;
     this.readable.on('error', onError);
-    // A listener for its data would take that before the first read.
+    // A 'data' listener has set the stream flowing, and chunks would be lost before the first
+    // `next`.
     if (this.readable.readableFlowing) this.readable.pause();
   }
 
@@ -94,7 +95,8 @@ export class Source {
       : iterable instanceof ReadableStream && Readable.isDisturbed(iterable as unknown as Readable);
     if (isHttpRequest(readable)) return readable.iterator({ destroyOnReturn: false });
     if (!(iterable instanceof ReadableStream)) return iterable[Symbol.asyncIterator]();
-    // Its own iterator's `return` waits for a read in progress, and a reader's `cancel` does not.
+    // A web stream's own iterator cannot be ended while a read is waiting for data. A reader's
+    // `cancel` can.
     const reader = iterable.getReader();
     return {
       next: () => reader.read() as Promise<IteratorResult<unknown>>,

@@ -2,7 +2,10 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import { type Failure, notRun } from '../../protocol/index.js';
 import { ALREADY_READ, Source } from './source.js';
 
-/** A source that never waits would otherwise keep the event loop to itself. */
+/**
+ * After this many values, sending pauses for a turn of the event loop. A generator that never waits
+ * would otherwise block it.
+ */
 export const VALUES_PER_TURN = 256;
 
 /** The attempt whose provider has asked for the input. */
@@ -40,7 +43,8 @@ export class Upload {
 
   stop(): void {
     this.state = 'stopped';
-    // The call has its result by now, or will get it from the provider.
+    // An error in the source's clean-up is ignored. The call has ended, or the provider wants no
+    // more input and will answer.
     this.source.close().catch(() => undefined);
   }
 
@@ -79,7 +83,10 @@ export class Upload {
   }
 }
 
-/** The source's own message may name a file, and this one travels on to callers of callers. */
+/**
+ * The source's error may name a file, and a failure's message is passed on to the caller's own
+ * callers. So it is not quoted.
+ */
 function sourceFailed(cause: unknown): Failure {
   return notRun('CANCELLED', "The call's input failed. The error's cause says why.", cause);
 }

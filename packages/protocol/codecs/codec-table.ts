@@ -24,7 +24,10 @@ export class CodecTable {
     return this.codecs[this.ids.indexOf(id)];
   }
 
-  /** An application's own `msgpack-plain`, from before there was a built-in one, keeps its name. */
+  /**
+   * The last codec of a name wins. An application may have named its own `msgpack-plain` before
+   * there was a built-in one.
+   */
   byName(name: string): Codec | undefined {
     return this.codecs[this.names.lastIndexOf(name)];
   }
@@ -46,7 +49,10 @@ export function missingCodec(id: number, offered: readonly number[]): Failure {
   return notRun('UNIMPLEMENTED', message);
 }
 
-/** Anything but bytes from `encode` would otherwise surface in a write that other calls share. */
+/**
+ * Makes sure that an application's `encode` returns bytes. A string, say, would otherwise throw
+ * only when its batch is written, and take other calls' frames with it.
+ */
 function checked(codec: Codec): Codec {
   return {
     id: codec.id,

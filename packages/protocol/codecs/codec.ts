@@ -1,7 +1,23 @@
 /** Which half of a call a value is. Events count as requests. */
 export type Direction = 'request' | 'reply';
 
-/** Turns payloads into bytes and back. Register one with the `codecs` option on both sides. */
+/**
+ * Turns payloads into bytes and back. Register one with the `codecs` option on both sides.
+ *
+ * @example
+ * ```ts
+ * import type { Codec } from 'nestwire';
+ *
+ * const text: Codec = {
+ *   id: 16,
+ *   name: 'text',
+ *   encode: (value) => Buffer.from(String(value)),
+ *   decode: (bytes) => bytes.toString(),
+ * };
+ * const server = new WireServer({ port, codecs: [text] });
+ * const client = new WireClient({ host, port, codecs: [text], codec: 'text' });
+ * ```
+ */
 export interface Codec {
   /** The byte that names it on the wire, from 16 to 255. Lower ids are nestwire's. */
   readonly id: number;

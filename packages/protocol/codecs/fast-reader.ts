@@ -8,14 +8,21 @@ export const UNREAD: unique symbol = Symbol('unread');
 const MAX_DEPTH = 16;
 const KEY_SLOTS = 1024;
 
-/** A payload is copied here, since a DataView of its own would cost more. A number may overrun it. */
+/**
+ * Each payload is copied here, which costs less than making a DataView for it. The 16 spare bytes
+ * let a number that is cut short be read unchecked; `readFast` then sees that `at` has passed
+ * `end`.
+ */
 const bytes = Buffer.allocUnsafeSlow(MAX_SMALL_BYTES + 16).fill(0);
 const view = new DataView(bytes.buffer);
 /** Recent keys by a hash of their bytes. V8 has interned these, so it need not look them up again. */
 const knownKeys = Array.from({ length: KEY_SLOTS }, () => '');
 let at = 0;
 let end = 0;
-/** The whole payload as Latin-1, of which ASCII strings are slices. It is made for the first of them. */
+/**
+ * The whole payload as Latin-1, made at its first ASCII string. Slicing that is quicker than
+ * decoding each string.
+ */
 let asText = '';
 
 export function readFast(payload: Buffer): unknown {
@@ -124,6 +131,7 @@ function readString(length: number): unknown {
   return asText.slice(start, at);
 }
 
+/** The 64-bit timestamp. Only whole milliseconds, up to the year 2106, are read here. */
 function readPreciseDate(): unknown {
   const high = view.getUint32(take(4));
   const seconds = view.getUint32(take(4));

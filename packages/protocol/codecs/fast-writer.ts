@@ -11,7 +11,10 @@ export const RECORDS_MARK = 0xc1;
 const MAX_DEPTH = 16;
 const SLAB_BYTES = 8 * 1024;
 const MAX_RECORDS_BYTES = 256 * 1024;
-/** How far a header or a number, which are written unchecked, may pass the limit. */
+/**
+ * Headers and numbers are written with no check of `limit`, so each buffer has this much to spare
+ * behind it.
+ */
 const SLACK_BYTES = 16;
 const FIRST_SHAPE_ID = 0x40;
 const MAX_SHAPES = 64;
@@ -36,7 +39,8 @@ let isWriting = false;
 
 /** Returns undefined for a value that is large, or is not plain data. */
 export function writeFast(value: unknown): Buffer | undefined {
-  // A getter may itself make a call.
+  // A getter of the value may itself send a call. That payload goes to msgpackr, since the state
+  // above is in use.
   if (isWriting) return undefined;
   isWriting = true;
   try {
@@ -155,7 +159,10 @@ function hasKeys(fields: Fields, keys: readonly string[]): boolean {
   return index === keys.length;
 }
 
-/** An object literal with no fields can still be an iterable. */
+/**
+ * An object with no fields may still have `Symbol.asyncIterator`. It is then declined, for
+ * `prepareForMsgpack` to refuse.
+ */
 function mayBeStream(fields: Fields): boolean {
   return Reflect.ownKeys(fields).length > 0;
 }
@@ -163,7 +170,8 @@ function mayBeStream(fields: Fields): boolean {
 function writeItems(items: readonly unknown[], start: number, depth: number): number {
   const { length } = items;
   if (length > 0xffff) return DECLINED;
-  // Rows are going to need records, so maps are not tried on them first.
+  // A list of this many objects will be written as records, so no time is spent on trying maps
+  // first.
   if (!shapes && length >= MIN_OBJECTS_FOR_RECORDS && items[0]?.constructor === Object) {
     objects = MIN_OBJECTS_FOR_RECORDS;
     return DECLINED;
@@ -175,7 +183,8 @@ function writeItems(items: readonly unknown[], start: number, depth: number): nu
   }
   for (let index = 0; index < length && at !== DECLINED; index++) {
     at = write(items[index], at, depth);
-    // At this rate it would pass the limit, and the work until then would be wasted.
+    // If the rest are as large as the first 16, the list will not fit. Declining now saves writing
+    // it in vain.
     if (index === 15 && start + ((at - start) / 16) * length > limit) return DECLINED;
   }
   return at;

@@ -67,7 +67,10 @@ function stringify(value: unknown): string {
   }
 }
 
-/** Returns false if a `toJSON` hid part of the value, whose depth is then unknown. */
+/**
+ * Throws for a stream or the like inside the value, and for nesting that is too deep. Returns false
+ * if a `toJSON` hid part of the value, so that the depth must be checked in the JSON text.
+ */
 function checkSendable(value: object, depth: number): boolean {
   const { toJSON } = value as Fields;
   if (typeof toJSON === 'function' || ArrayBuffer.isView(value))

@@ -9,8 +9,9 @@ import { readFast, UNREAD } from './fast-reader.js';
 import { RECORDS_MARK, writeFast } from './fast-writer.js';
 import { type Dialect, malformed, MsgpackScanner, type StringPlace } from './msgpack-scanner.js';
 
-// A payload is plain MessagePack, or after `RECORDS_MARK` msgpackr's
-// records. Each payload defines its own, so that a lost or refused one cannot put the sides out of step.
+// A payload is plain MessagePack or, if it starts with `RECORDS_MARK`, has msgpackr's records:
+// objects that name a shape in place of their keys. Each payload defines the shapes that it uses,
+// so a payload that is lost or refused does not make later ones unreadable.
 const PLAIN = { useRecords: false, mapsAsObjects: true, moreTypes: true, useToJSON: false };
 const RECORDS = { ...PLAIN, useRecords: true, mapsAsObjects: false };
 /** What one payload may make msgpackr compile: about a hundred shapes of twenty fields. */
@@ -87,8 +88,9 @@ export function unpackAny(payload: Buffer): unknown {
 }
 
 /**
- * Lets the next payload be packed over this one, which nothing may still refer to. Large replies
- * would otherwise allocate enough to keep a small heap in one full collection after another.
+ * Lets the next payload overwrite this one in msgpackr's slab. Call it only when the bytes have
+ * been sent or copied. Otherwise each large reply takes new memory, and a process with a small heap
+ * runs one full garbage collection after another.
  */
 export function reclaimPacked(bytes: Uint8Array): void {
   if (
@@ -113,7 +115,8 @@ function keep(bytes: Buffer): Buffer {
     records.packr.clearSharedData();
     records.packr.useBuffer(Buffer.allocUnsafeSlow(SLAB_BYTES));
   }
-  // A pending call keeps its payload, which must not pin a slab that a larger one has grown.
+  // A call keeps its payload until it is answered. If a larger payload has grown the slab, a small
+  // one is copied out, so that it does not keep all of that in memory.
   return largestBytes > Math.max(SLAB_BYTES / 4, 4 * bytes.length) ? Buffer.from(bytes) : bytes;
 }
 
@@ -148,14 +151,17 @@ function packMaps(packr: Packr, value: unknown): Buffer {
   return bytes;
 }
 
-/** A decoded Buffer is a view, which must not pin a much larger read for as long as it is kept. */
+/**
+ * A Buffer in the decoded value is a view of `bytes`, and the application may keep it. If `bytes`
+ * is a small part of a socket's read, it is copied, so that the rest can be freed.
+ */
 function isolate(bytes: Buffer): Buffer {
   return bytes.length * 2 < bytes.buffer.byteLength ? Buffer.from(bytes) : bytes;
 }
 
 /**
- * Without its native helper, msgpackr drops a U+FEFF from the start of longer strings. This gives
- * each string that would lose one a spare.
+ * Without its native helper, msgpackr drops a U+FEFF from the start of longer strings. This puts a
+ * second U+FEFF before each string that would lose its own, for msgpackr to drop.
  */
 function protectMarks(bytes: Buffer, places: readonly StringPlace[]): Buffer {
   const pieces: Buffer[] = [];

@@ -47,7 +47,7 @@ export interface Prepared {
  * has no opinion or a surprising one. Only the parts that must change are copied.
  */
 export function prepareForMsgpack(value: unknown): Prepared {
-  // A toJSON may itself make a call.
+  // A toJSON may itself send a call, whose walk must not disturb what this one has found.
   const outer = found;
   found = { objects: 0, needsRecords: false, needsPlain: false };
   try {
@@ -111,7 +111,8 @@ function prepareFields(fields: Fields, depth: number): Fields {
     if (prepared === OMITTED) delete copy[key];
     else copy[key] = prepared;
   }
-  // An object literal can be a stream too. It then has no fields, or methods that have been left out.
+  // An object literal can be a stream too, as `{ [Symbol.asyncIterator]() {} }` is. Such an object
+  // has no fields, or has methods that were left out above, so only those are checked.
   if (position === 0 || copy) refuseIfUnsendable(fields);
   found.objects++;
   if (position > MAX_MAP_KEYS) found.needsRecords = true;
@@ -128,7 +129,10 @@ function acceptKey(key: string, position: number): void {
   }
 }
 
-/** UTF-8 has no form for half of a pair, and replacing it could make two keys one. */
+/**
+ * UTF-8 cannot hold half of a surrogate pair. It would become U+FFFD, and two different keys could
+ * then be the same.
+ */
 function requireWellFormed(key: unknown): void {
   if (typeof key === 'string' && !key.isWellFormed()) {
     throw new CodecError('it has a key with half of a surrogate pair');
@@ -148,7 +152,10 @@ function prepareItems(items: unknown[], depth: number): unknown[] {
   return copy ?? items;
 }
 
-/** Tests by `util.types`, which also knows subclasses and other realms, and rebuilds in this one. */
+/**
+ * Any object that is not plain. `util.types` also recognises subclasses, and objects from another
+ * realm, as under Jest. msgpackr does not, so they are rebuilt from this realm's own classes.
+ */
 function prepareInstance(value: object, depth: number): unknown {
   if (Array.isArray(value)) return prepareItems(Array.from(value), inside(depth));
   if (Buffer.isBuffer(value)) return Buffer.from(value.buffer, value.byteOffset, value.length);

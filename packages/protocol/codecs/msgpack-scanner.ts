@@ -37,6 +37,10 @@ export type StringPlace = readonly [token: number, start: number, end: number];
 /**
  * Walks a payload before msgpackr does, building nothing. msgpackr's options do not restrict its
  * input, so this is what rules out cycles, RegExps, deep nesting, renamed keys and memory bombs.
+ *
+ * A memory bomb is a payload that is small on the wire and huge once decoded: each byte 0x80
+ * becomes an empty object of about 64 bytes. So the walk adds up what V8 would spend on each value,
+ * and throws when that passes `heapLimitFor`.
  */
 export class MsgpackScanner {
   /** Whether decoding gives a Buffer that is a view of the payload. */
@@ -153,7 +157,7 @@ export class MsgpackScanner {
       slots = slotsAfter(slots, this.key());
       this.values(1, depth + 1);
     }
-    // Keys are not shared here, and new ones make V8 build new hidden classes.
+    // Unlike records, maps may each have new keys, for which V8 builds new hidden classes.
     this.spend(objectCost(entries, slots) + entries * HeapCost.hashedEntry);
   }
 
@@ -280,7 +284,10 @@ function isInteger(token: number): boolean {
   return token < 0x80 || token >= 0xe0 || (token >= 0xcc && token <= 0xd3);
 }
 
-/** The length of that array after one more key; -1 once V8 has given it up for a hash table. */
+/**
+ * V8 keeps an object's integer keys in an array, so `{ "1000": 0 }` takes over a thousand slots.
+ * Returns that array's length once it has the key `index`, or -1 if V8 has changed to a hash table.
+ */
 function slotsAfter(slots: number, index: number): number {
   if (slots < 0 || index <= slots) return slots;
   return index - slots < MAX_INDEX_GAP + MAX_FAST_FIELDS ? 1.5 * index : -1;

@@ -13,7 +13,7 @@ import { readCredit, readError, readId, readReply } from '../frames/envelope-rea
 import {
   type Failure,
   LEFT_BEHIND,
-  notRun,
+  NO_INPUT,
   OUT_OF_TURN,
   ProtocolError,
   REPLACED,
@@ -40,15 +40,10 @@ import {
 import { quote } from '../quote.js';
 
 /**
- * With this much unanswered, large requests wait in the client, where they are known not to have run.
- * Small ones go on up to twice as much.
+ * When the unanswered requests come to this many bytes, large ones wait in the client, where they
+ * are known not to have run if the link is lost. Small ones are sent until it is twice as much.
  */
 const MAX_IN_FLIGHT_BYTES = 64 * 1024 * 1024;
-
-const NO_INPUT: Failure = notRun(
-  'UNIMPLEMENTED',
-  'The provider cannot take a streamed input. Upgrade its nestwire.',
-);
 
 export interface ClientListener {
   onOpen(): void;
@@ -57,7 +52,11 @@ export interface ClientListener {
   onClose(error: Error | undefined): void;
 }
 
-/** The client's end of a connection. */
+/**
+ * The client's end of a connection. An `Exchange` is sent at once, or queued while the server is at
+ * its limit of calls or the link is backed up. If the server says GOAWAY with id 7, calls up to 7
+ * finish here. Later and queued ones fail as not run, so they can go elsewhere.
+ */
 export class ClientConnection extends Connection {
   /** The identity of the server's idempotency store, as last announced. */
   storeId: Buffer = Buffer.from(NO_STORE_ID, 'hex');
@@ -136,7 +135,8 @@ export class ClientConnection extends Connection {
   cancel(exchange: Exchange): void {
     const wasQueued = this.queued.delete(exchange);
     if (!wasQueued && !this.take(exchange.id, true)) return;
-    // Not at once: the calls next in the queue are often about to be cancelled too.
+    // Not at once: when one signal aborts many calls, this would send the queued ones just before
+    // they too are cancelled.
     process.nextTick(() => this.onSendProgress());
   }
 
@@ -188,7 +188,10 @@ export class ClientConnection extends Connection {
     this.destroy();
   }
 
-  /** The link may be dead without this side knowing yet, so new calls take a new one. */
+  /**
+   * This process was paused, and the server may have closed the link meanwhile. So new calls take a
+   * new one.
+   */
   onPaused(): void {
     if (this.isOpen) this.retire();
   }
@@ -314,7 +317,10 @@ export class ClientConnection extends Connection {
     if (id === MAX_CALL_ID) this.retire();
   }
 
-  /** Ends a sent exchange. The server is told if it is cancelled, or has half of a frame of it. */
+  /**
+   * Ends a sent exchange. The server is sent CANCEL if the caller gave up, or if it holds part of a
+   * frame that will now never be finished.
+   */
   private take(id: number, isCancelled: boolean = false): Exchange | undefined {
     const exchange = this.sent.take(id);
     if (!exchange) return undefined;

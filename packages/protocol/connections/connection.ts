@@ -49,7 +49,8 @@ export abstract class Connection extends Link implements FrameListener, FrameSin
   write(frame: Frame, isBulk: boolean = false): boolean {
     this.heartbeat.sent();
     const hasLeft = this.writer.write(frame);
-    // A small value is charged as credit is, since what it costs the reader does not go by its size.
+    // A small value counts as 1 KiB, as it does for credit, since each value costs the reader time
+    // whatever its size.
     if (isBulk) this.window?.onSent(creditCostOf(frame.payload ?? NO_BYTES));
     return hasLeft;
   }
@@ -123,7 +124,11 @@ export abstract class Connection extends Link implements FrameListener, FrameSin
     end: number,
   ): void;
 
-  /** Behind a backlog the data itself shows life, and pongs would pile up without bound. */
+  /**
+   * No pong is sent behind a backlog: a peer that pings and never reads would make them pile up,
+   * and one that reads hears the data. A `SendWindow` needs its pong, so its latest ping is
+   * answered later.
+   */
   private answerPing(id: number): void {
     const canAnswer = this.backlogBytes <= HIGH_WATER_BYTES;
     if (id >= FIRST_WINDOW_PING) this.unansweredPing = canAnswer ? undefined : id;

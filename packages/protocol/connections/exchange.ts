@@ -4,7 +4,7 @@ import type { Linked } from '../linked-list.js';
 
 /** One request and its answers. Unless it is cancelled, exactly one callback ends it. */
 export interface Exchange extends Linked<Exchange> {
-  /** Its number among those that have waited for the connection; 0 while it is not waiting. */
+  /** Its place in the order of arrival at the connection's queue; 0 while it is not queued. */
   queuedAs: number;
   /** 0 until the connection has sent it. */
   id: number;

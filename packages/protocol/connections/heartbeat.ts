@@ -36,7 +36,10 @@ export class Heartbeat {
   private tickMs: number;
   private timer: NodeJS.Timeout;
   private lastTickAt = performance.now();
-  /** By the wall clock, which unlike the other goes on while a machine is suspended. */
+  /**
+   * When this process last ran, by the wall clock. Unlike `performance.now()`, that goes on while a
+   * machine is suspended.
+   */
   private awakeAt = Date.now();
   private pause: { readonly ms: number; readonly endedAt: number } | undefined;
   private silentMs = 0;

@@ -36,7 +36,11 @@ export class InFlight<Connection> extends CallTable<Exchange> {
     this.subchannel.unacknowledgedEvents++;
   }
 
-  /** An event keeps its payload on the provider until its handlers are done. A stream may last for days. */
+  /**
+   * A stream has given its first value. It may last for days, so its request's bytes stop counting
+   * now. An event's go on counting after it is acknowledged, since the provider holds its payload
+   * until its handlers are done.
+   */
   onFirstReply(exchange: Exchange): void {
     if (exchange.isEvent) return this.acknowledge(exchange.id);
     this.bytes -= exchange.payloadBytes;

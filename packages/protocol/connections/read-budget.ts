@@ -2,7 +2,10 @@ const MIN_BUFFER_BYTES = 256 * 1024 * 1024;
 /** Any connection may hold this much, so that small messages and single fragments never wait. */
 const ALLOWANCE_BYTES = 128 * 1024;
 const CHECK_MS = 1000;
-/** While others wait, a holder has stalled if it reads less than this over two checks. */
+/**
+ * While other connections wait for memory, one that holds some has stalled if it reads less than
+ * this over two checks.
+ */
 const MIN_PROGRESS_BYTES = 64 * 1024;
 
 /** The most that one pool of requests may hold: half-received, running, or waiting in a client. */
@@ -26,11 +29,15 @@ interface Share {
 }
 
 /**
- * Bounds the memory that all of a server's connections hold in half-received messages. One whose buffers
- * have outgrown the budget stops reading until there is room. The eldest never does, so one always finishes.
+ * Bounds the memory that all of a server's connections hold in half-received messages.
+ *
+ * Say 100 clients each start to send 16 MiB. Once their buffers come to the limit, a connection
+ * that needs more stops reading until another has finished its message. The one that has been at it
+ * longest, the eldest, is never stopped, or they could all wait for each other. One that holds
+ * memory and sends next to nothing, while others wait, is made to give it up.
  */
 export class ReadBudget {
-  /** From the eldest on. */
+  /** The connections that hold or want memory, eldest first. */
   private readonly shares = new Map<BudgetHolder, Share>();
   private usedBytes = 0;
   private timer: NodeJS.Timeout | undefined;
@@ -57,7 +64,9 @@ export class ReadBudget {
     if (wanted <= share.granted) {
       this.usedBytes -= share.granted - wanted;
       share.granted = wanted;
-      // It keeps its rank while the budget is overdrawn, or each in turn would overdraw it further.
+      // A connection that has finished a message goes to the back of the line, except while the
+      // budget is overdrawn. Then the next would become the eldest and take more too, and so would
+      // each in turn.
       if (wanted === 0 || this.usedBytes <= this.limitBytes) this.shares.delete(holder);
     }
     if (wanted > 0) this.shares.set(holder, share);
@@ -86,7 +95,10 @@ export class ReadBudget {
     for (const holder of resumed) holder.onBudget();
   }
 
-  /** It counts checks, and reads no clock, so that a stall of this process is not blamed on a peer. */
+  /**
+   * Finds the connections that have stalled. It counts checks and reads no clock, so a pause of
+   * this process is not blamed on a peer.
+   */
   private check(): void {
     for (const [holder, share] of Array.from(this.shares)) {
       const { bytesRead } = holder.socket;

@@ -58,7 +58,10 @@ export class ServerConnection extends Connection implements ServerTransport {
     if (!this.isBackedUp && !this.isHeldBack) this.socket.resume();
   }
 
-  /** Requests in fragments can be refused. Anything else that is half sent goes only with its connection. */
+  /**
+   * The caller holds memory that others need. Requests that are arriving in fragments are refused,
+   * and the connection goes on. Any other half-sent frame can be dropped only by closing it.
+   */
   onStalled(reason: string): void {
     if (this.isBackedUp) return;
     if (!this.isReceiving) return this.onDead(reason);
@@ -98,7 +101,11 @@ export class ServerConnection extends Connection implements ServerTransport {
     return this.listener.hasCalls;
   }
 
-  /** With flow control, queued replies wait for the caller's pongs and credit, so those must be read. */
+  /**
+   * Whether the caller is so far behind with its replies that reading should stop. With flow
+   * control, replies in the scheduler do not count: they are waiting for the caller's pongs and
+   * credit, which would never arrive if reading stopped.
+   */
   private get isBackedUp(): boolean {
     return (
       this.backlogBytes + (this.hasFlowControl ? 0 : this.scheduler.pushedBytes) > HIGH_WATER_BYTES
@@ -117,7 +124,8 @@ export class ServerConnection extends Connection implements ServerTransport {
     super.onSendProgress();
     this.listener.onProgress();
     if (!this.socket.isPaused()) return;
-    // Its pings go unread meanwhile, so taking replies is its sign of life.
+    // The socket is paused, so the caller's pings go unread. That it has taken some replies shows
+    // that it is alive.
     this.markHeard();
     this.onBudget();
   }

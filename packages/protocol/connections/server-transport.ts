@@ -40,7 +40,10 @@ export interface ServerTransportListener {
   onEvent(request: IncomingRequest): boolean;
   /** An event has been refused because an earlier one was. */
   onOutOfTurn(request: IncomingRequest): void;
-  /** An event could not be read, and its sender cannot be told. */
+  /**
+   * A stock client's event could not be read, or a reply to it could not be serialized. This is for
+   * the log.
+   */
   onDropped(what: 'an event from' | 'a reply to', reason: string): void;
   onInput(input: Omit<InputFrame, 'type'>): void;
   /** The caller has cancelled a call, or its replies have been dropped. */

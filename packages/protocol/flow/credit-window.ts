@@ -11,7 +11,10 @@ const NOISE_MS = 5;
 /** A sender that may be waiting hears of a read within this time. */
 const PROGRESS_MS = 50;
 
-/** What a number of streams may have, in all, beyond their first windows. */
+/**
+ * The bytes that a group of streams, such as one client's, may add to their first windows between
+ * them.
+ */
 export class CreditPool {
   freeBytes = 64 * 1024 * 1024;
 }
@@ -23,8 +26,12 @@ export interface CreditLink {
 }
 
 /**
- * The reader's side of a stream's credit. As in gRPC, it sends a ping with a grant, and sizes the window by
- * what is read before the pong. So a quick reader on a long link gets a large one, and a slow reader never does.
+ * The reader's side of a stream's credit. The sender may be one window ahead of the reader, at
+ * first 1 MiB, and each quarter of a window that is read is granted again.
+ *
+ * With a round trip of 100 ms, 1 MiB would limit a stream to 10 MiB a second. So, as in gRPC, a
+ * ping goes with a grant, and the window is sized by what is read before the pong. A quick reader
+ * on a long link gets a large window, and a slow reader never does.
  */
 export class CreditWindow {
   private extraBytes = 0;
@@ -51,7 +58,11 @@ export class CreditWindow {
     if (!this.isMeasuring && this.firstBytes === STREAM_WINDOW_BYTES) this.measure();
   }
 
-  /** Grants what is owed soon, however little, since a sender's timeouts go by that. */
+  /**
+   * Sends a grant within `PROGRESS_MS`, however little has been read. A sender that is out of
+   * credit knows only from grants that a slow reader is still at work, and would otherwise give up
+   * on it.
+   */
   reportProgress(): void {
     if (this.timer) return;
     const waitMs = this.grantedAt + PROGRESS_MS - performance.now();
@@ -70,7 +81,7 @@ export class CreditWindow {
     this.resize(0);
   }
 
-  /** A grant of 0 would mean that no more is wanted. */
+  /** Grants at least one byte, since on the wire a grant of 0 means that no more is wanted. */
   private grant(): void {
     const bytes = Math.max(this.owedBytes, 1);
     this.owedBytes -= bytes;

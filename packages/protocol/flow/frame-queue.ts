@@ -3,12 +3,12 @@ import { type CallFrame, FrameType, type ReplyFrame } from '../frames/frame.js';
 
 /** Roughly what a queued frame takes in memory besides its payload. */
 const FRAME_OVERHEAD_BYTES = 192;
-/** In a queue of this length, values under this size are packed, each behind two bytes of length. */
+/** Once a queue has this many frames, further values below `PACK_BELOW_BYTES` go into a `Pack`. */
 const PACK_FROM_FRAMES = 64;
 const PACK_BELOW_BYTES = 1024;
 const PACK_BYTES = 32 * 1024;
 
-/** A run of one stream's small values, in one buffer. */
+/** A run of one stream's small values in one buffer, each behind two bytes of length. */
 class Pack {
   private readonly bytes = Buffer.allocUnsafeSlow(PACK_BYTES);
   private length = 0;

@@ -12,10 +12,13 @@ export interface FrameSink {
 }
 
 /**
- * Decides whose bytes go out next on a connection. Small frames go straight out. Large payloads and
- * streams wait in a lane for each call, and the lanes take turns, a fragment at a time. A lane that is
- * out of credit sits out, so a paused stream holds up nothing else. Large requests and replies are of no
- * use until they are whole, so they share one turn, and are finished in order.
+ * Decides whose bytes go out next on a connection. Small requests and replies go straight out.
+ * Large payloads and streams wait in a lane for each call, and the lanes take turns, a fragment at
+ * a time. A lane that is out of credit sits out, so a paused stream holds up nothing else.
+ *
+ * Say two replies of 10 MiB and a stream are waiting. The stream alternates with the first reply,
+ * 68 KiB at a time, and the second reply starts when the first is done. A reply is of no use until
+ * it is whole, so interleaving those two would only make both late.
  */
 export class FrameScheduler {
   /** What all lanes hold in memory. */
@@ -44,7 +47,10 @@ export class FrameScheduler {
     return this.queuedBytes - this.pausedBytes;
   }
 
-  /** Leaves out pulled streams. They refill as soon as they empty, so they say nothing of the reader. */
+  /**
+   * What is queued, apart from streams whose source waits for room, such as a generator. Those
+   * refill as soon as they empty, so their bytes do not show that the reader is behind.
+   */
   get pushedBytes(): number {
     return this.queuedBytes - this.pulledBytes;
   }
@@ -88,7 +94,10 @@ export class FrameScheduler {
     this.pump();
   }
 
-  /** One large request may wait behind the one being sent. The rest stay where they are known not to have run. */
+  /**
+   * Whether a large request may start. Only one may wait behind the one being sent. The rest stay
+   * in the client's queue, where they are known not to have run if the link is lost.
+   */
   canSendRequest(bodyBytes: number): boolean {
     return this.bulk.size < 2 && this.canStart(bodyBytes);
   }
@@ -180,6 +189,10 @@ export class FrameScheduler {
     return lane;
   }
 
+  /**
+   * Takes a lane's bytes out of the totals before its queue changes (-1), or adds them afterwards
+   * (1).
+   */
   private count(lane: Lane, sign: 1 | -1): void {
     this.queuedBytes += sign * lane.queuedBytes;
     if (lane.isPulled) this.pulledBytes += sign * lane.queuedBytes;

@@ -4,7 +4,10 @@ import { FRAGMENT_BYTES } from '../frames/envelope-writer.js';
 import { GrowingBuffer } from '../frames/growing-buffer.js';
 import { MAX_PARTIAL_BODIES, MAX_PARTIAL_FRAMES } from './flow-limits.js';
 
-/** Steep, because each step copies what has come so far, and every other call waits meanwhile. */
+/**
+ * A frame's buffer grows this many times at a step. Each step copies what has come so far, and
+ * blocks every other call, so there should be few.
+ */
 const GROWTH = 16;
 
 interface PartialFrame {

@@ -18,7 +18,10 @@ const NOT_READ: Failure = hasRun(
 export interface ReplyQueueHost {
   /** What has been written to the socket, and not yet taken. */
   readonly backlogBytes: number;
-  /** Whether this side has stopped reading, and so cannot hear that the caller is. */
+  /**
+   * Whether the `ReadBudget` has paused the socket. The caller's pongs then go unread, so a lack of
+   * progress is not its fault.
+   */
   readonly isHeldBack?: boolean;
   /** A call's replies have been dropped, and its caller told. */
   onShed(id: number): void;
@@ -26,8 +29,12 @@ export interface ReplyQueueHost {
 }
 
 /**
- * The replies that one caller has yet to take. While it reads, they are all kept. Once it has stopped,
- * those over the limit are dropped, newest first; and if it takes nothing at all, the link is closed.
+ * The replies that one caller has yet to take. As long as it reads, however slowly, they are all
+ * kept.
+ *
+ * Say a caller asks for 300 MiB of replies and stops reading. After about a second, its newest
+ * calls fail with `RESOURCE_EXHAUSTED`, until the rest fit in `limitBytes`. If the link takes
+ * nothing at all for three heartbeat intervals, it is closed.
  */
 export class ReplyQueue {
   readonly limitBytes: number;

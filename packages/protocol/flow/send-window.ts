@@ -8,13 +8,22 @@ export const MAX_WINDOW_BYTES = 16 * 1024 * 1024;
 const MAX_PINGS = 512;
 /** The window is this many times what the link is known to hold, so that a faster link is found. */
 const GAIN = 1.25;
-/** This much of a round trip is the peer at work, and not the link. The least window covers it. */
+/**
+ * This much of a round trip is the peer at work, and not the link. `MIN_WINDOW_BYTES` already
+ * allows for it.
+ */
 const PEER_MS = 0.3;
 /** The bandwidth is the best of this many round trips. */
 const ROUNDS = 4;
-/** By the wall clock, so that connections that share a link empty its queue together. */
+/**
+ * Periods are counted by the wall clock. So connections that share a link probe at the same time,
+ * and its queue really empties.
+ */
 const PROBE_EVERY_MS = 10_000;
-/** A fall in bandwidth to this share may be a rise in delay, and calls for a probe at once. */
+/**
+ * If the bandwidth falls to this share of its peak, the delay may have risen and left the window
+ * too small. It is then probed at once.
+ */
 const PROBE_BELOW = 0.8;
 /** These pings are numbered from here, apart from those that an application asks for. */
 export const FIRST_WINDOW_PING = 2 ** 31;
@@ -103,7 +112,11 @@ export class SendWindow {
     return Math.max(...this.rates);
   }
 
-  /** The time of writing counts too. On a quick link the last ping of a burst is answered at once. */
+  /**
+   * Takes a sample of the bandwidth: the bytes that a pong confirms, over the time since the last
+   * pong before its ping was sent. The ping's own round trip would give too high a rate, since on a
+   * quick link the last ping of a burst is answered at once.
+   */
   private measure({ sentBytes, confirmedBytes, confirmedAt }: Ping, time: number): void {
     const { rates } = this;
     const rate = (sentBytes - confirmedBytes) / Math.max(time - confirmedAt, 0.001);

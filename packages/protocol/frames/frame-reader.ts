@@ -11,11 +11,17 @@ import {
 } from './frame.js';
 import { GrowingBuffer } from './growing-buffer.js';
 
-/** Small frames are copied out of a borrowed chunk this much at a time, which Node's pool can serve. */
+/**
+ * A borrowed chunk's small frames are copied in runs of this size, which is small enough for Node's
+ * Buffer pool.
+ */
 const COPY_BYTES = 4000;
 
 export interface FrameListener {
-  /** The body is `bytes[start, end)`. Only a fragment's bytes are written to again, so copy those. */
+  /**
+   * The body is `bytes[start, end)`, and the listener may keep views of it. A FRAGMENT is the
+   * exception: the next read may overwrite its bytes, so they must be copied.
+   */
   onFrame(type: number, codec: number, bytes: Buffer, start: number, end: number): void;
 }
 
@@ -44,7 +50,8 @@ export class FrameReader {
    */
   push(chunk: Buffer, isBorrowed: boolean = false): void {
     let offset = this.partial.length > 0 ? this.continueFrame(chunk) : 0;
-    // Frames are delivered from `kept`, which stands for the chunk from `keptFrom` on.
+    // Frames are delivered from `kept`. That is the chunk itself or, if it is borrowed, a copy of
+    // the part of it that starts at `keptFrom`.
     let kept = isBorrowed ? NO_BYTES : chunk;
     let keptFrom = 0;
     while (offset < chunk.length) {

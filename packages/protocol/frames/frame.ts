@@ -51,7 +51,10 @@ export interface IncomingRetryTag {
   /** Sixteen digits, so that ids compare as text. */
   readonly callId: string;
   readonly storeId: string;
-  /** The pattern, headers and payload as sent, for the record to be bound to. */
+  /**
+   * The pattern, headers and payload as sent. The record keeps their digest, so that only the same
+   * request is given its answer.
+   */
   content: Buffer;
 }
 
@@ -77,7 +80,7 @@ export interface RequestFrame {
   readonly timeoutMs: number;
   /** 1 for the first attempt. */
   readonly attempt: number;
-  /** Any `RequestFlag` but `Retry`, which goes by `retry`. */
+  /** Any `RequestFlag` but `Retry`, which the writer sets if there is a `retry`. */
   flags: number;
   readonly retry: RetryTag | undefined;
   /** The pattern and the headers, from `encodeHead`. */

@@ -24,9 +24,15 @@ import { type NestTcpMessage, NestTcpReader } from './nest-tcp-reader.js';
 const MAX_CALLS = 1000;
 /** This much is still taken from the socket meanwhile, so that a hang-up behind it is seen. */
 const READ_AHEAD_BYTES = 256 * 1024;
-/** And this much, once none of its calls has ended for `LINGER_MS`, since they may be endless streams. */
+/**
+ * If none of those calls ends for `LINGER_MS`, they may be endless streams, and this much is read
+ * ahead.
+ */
 const STALLED_READ_AHEAD_BYTES = 32 * 1024 * 1024;
-/** A request whose caller has already gone runs for this long before it is cancelled. */
+/**
+ * A request that is read only after its caller has hung up runs for this long, and is then
+ * cancelled.
+ */
 const CANCEL_AFTER_HANG_UP_MS = 20;
 /** How often a message asks again for room, in a provider that other callers have filled. */
 const ROOM_POLL_MS = 10;
@@ -37,7 +43,14 @@ const CLOSING_BRACE = 0x7d;
 const CLOSING: Failure = notRun('UNAVAILABLE', 'The provider is closing.');
 const UNSERIALIZABLE: Failure = hasRun('INTERNAL', 'The serializer threw.');
 
-/** A connection from Nest's stock `ClientTCP`, made to look like any other caller's. */
+/**
+ * A connection from Nest's stock `ClientTCP`, made to look like any other caller's.
+ *
+ * That protocol has no way to refuse an event or to slow a client down. So when the provider is
+ * full, the next message waits in `blocked`, and those behind it stay unread. A stock client may
+ * emit 10,000 events and close at once. The connection then outlives its socket, as `isHungUp`,
+ * until all of them have been served.
+ */
 export class NestTcpConnection extends Link implements ServerTransport, FrameSink {
   readonly acknowledgesEvents = false;
   readonly maxReplyBytes: number;
@@ -207,7 +220,10 @@ export class NestTcpConnection extends Link implements ServerTransport, FrameSin
     return this.blocked !== undefined || this.isDeserializing || this.reader.waitingBytes > 0;
   }
 
-  /** What a departed caller has left takes only half of the provider. */
+  /**
+   * The messages left by a caller that has hung up may take only half of `maxConcurrentCalls`, to
+   * leave room for live callers.
+   */
   private get isAtCallLimit(): boolean {
     const share = this.settings.maxConcurrentCalls / (this.isHungUp ? 2 : 1);
     return this.running.size >= Math.min(MAX_CALLS, share);
@@ -241,6 +257,10 @@ export class NestTcpConnection extends Link implements ServerTransport, FrameSin
     );
   }
 
+  /**
+   * The provider is closing, or the caller has hung up. Serves what is left, and then closes the
+   * connection.
+   */
   private startLingering(): void {
     let seen = '';
     const check = (): void => {
@@ -285,7 +305,8 @@ export class NestTcpConnection extends Link implements ServerTransport, FrameSin
   private offer(packet: StockRequest): void {
     const { stockId, request } = packet;
     this.blocked = undefined;
-    // An event cannot be refused, so one that crosses the closing still runs.
+    // While the provider closes, requests are refused. An event's sender could not be told, so
+    // events still run.
     if (this.isGoingAway && !this.isHungUp && stockId !== undefined) {
       this.send(errorPacket(stockId, CLOSING, ''));
       return;
@@ -301,7 +322,8 @@ export class NestTcpConnection extends Link implements ServerTransport, FrameSin
       this.listener.onEvent(request);
       return;
     }
-    // Nobody is left to answer, and a stream would hold its permit for ever.
+    // The caller has hung up, so nobody will read the answer or cancel the call. An endless stream
+    // would hold its permit for ever.
     if (this.isHungUp)
       setTimeout(() => this.listener.onCancel(request.id), CANCEL_AFTER_HANG_UP_MS);
     this.listener.onRequest(request);

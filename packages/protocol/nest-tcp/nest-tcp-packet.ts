@@ -29,7 +29,10 @@ export interface StockFormat {
   readonly serializer?: { serialize(packet: unknown): unknown };
 }
 
-/** Reads a stock packet as a request in the JSON codec. It fails if that is none, or is over a limit. */
+/**
+ * Reads a stock packet as a request in the JSON codec. It throws or rejects if the packet is not
+ * valid, or is over a limit.
+ */
 export function readPacket(
   bytes: Buffer,
   id: number,

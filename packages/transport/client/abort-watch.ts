@@ -3,8 +3,9 @@ type Watcher = () => void;
 const watchers = new WeakMap<AbortSignal, Set<Watcher>>();
 
 /**
- * Calls `watcher` on abort, and returns what undoes that. Any number of calls share one listener:
- * Node warns of a leak past ten, and takes longer for each that is added.
+ * Calls `watcher` when the signal aborts, and returns a function that stops watching. All the calls
+ * that share a signal share one listener, because Node warns of a leak past ten listeners, and each
+ * one that is added takes longer than the last.
  */
 export function watchAbort(signal: AbortSignal, watcher: Watcher): () => void {
   const group = watchers.get(signal) ?? new Set();

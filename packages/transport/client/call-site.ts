@@ -26,7 +26,10 @@ export interface CallSite {
   routeOf(pattern: unknown): string;
   serializeResponse(value: unknown): unknown;
   serializeError(error: WireError): unknown;
-  /** Watches over the second delivery of an event, whose `emit` has already completed. */
+  /**
+   * A provider has handed an event back, and it is being sent again. Its `emit` has already
+   * completed, so this makes `close` wait for `taken`, and logs a failure.
+   */
   redeliver(taken: Promise<unknown>): void;
   /** Logs what has gone wrong with an event, when no caller is left to tell. */
   warnOfEvent(message: string): void;
@@ -43,8 +46,10 @@ export function serialized(site: CallSite, error: WireError): unknown {
 }
 
 /**
- * From now on a packet's data is a copy, made when it is first read. An async hook can then change it
- * without seeing what the caller has done to its own since. Returns whether the hook has touched it.
+ * An async dispatch hook may use `packet.data` after `send` has returned, when the caller may
+ * already have changed that object. This replaces the data with a copy of what was sent, which
+ * `copy` makes at the first read. The function returned tells whether the hook has read or set the
+ * data, which must then be encoded again.
  */
 export function lendCopy(packet: Packet, copy: () => unknown): () => boolean {
   let lent: { data: unknown } | undefined;

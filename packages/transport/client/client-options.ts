@@ -60,7 +60,16 @@ export interface WireClientOptions extends SharedOptions {
   forwardAuthorization?: boolean;
 }
 
-/** What one `send` or `emit` can set. The limits and `retries` override the client's. */
+/**
+ * What one `send` or `emit` can set. The limits and `retries` override the client's.
+ *
+ * @example
+ * ```ts
+ * // A refund must go through even if the request being served has run out of time.
+ * const options = { idempotencyKey: `refund-${id}`, inheritDeadline: false };
+ * await firstValueFrom(client.send('payments.refund', charge, options));
+ * ```
+ */
 export interface CallOptions {
   /** Up to 255 characters. An `@Idempotent` handler runs once for each key; any other refuses it. */
   idempotencyKey?: string;
@@ -152,7 +161,7 @@ export function fixedAddressesOf({ host, port, path, addresses }: ClientConfig):
   return addresses ?? [path ? { host: path, port: 0 } : { host, port }];
 }
 
-/** What the client was told to call, whichever provider answers. */
+/** What traces name as the call's target: the client's one address, or else its service's name. */
 export function targetOf(config: ClientConfig): string | undefined {
   const addresses = config.registry ? [] : fixedAddressesOf(config);
   return addresses.length === 1 ? formatAddress(addresses[0]) : config.service?.name;
@@ -161,7 +170,8 @@ export function targetOf(config: ClientConfig): string | undefined {
 const KEY_SCHEMA = { idempotencyKey: CALL_SCHEMA.idempotencyKey };
 
 export function resolveCallOptions(options: CallOptions): CallConfig {
-  // A key alone is by far the most usual, and going through the whole schema takes a tenth of such a call.
+  // Most calls with options set only `idempotencyKey`. Checking the whole schema would take a tenth
+  // of such a call's time.
   const names = Object.keys(options);
   const isKeyAlone =
     names.length === 1 &&
@@ -176,7 +186,7 @@ function readTls(value: unknown): ConnectionOptions | undefined {
 }
 
 export function readHeaders(value: unknown): WireHeaders {
-  // A Map, a `Headers` or a Promise has no fields, and would silently send nothing.
+  // A Map, a `Headers` or a Promise has no own fields, so it would silently send no headers.
   if (Object.prototype.toString.call(value) === '[object Object]') return value as WireHeaders;
   throw new OptionError('must be a plain object of names and values');
 }

@@ -29,7 +29,10 @@ export class HeadEncoder {
     }
   }
 
-  /** Later `layers` win over earlier ones, and all over the client's `own`. Throws for bad headers. */
+  /**
+   * Where names clash, the last of `layers` wins, and any layer wins over `own`, which is what
+   * `headersFor` gave. Throws if a header is not valid.
+   */
   encode(
     pattern: string,
     own: unknown,
@@ -43,6 +46,7 @@ export class HeadEncoder {
     let head = cache.get(pattern);
     if (!head) {
       if (cache.size === MAX_CACHED_PATTERNS) cache.clear();
+      // Copied, or the cache would keep alive the whole pool that the Buffer was cut from.
       head = new Uint8Array(encodeHead(pattern, flatten([headers])));
       cache.set(pattern, head);
     }
@@ -58,6 +62,7 @@ function checkReturned(headers: unknown): WireHeaders {
   }
 }
 
+/** Gives names and values in turn, with each name once and in lower case. */
 function flatten(layers: readonly (WireHeaders | undefined)[]): string[] {
   const list: string[] = [];
   for (const layer of layers) {

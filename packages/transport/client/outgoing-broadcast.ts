@@ -31,7 +31,8 @@ export class OutgoingBroadcast extends OutgoingEvent<BroadcastResult> implements
       this.end(undefined);
       return this.resolve(result);
     }
-    // The whole is 'not-run' only if every part is.
+    // No provider took it. If any may have it after all, that one's failure is reported, so that
+    // the caller is not told 'not-run'.
     const { address, failure } =
       deliveries.find((each) => each.failure?.outcome !== 'not-run') ?? deliveries[0];
     this.onFailure(failure!, address);

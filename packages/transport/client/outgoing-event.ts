@@ -6,7 +6,10 @@ import { type CallSite, serialized } from './call-site.js';
 import type { CallConfig } from './client-options.js';
 import { OutgoingMessage } from './outgoing-message.js';
 
-/** What `emit` and `broadcast` share. An event has no retries, and inherits no deadline: it is not part of a reply. */
+/**
+ * What `emit` and `broadcast` share. An event is never retried. Nor does it inherit the deadline of
+ * the request being served, since that request's reply does not depend on it.
+ */
 export abstract class OutgoingEvent<Result> extends OutgoingMessage {
   readonly kind = 'event';
 
@@ -27,7 +30,10 @@ export abstract class OutgoingEvent<Result> extends OutgoingMessage {
   }
 }
 
-/** One `emit`. It keeps its payload after a provider has taken it, in case that one hands it back. */
+/**
+ * One `emit`. It keeps its payload after a provider has taken it. If that provider shuts down
+ * before the handlers start, it hands the event back, and the event is sent again.
+ */
 export class OutgoingEmit extends OutgoingEvent<undefined> implements EventListener {
   private call: EventCall | undefined;
 

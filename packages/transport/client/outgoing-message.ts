@@ -32,7 +32,10 @@ import {
 } from './client-options.js';
 
 const NO_OPTIONS: CallConfig = {};
-/** Any other kind of credential may be a password, and is never forwarded. */
+/**
+ * Only a bearer token is forwarded. Any other kind of credential, such as `Basic`, may hold a
+ * password.
+ */
 const BEARER = /^\s*bearer +\S/i;
 /** Saves Node from watching each call for garbage collection. */
 const RESOURCE_OPTIONS = { requireManualDestroy: true };
@@ -41,8 +44,16 @@ const RESOURCE_OPTIONS = { requireManualDestroy: true };
 type Pending = Promise<Failure | undefined> | undefined;
 
 /**
- * A call's way out: from a packet and its options to the bytes that are sent. It is an `AsyncResource`
- * so that the answer arrives in the caller's own context, not in that of the socket.
+ * Turns a pattern, its data and the call's options into an `EncodedCall`. There is a subclass for
+ * each way of sending: `OutgoingSend`, `OutgoingEmit` and `OutgoingBroadcast`.
+ *
+ * For `client.send('orders.get', id)`, `start` runs the dispatch hook, checks the options, encodes
+ * the payload and the headers, and calls the subclass's `send`, all before it returns. If the hook
+ * or the `headers` function is async, as when it fetches a token, a `Preparation` holds the message
+ * until that is done. The payload is still encoded at once.
+ *
+ * It is an `AsyncResource`, so that the answer arrives in the caller's async context, and not in
+ * the socket's.
  */
 export abstract class OutgoingMessage extends AsyncResource implements EncodedCall, PreparedCall {
   // These fields implement `EncodedCall`. A separate object would be one more allocation for each call.
@@ -56,10 +67,14 @@ export abstract class OutgoingMessage extends AsyncResource implements EncodedCa
   timeoutMs = 0;
   attemptTimeoutMs = 0;
   retries = 0;
-  /** Whatever has the call at present. */
+  /**
+   * What to abort if the caller gives up: the `Preparation` while there is one, and then what
+   * `send` started.
+   */
   protected stage: { abort(failure: Failure): void } | undefined;
   /** The request whose deadline this call inherits. */
   protected parent: AmbientCall | undefined;
+  /** The limit that the options give. `timeoutMs` is less if the parent's deadline comes sooner. */
   protected ownTimeoutMs = 0;
   protected signal: AbortSignal | undefined;
   private channel: ClientChannel | undefined;
@@ -92,6 +107,8 @@ export abstract class OutgoingMessage extends AsyncResource implements EncodedCa
     if (signal) this.unwatchSignal = watchAbort(signal, () => this.abort(cancelled(signal.reason)));
     const channel = this.site.getChannel();
     this.channel = channel;
+    // An event whose headers are ready must not overtake an earlier one that still waits for its
+    // own.
     const isInLine = this.kind === 'event' && channel.preparations.hasEvents;
     if (!pending && !isInLine) return this.onPrepared(0);
     const preparation = new Preparation(channel, this, this.payload.length);
@@ -120,7 +137,10 @@ export abstract class OutgoingMessage extends AsyncResource implements EncodedCa
 
   abstract onFailure(failure: Failure): void;
 
-  /** Sends the request, and sets `stage` first. */
+  /**
+   * Hands the encoded message to the channel. It must set `stage` first, since starting can already
+   * abort it.
+   */
   protected abstract send(channel: ClientChannel, spentMs: number): void;
   /** Takes the options that depend on the kind of call. `served` is the request that it is made for. */
   protected abstract configure(options: CallConfig, served: AmbientCall | undefined): void;
@@ -209,6 +229,7 @@ export abstract class OutgoingMessage extends AsyncResource implements EncodedCa
       this.head = heads.encode(pattern, own, layers);
       return undefined;
     }
+    // The caller is free to change its headers while the function is at work.
     const copies = layers?.map((layer) => ({ ...layer }));
     return after(own, 'The "headers" function', (fetched) => {
       this.head = heads.encode(pattern, fetched, copies);
@@ -243,7 +264,10 @@ export abstract class OutgoingMessage extends AsyncResource implements EncodedCa
 
 function noWork(): undefined {}
 
-/** Gives `use` the result of an application's async function. Its error may hold a secret, so it is not quoted. */
+/**
+ * Waits for an application's async function, and gives its result to `use`. Resolves to a failure
+ * if either fails. The function's error may hold a secret, so the message does not quote it.
+ */
 function after(
   work: PromiseLike<unknown>,
   name: string,

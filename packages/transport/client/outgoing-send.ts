@@ -37,7 +37,10 @@ export class OutgoingSend extends OutgoingMessage implements CallListener, Uploa
   private served: AmbientCall | undefined;
   private onReplay: (() => unknown) | undefined;
 
-  /** With `RequestFlag.Credit`, replies are sent only as far as they are given credit. */
+  /**
+   * `stream` passes `RequestFlag.Credit`, so that the provider sends values only as fast as they
+   * are read.
+   */
   constructor(
     site: CallSite,
     private readonly observer: CallObserver,
@@ -59,7 +62,8 @@ export class OutgoingSend extends OutgoingMessage implements CallListener, Uploa
   }
 
   override renewTimeoutMs(): number {
-    // The request being served may be waiting for nothing but this upload.
+    // A handler may be passing its own input on through this upload. While the upload makes
+    // progress, the handler's request must not time out either.
     if (this.call) this.served?.input?.onProgress();
     return super.renewTimeoutMs();
   }
@@ -109,7 +113,8 @@ export class OutgoingSend extends OutgoingMessage implements CallListener, Uploa
     const { site } = this;
     const { codecs, maxMessageBytes } = site.config;
     let value: unknown;
-    // A stream is never resent, and may last for days.
+    // A call that has had a reply is never resent, and a stream may last for days. So it lets go of
+    // its own bytes, and of the request that it was made for.
     this.payload = NO_BYTES;
     this.head = NO_BYTES;
     this.parent = undefined;
@@ -129,7 +134,10 @@ export class OutgoingSend extends OutgoingMessage implements CallListener, Uploa
     if (isLast) this.observer.complete();
   }
 
-  /** The work has been done, so a callback that fails must not cost the caller its answer. */
+  /**
+   * Calls `onReplay` once. The provider has done the work, so if the callback fails, that is only
+   * logged.
+   */
   private tellOfReplay(): void {
     const { onReplay } = this;
     this.onReplay = undefined;

@@ -24,7 +24,11 @@ interface Unread {
   readonly bytes: number;
 }
 
-/** One iteration of `WireClient.stream`. Reading a value gives the provider credit for another. */
+/**
+ * One `for await` loop over `WireClient.stream`. Values wait in a queue from their arrival until
+ * the loop reads them, and only reading gives the provider credit to send more. So a loop that
+ * writes each row to a slow disk holds about a window of rows, however many the handler has.
+ */
 export class ReplyIterator<Value> implements AsyncIterableIterator<Value> {
   private readonly queue = new ValueQueue<Unread>();
   private call: OutgoingSend | undefined;
@@ -48,7 +52,8 @@ export class ReplyIterator<Value> implements AsyncIterableIterator<Value> {
     if (this.isOver) return { done: true, value: undefined };
     this.call ??= this.start(this.observe());
     const { call } = this;
-    // The values before a provider's error are still delivered, but not those before an abort.
+    // After a provider's error, the loop still gets the values that came before it. After the
+    // caller's own `signal` has aborted, it gets the error at once, and unread values are dropped.
     if (call.isAborted && (this.unreadBytes > 0 || !this.hasFailed)) this.abort(call);
     const unread = await this.queue.take();
     if (!unread) return this.return();

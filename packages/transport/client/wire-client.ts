@@ -37,7 +37,17 @@ import { OutgoingEmit } from './outgoing-event.js';
 import { ProcessHold } from './process-hold.js';
 import { ReplyIterator } from './reply-iterator.js';
 
-/** The consumer's side of the transport: a `customClass` for `ClientsModule`. It connects on first use. */
+/**
+ * The consumer's side of the transport, in place of Nest's `ClientTCP`. It connects on first use.
+ * Make one directly, or give `wireClientOptions` to `ClientsModule`.
+ *
+ * @example
+ * ```ts
+ * const client = new WireClient({ host: 'orders', port: 4000, retries: 2 });
+ * const order = await firstValueFrom(client.send<Order>('orders.get', id));
+ * await client.close();
+ * ```
+ */
 export class WireClient extends PortableClient {
   /** @internal */
   [OPEN_SOCKET]: (() => Socket) | undefined;
@@ -51,11 +61,15 @@ export class WireClient extends PortableClient {
   private readonly credit = new CreditPool();
   private channel: ClientChannel | undefined;
   /**
-   * Set by the first `close`. A later call reconnects, but nobody may close the client again, so
-   * from then on it is new calls that keep the process alive, and not its sockets.
+   * Set by the first `close`. A later call, as from a shutdown hook, reconnects, and probably
+   * nobody will close the client again. So from then on its sockets do not keep the process alive,
+   * and each call does so only until it ends.
    */
   private holdAfterClose: ProcessHold | undefined;
-  /** Whether anything but `connect` has needed the channel. */
+  /**
+   * Whether the client has been used, or has connected. If not, a failed `connect` may stop the
+   * dialling.
+   */
   private isInUse = false;
   private pendingConnects = 0;
   /** Whether it stopped dialling after a failed `connect`, because nobody was watching. */
@@ -92,7 +106,15 @@ export class WireClient extends PortableClient {
     });
   }
 
-  /** Calls a handler, once for each subscription. It fails with a `WireError`. */
+  /**
+   * Calls a handler, once for each subscription. It fails with a `WireError`.
+   *
+   * @example
+   * ```ts
+   * const options = { idempotencyKey: id, timeoutMs: 5000 };
+   * const order = await firstValueFrom(client.send<Order>('orders.create', { sku: 'A1' }, options));
+   * ```
+   */
   // oxlint-disable-next-line typescript/no-explicit-any -- the defaults of `ClientProxy.send`
   override send<Result = any, Input = any>(
     pattern: unknown,
@@ -105,6 +127,11 @@ export class WireClient extends PortableClient {
   /**
    * Calls a handler, once for each iteration, and gives the values that `send` would. The provider
    * sends them only as fast as they are read, and leaving the loop cancels the call.
+   *
+   * @example
+   * ```ts
+   * for await (const order of client.stream<Order>('orders.export', 1000)) console.log(order.id);
+   * ```
    */
   // oxlint-disable-next-line typescript/no-explicit-any -- as in `send`
   stream<Result = any, Input = any>(
@@ -129,6 +156,12 @@ export class WireClient extends PortableClient {
   /**
    * Sends an event to one provider, at most once, whether or not anyone subscribes. The Observable
    * completes when a provider has taken the event, and does not wait for its handlers.
+   *
+   * @example
+   * ```ts
+   * client.emit('order.paid', { id }); // a failure is logged
+   * await firstValueFrom(client.emit('order.shipped', { id })); // a failure is thrown
+   * ```
    */
   // oxlint-disable-next-line typescript/no-explicit-any -- the defaults of `ClientProxy.emit`
   override emit<Result = any, Input = any>(
@@ -142,6 +175,12 @@ export class WireClient extends PortableClient {
   /**
    * Sends an event to every provider that the client knows, standbys too, whether or not anyone
    * subscribes. The Observable gives one result, which says who took it, and fails if none did.
+   *
+   * @example
+   * ```ts
+   * const { failed } = await firstValueFrom(client.broadcast('price.changed', id));
+   * for (const { address, error } of failed) console.warn(address, error.outcome);
+   * ```
    */
   broadcast<Input = unknown>(
     pattern: unknown,
@@ -167,7 +206,8 @@ export class WireClient extends PortableClient {
       return;
     }
     const failure = pool.explainUnavailable();
-    // A health check makes a client for each ping, and closes only those that connect.
+    // Terminus makes a client for each health check, and closes only those that connect. The others
+    // would dial for ever, so a client that nobody uses or watches stops here.
     const isWatched = this.events.isConnectWatched || this._status$.observed;
     if (!this.isInUse && !isWatched && this.pendingConnects === 0 && this.channel === channel) {
       this.channel = undefined;
@@ -271,8 +311,9 @@ export class WireClient extends PortableClient {
   }
 
   /**
-   * A call belongs to the code that made it. It may be subscribed to much later, as by a queue that
-   * is then running on behalf of another user.
+   * Returns what starts a call with the token and deadline of the request that is being served now.
+   * The call may be subscribed to much later, as by a queue that is by then working for another
+   * user.
    */
   private starter(
     pattern: unknown,
@@ -284,7 +325,8 @@ export class WireClient extends PortableClient {
       call.start({ pattern, data }, options, madeBy);
       return call;
     };
-    // The application's own functions may read a token from an async context of its own.
+    // A dispatch hook or a `headers` function may read a token from the application's own
+    // `AsyncLocalStorage`, so those run in the whole async context of the `send`.
     if (!this.dispatchHook && typeof this.site.config.headers !== 'function') return start;
     const context = new AsyncResource('WireCallSite');
     return (call) => context.runInAsyncScope(start, undefined, call);
