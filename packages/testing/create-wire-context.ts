@@ -1,3 +1,4 @@
+import { AsyncResource } from 'node:async_hooks';
 import {
   AlarmClock,
   type CallConnection,
@@ -28,7 +29,31 @@ export interface WireContextInit {
   isRecovery?: boolean;
 }
 
-/** A context for calling a handler's method directly. Its `once` just runs the work, and records nothing. */
+/** A request whose deadline and input are given, where a real one gets them from its connection. */
+class TestRequest extends ServerRequest {
+  givenDeadlineAt = Infinity;
+  givenInput: CallInput | undefined;
+
+  override get deadlineAt(): number {
+    return this.givenDeadlineAt;
+  }
+
+  override get input(): CallInput | undefined {
+    return this.givenInput;
+  }
+}
+
+/**
+ * A context for calling a handler's method directly. Its `once` just runs the work, and records nothing.
+ *
+ * @example
+ * ```ts
+ * import { createWireContext } from 'nestwire/testing';
+ *
+ * const context = createWireContext({ user: { sub: 'ann' }, headers: { tenant: 'acme' } });
+ * context.getHeaders().get('tenant'); // 'acme'
+ * ```
+ */
 export function createWireContext(init: WireContextInit = {}): WireContext {
   const { pattern = 'test', timeoutMs = 0, signal, input, user } = init;
   const headers = Object.entries({
@@ -51,11 +76,15 @@ export function createWireContext(init: WireContextInit = {}): WireContext {
     timeoutMs,
   };
   // The call is never admitted or answered, so it needs no more of a server than this.
-  const host = { clock: new AlarmClock(), isClosing: false } as CallHost;
+  const host = {
+    clock: new AlarmClock(),
+    isClosing: false,
+    newAsyncContext: () => new AsyncResource('WireServerCall'),
+  } as CallHost;
   const connection = { address: { host: '127.0.0.1', port: 0 } } as CallConnection;
-  const call = new ServerRequest(host, connection, request, undefined);
+  const call = new TestRequest(host, connection, request, undefined);
   if (timeoutMs > 0) {
-    call.deadlineAt = now() + timeoutMs;
+    call.givenDeadlineAt = now() + timeoutMs;
     const passed = {
       code: 'DEADLINE_EXCEEDED',
       outcome: 'unknown',
@@ -63,7 +92,7 @@ export function createWireContext(init: WireContextInit = {}): WireContext {
     } as const;
     setTimeout(() => call.onCancelledByCaller(passed), timeoutMs).unref();
   }
-  if (input) call.input = inputOf(input);
+  if (input) call.givenInput = inputOf(input);
   const cancel = (): void => call.onCancelledByCaller(cancelled(signal?.reason));
   if (signal?.aborted) cancel();
   else signal?.addEventListener('abort', cancel, { once: true });

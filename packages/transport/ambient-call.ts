@@ -4,17 +4,17 @@ import { processWide } from '../core/index.js';
 
 /** The request that the running code is serving, which outgoing calls inherit from. */
 export interface AmbientCall {
-  /** Work that outlives its request inherits nothing. */
+  /** Whether the request has been answered. A call that is started after that inherits nothing. */
   readonly isFinished: boolean;
-  /** Whether the request has ended without an answer, as when its caller has gone. */
+  /** Whether nobody wants the request's result any more, as when its caller has gone. */
   readonly isAbandoned: boolean;
   /** On the `now()` clock; `Infinity` for none. */
   readonly deadlineAt: number;
   readonly authorization: string | undefined;
-  /** The request's own streamed input, whose timeout starts again whenever an upload made for it gets on. */
+  /** The request's own streamed input. If the handler passes that on, its timeout starts again as the upload moves. */
   readonly input?: { onProgress(): void };
-  /** Set by a call that inherited the deadline, and failed at it. */
-  hasRunOutOfTime?: boolean;
+  /** A call that inherited the deadline has failed at it. */
+  onOutOfTime?(): void;
 }
 
 class AmbientCallStorage extends AsyncLocalStorage<AmbientCall> {

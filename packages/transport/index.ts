@@ -15,4 +15,4 @@ export { OPEN_SOCKET } from './client/create-channel.js';
 export { ACCESS_CONTROL, type AccessControl } from './server/reflection.js';
 export { ServerRequest } from './pipeline/server-request.js';
 export type { CallConnection, CallHost } from './pipeline/server-call.js';
-export type { CallInput } from './pipeline/call-input.js';
+export type { CallInput } from './pipeline/streams/call-input.js';

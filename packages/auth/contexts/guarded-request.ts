@@ -78,9 +78,10 @@ function ofCall(context: UserHolder): GuardedRequest | undefined {
         call.waitToStart(call.outlastOutage(tryAgain)).then(() => !call.cancellation),
       endAtExpiry(watch) {
         if (call.kind === 'event' || call.isFinished) return;
-        call.onEnd ??= watch(({ message }) =>
+        const stopWatching = watch(({ message }) =>
           call.endStream({ code: 'UNAUTHENTICATED', message, outcome: 'unknown' }),
         );
+        call.watch({ onAnswered: stopWatching });
       },
     }
   );

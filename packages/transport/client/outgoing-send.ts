@@ -157,7 +157,7 @@ export class OutgoingSend extends OutgoingMessage implements CallListener, Uploa
     const { site, call } = this;
     const wasCutShort =
       failure.code === 'DEADLINE_EXCEEDED' && this.parent && this.timeoutMs < this.ownTimeoutMs;
-    if (wasCutShort) this.parent!.hasRunOutOfTime = true;
+    if (wasCutShort) this.parent!.onOutOfTime?.();
     if (failure.isReplay) this.tellOfReplay();
     const advice = wasCutShort ? INHERITED_ADVICE : '';
     const error = errorOf(site.config.codecs, failure, this.pattern, call?.address, advice);

@@ -15,6 +15,7 @@ export type Pipeline = InterceptorsConsumer | 'foreign';
 const binding = processWide<{
   consumer?: InterceptorsConsumer;
   controller?: Controller;
+  hasHooks?: boolean;
   /** Gives the controller's method for the next handler. */
   nextMethod?: () => BoundMethod | undefined;
 }>('binding', () => ({}));
@@ -27,7 +28,10 @@ export interface BoundMethod {
 
 /** The private members of a `ListenersController`. */
 interface Binder {
-  readonly contextCreator: { interceptorsConsumer: InterceptorsConsumer };
+  readonly contextCreator: {
+    interceptorsConsumer: InterceptorsConsumer;
+    applicationConfig?: { getGlobalPreRequestHooks?(): unknown[] };
+  };
   readonly container: { getModules(): ModulesContainer };
   readonly metadataExplorer: {
     explore(
@@ -65,6 +69,9 @@ export function watchHandlerBinding(): void {
       binding.consumer = (self as Binder).contextCreator.interceptorsConsumer;
       const [controller, transport] = args;
       binding.controller = controller;
+      binding.hasHooks = Boolean(
+        (self as Binder).contextCreator.applicationConfig?.getGlobalPreRequestHooks?.().length,
+      );
       let methods: BoundMethod[] | undefined;
       binding.nextMethod = () =>
         (methods ??= methodsOf(self as Binder, controller, transport)).shift();
@@ -107,6 +114,10 @@ export function pipelineOfBound(): Pipeline | undefined {
     binding.consumer ??
     (new Error().stack?.includes('registerPatternHandlers') ? 'foreign' : undefined)
   );
+}
+
+export function hasPreRequestHooks(): boolean {
+  return binding.controller !== undefined && binding.hasHooks === true;
 }
 
 /** `Class.method`, for a method of the controller that is being bound. */

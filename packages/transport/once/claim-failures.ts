@@ -51,5 +51,8 @@ export const ATTEMPT_DIFFERS: Failure = {
     'An earlier attempt of this call came with another client certificate or other content, and may have run. Look up what became of it.',
 };
 
-/** What became of a claim: the handler may run, it need not since the call has its answer, or it is refused. */
+/**
+ * What became of a claim. With `'run'` the handler may run. With `'answered'` it must not, and there is nothing
+ * left to do: the caller has been sent a stored answer or a refusal. A `Failure` is a refusal still to be sent.
+ */
 export type Decision = 'run' | 'answered' | Failure;

@@ -1,4 +1,5 @@
 import {
+  andThen,
   digest,
   type MaybePromise,
   MemoryIdempotencyStore,
@@ -6,17 +7,15 @@ import {
   TOMBSTONE_MS,
 } from '../../core/index.js';
 import type { Failure, IncomingRetryTag } from '../../protocol/index.js';
-import type { Route } from '../server/routes.js';
 import type { ServerCall } from '../pipeline/server-call.js';
-import { IDEMPOTENCY_KEY } from '../idempotency-key.js';
+import type { ServerLog } from '../pipeline/server-log.js';
 import { ServerRequest } from '../pipeline/server-request.js';
-import type { ServerLog } from '../server/server-log.js';
-import type { ServerConfig } from '../server/server-options.js';
-import { StoredCall } from './call-record.js';
 import { ATTEMPT_DIFFERS, CLAIM_FAILURES, type Decision } from './claim-failures.js';
-import type { Lease, RecordOwner } from './lease.js';
+import { type KeyedRoute, mayHaveKey } from './keyed-route.js';
+import type { Lease, OnceConfig, RecordOwner } from './lease.js';
 import { type AcquireResult, LeaseManager } from './lease-manager.js';
 import { replay } from './replay.js';
+import { type ReplayOnly, StoredCall } from './stored-call.js';
 
 const MAX_VERBATIM_BYTES = 1024;
 
@@ -37,7 +36,7 @@ export class Deduplicator implements RecordOwner {
   private identityRefresh: Promise<void> | undefined;
 
   constructor(
-    readonly config: ServerConfig,
+    readonly config: OnceConfig,
     readonly log: ServerLog,
     private readonly host: DeduplicatorHost,
   ) {
@@ -49,18 +48,27 @@ export class Deduplicator implements RecordOwner {
   }
 
   /** Gives a call that is never resent a record, if it may have a key. */
-  prepare(call: ServerCall, route: Route): void {
-    if (route.isIdempotent) call.record = new StoredCall(this, call);
+  prepare(call: ServerCall, route: KeyedRoute, replayOnly?: ReplayOnly): void {
+    if (route.isIdempotent) call.recordIn(new StoredCall(this, call, route, false, replayOnly));
   }
 
   /** Calls `run`, unless another attempt has run or is running: the call then ends with that one's answer, or an error. */
-  runOnce(call: ServerRequest, route: Route, run: () => void): void {
-    if (!call.request.retry || route.isRepeatable) return (this.prepare(call, route), run());
-    const record = (call.record = new StoredCall(this, call));
-    record.reliesOnKey = this.mayRelyOnKey(call, route);
-    const decision = record.reliesOnKey ? 'run' : record.claimRetry();
-    if (decision instanceof Promise) void decision.then((made) => made === 'run' && run());
-    else if (decision === 'run') run();
+  runOnce(
+    call: ServerRequest,
+    route: KeyedRoute,
+    replayOnly: ReplayOnly | undefined,
+    run: () => void,
+  ): void {
+    if (!call.request.retry || route.isRepeatable) {
+      this.prepare(call, route, replayOnly);
+      return run();
+    }
+    const reliesOnKey = this.mayRelyOnKey(call, route);
+    const record = new StoredCall(this, call, route, reliesOnKey, replayOnly);
+    call.recordIn(record);
+    void andThen(reliesOnKey ? 'run' : record.claimRetry(), (decision) => {
+      if (decision === 'run') run();
+    });
   }
 
   claim(call: ServerCall, lease: Lease): MaybePromise<Decision> {
@@ -86,7 +94,7 @@ export class Deduplicator implements RecordOwner {
     return { claim, mayTakeOver: false };
   }
 
-  /** A cancelled resend also cancels the run that it waited for, if that has no caller of its own. */
+  /** A resend was waiting for its first attempt, whose link is gone. If its caller cancels, nobody wants that run. */
   onAttemptCancelled(resend: ServerCall, reason: Failure): void {
     const { retry, attempt } = resend.request;
     if (!retry || attempt === 1) return;
@@ -105,26 +113,32 @@ export class Deduplicator implements RecordOwner {
 
   /** Reads the store's identity again, and passes it on to clients. It never rejects. */
   refreshStoreIdentity(): Promise<void> {
-    return (this.identityRefresh ??= Promise.resolve()
+    this.identityRefresh ??= Promise.resolve()
       .then(() => this.config.idempotencyStore.identity())
       .then((storeId) => {
         if (!/^[0-9a-f]{32}$/.test(storeId))
           throw new TypeError('its identity is not 32 hex digits.');
-        this.host.announceStore((this.storeId = storeId));
+        this.storeId = storeId;
+        this.host.announceStore(storeId);
       })
       .catch((error: unknown) => this.log.storeFailed(error))
-      .finally(() => (this.identityRefresh = undefined)));
+      .finally(() => {
+        this.identityRefresh = undefined;
+      });
+    return this.identityRefresh;
   }
 
   /** A key that outlasts every attempt recognises them all, so the call needs no record of its own. */
-  private mayRelyOnKey(call: ServerCall, route: Route): boolean {
+  private mayRelyOnKey(call: ServerCall, route: KeyedRoute): boolean {
     if (!mayHaveKey(call, route) || route.handler.isEventHandler) return false;
     const { keyTable, ttlMs } = route.policies[0].options;
     if (keyTable) return true;
-    // Only the retry store's identity is known to clients. A resend from another may yet be answered by its key.
+    // With a `retryStore`, a client knows only that store's identity, so the call needs a record there. The
+    // exception is a resend whose first attempt went to another provider: only its key can answer that.
     const isOnRetryStore =
       this.config.retryStore &&
       (call.request.attempt === 1 || call.request.retry!.storeId === this.storeId);
+    // A key that expired before the last resend arrived would let that resend run the handler again.
     return !isOnRetryStore && ttlMs >= RESEND_WINDOW_MS + TOMBSTONE_MS;
   }
 
@@ -136,12 +150,8 @@ export class Deduplicator implements RecordOwner {
       case 'taken-over':
         return record.hold(lease.claim) ? 'run' : CLAIM_FAILURES.running;
       case 'done':
-        return replay(
-          call,
-          lease.claim,
-          result.outcome,
-          this.config.codecs,
-          (frames) => (record.replayed = frames),
+        return replay(call, lease.claim, result.outcome, this.config.codecs, (frames) =>
+          record.onReplay(frames),
         );
       case 'conflict':
         return lease.claim.sequence === '' ? CLAIM_FAILURES.conflict : ATTEMPT_DIFFERS;
@@ -164,7 +174,7 @@ export class Deduplicator implements RecordOwner {
   ): Promise<Decision> {
     let result: AcquireResult | undefined;
     await call.outlastOutage(async () => {
-      // The failed claim is still to be undone, which must not free this one.
+      // The claim that failed is being released in the background. A new owner keeps that from freeing this one.
       lease.claim = { ...lease.claim, owner: this.leases.newOwner() };
       const next = await this.leases.acquire(lease.claim, call, lease.mayTakeOver);
       if (next.state !== 'store-failed' && next.state !== 'full') result = next;
@@ -175,7 +185,7 @@ export class Deduplicator implements RecordOwner {
     return outage;
   }
 
-  /** It covers the headers and the client certificate, so only the same credentials collect the answer. */
+  /** A resend is answered before the guards. So this covers the headers and the certificate, which must be the same. */
   private retryFingerprint({ connection }: ServerCall, { content }: IncomingRetryTag): string {
     // A short request that stays in this process is its own fingerprint, at a tenth of a hash's cost.
     const isVerbatim =
@@ -188,10 +198,4 @@ export class Deduplicator implements RecordOwner {
 
 function recordOf(call: ServerCall): StoredCall | undefined {
   return call.record as StoredCall | undefined;
-}
-
-export function mayHaveKey(call: ServerCall, { policies }: Route): boolean {
-  return policies.some(
-    ({ options }) => options.key || call.getHeader(IDEMPOTENCY_KEY) !== undefined,
-  );
 }

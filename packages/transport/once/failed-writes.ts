@@ -4,7 +4,7 @@ const RETRY_INTERVAL_MS = 100;
 const BATCH_WRITES = 200;
 const MAX_AGE_MS = 60 * 60_000;
 const MAX_BYTES = 64 * 1024 * 1024;
-/** An outage makes an undo for every call that it refuses. Those must not crowd out real outcomes. */
+/** While Redis is down, each refused call leaves an undo. Those must not crowd out the answers of calls that ran. */
 const MAX_WRITES = { undo: 10_000, settlement: 60_000 };
 
 export interface FailedWrite {
@@ -72,13 +72,19 @@ export class FailedWrites {
   private async retry(): Promise<void> {
     for (let count = 1; this.size > 0; count = BATCH_WRITES) {
       const batch: Entry[] = [];
-      for (const entry of this.entries) if (batch.push(entry) === count) break;
+      for (const entry of this.entries) {
+        batch.push(entry);
+        if (batch.length === count) break;
+      }
       if (!(await this.attemptAll(batch))) return;
     }
   }
 
   private async attemptAll(entries: readonly Entry[]): Promise<boolean> {
-    const results = entries.map((entry) => (entry.inFlight ??= this.attempt(entry)));
+    const results = entries.map((entry) => {
+      entry.inFlight ??= this.attempt(entry);
+      return entry.inFlight;
+    });
     return (await Promise.all(results)).every(Boolean);
   }
 

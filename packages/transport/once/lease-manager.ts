@@ -1,3 +1,4 @@
+import { AsyncResource } from 'node:async_hooks';
 import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import {
@@ -9,7 +10,7 @@ import {
   isThenable,
   type MaybePromise,
 } from '../../core/index.js';
-import type { ServerLog } from '../server/server-log.js';
+import type { ServerLog } from '../pipeline/server-log.js';
 import { type FailedWrite, FailedWrites } from './failed-writes.js';
 
 /** How often a duplicate asks whether the first run has ended. */
@@ -43,6 +44,8 @@ export class LeaseManager {
   readonly failedWrites: FailedWrites;
   /** Unique to this server. */
   readonly ownerPrefix = randomBytes(9).toString('base64url');
+  /** Timers that serve all calls are made in this, and not in the async context of the first to need one. */
+  private readonly ownContext = new AsyncResource('WireLeases');
   private ownerCount = 0;
   private renewal: NodeJS.Timeout | undefined;
 
@@ -56,7 +59,8 @@ export class LeaseManager {
   }
 
   newOwner(): string {
-    return this.ownerPrefix + ++this.ownerCount;
+    this.ownerCount++;
+    return this.ownerPrefix + this.ownerCount;
   }
 
   /** After `'claimed'` or `'taken-over'`, the caller must `complete`, `release` or `abandon`. */
@@ -108,7 +112,7 @@ export class LeaseManager {
 
   /** Asks once, and does not wait for another run. */
   claim(claim: Claim): MaybePromise<AcquireResult> {
-    // Until this server's own last write to a key has landed, the key would look abandoned.
+    // This server may hold the key's answer in a write that Redis refused. Without it the key looks abandoned.
     const flushed = claim.sequence === '' ? this.failedWrites.flush(claim.key) : undefined;
     if (!flushed) return this.ask(claim, 'claim');
     return flushed.then((hasLanded) => (hasLanded ? this.ask(claim, 'claim') : STORE_FAILED));
@@ -127,7 +131,9 @@ export class LeaseManager {
       return STORE_FAILED;
     }
     if (result.state === 'claimed') {
-      this.renewal ??= setInterval(() => this.renew(), this.store.leaseMs / 3).unref();
+      this.renewal ??= this.ownContext.runInAsyncScope(() =>
+        setInterval(() => this.renew(), this.store.leaseMs / 3).unref(),
+      );
     }
     return result;
   }
@@ -155,12 +161,10 @@ export class LeaseManager {
     bytes: number,
     write: () => MaybePromise<void>,
   ): void {
-    this.failedWrites.add({
-      kind,
-      claim,
-      bytes,
-      write: async () => (await this.catching(write)) !== FAILED,
-    });
+    const tryWrite = async (): Promise<boolean> => (await this.catching(write)) !== FAILED;
+    this.ownContext.runInAsyncScope(() =>
+      this.failedWrites.add({ kind, claim, bytes, write: tryWrite }),
+    );
   }
 
   private catching<T>(operation: () => MaybePromise<T>): MaybePromise<T | typeof FAILED> {

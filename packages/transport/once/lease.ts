@@ -1,12 +1,20 @@
 // What a keyed run, its call's record and the server's deduplicator know of each other.
-import type { Claim, MaybePromise } from '../../core/index.js';
-import type { AnswerFrame, Failure, IncomingRetryTag } from '../../protocol/index.js';
+import type { Claim, IdempotencyStore, MaybePromise, ServiceId } from '../../core/index.js';
+import type { AnswerFrame, CodecTable, Failure, IncomingRetryTag } from '../../protocol/index.js';
 import type { ServerCall } from '../pipeline/server-call.js';
-import type { ServerLog } from '../server/server-log.js';
-import type { ServerConfig } from '../server/server-options.js';
+import type { ServerLog } from '../pipeline/server-log.js';
 import type { Decision } from './claim-failures.js';
 import type { KeyPolicy } from './keys/key-policy.js';
 import type { LeaseManager } from './lease-manager.js';
+
+/** The server's options that deduplication depends on. */
+export interface OnceConfig {
+  readonly service: ServiceId | undefined;
+  readonly codecs: CodecTable;
+  /** Where there is a `retryStore`, this stands for both stores. */
+  readonly idempotencyStore: IdempotencyStore;
+  readonly retryStore: IdempotencyStore | undefined;
+}
 
 /** A claim that a call makes. Once it is won, it is renewed until it is settled. */
 export interface Lease {
@@ -16,20 +24,26 @@ export interface Lease {
   isTakenOver?: boolean;
 }
 
-/** Free the record; leave its outcome unknown; or complete it with an answer, if there is one to keep. */
+/**
+ * What a record is ended with: it is freed, its outcome is left unknown, or it is given an answer.
+ * `undefined` says that the call has run and has no answer to keep, as an event has none.
+ */
 export type Settlement = 'release' | 'abandon' | readonly AnswerFrame[] | undefined;
 
-/** A call's record. */
+/** A call's record. `StoredCall` implements it. */
 export interface LeaseHolder {
   readonly owner: RecordOwner;
+  /** Whether the call has `retries`, and leaves it to its key to recognise them. That saves a claim. */
   readonly reliesOnKey: boolean;
   readonly isUncheckedResend: boolean;
   /** Whether the call's earlier attempt was abandoned, so that it may run only under a key. */
   readonly isRecovering: boolean;
-  /** Set once it is known that no earlier attempt has an answer to give. */
-  isChecked: boolean;
   /** The stored answer that the call has been given. */
-  replayed: readonly AnswerFrame[];
+  readonly replayedFrames: readonly AnswerFrame[];
+  /** It is now known that no earlier attempt of the call has an answer to give. */
+  onChecked(): void;
+  /** The call's answer is a stored one. A key table has no frames to give. `undefined` takes that back. */
+  onReplay(frames: readonly AnswerFrame[] | undefined): void;
   /** Of the payload as it was sent. It throws if the handler's own `fingerprint` did. */
   fingerprintFor(policy: KeyPolicy): string;
   /** Claims the record by which a call with retries is known, if that is still to do. A refusal ends the call. */
@@ -44,9 +58,9 @@ export interface LeaseHolder {
   settle(claim: Claim, settlement: Settlement): MaybePromise<void>;
 }
 
-/** A server's deduplicator. */
+/** A server's `Deduplicator`. */
 export interface RecordOwner {
-  readonly config: ServerConfig;
+  readonly config: OnceConfig;
   readonly log: ServerLog;
   readonly leases: LeaseManager;
   retryLease(call: ServerCall, tag: IncomingRetryTag): Lease;

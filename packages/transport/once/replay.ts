@@ -35,14 +35,13 @@ export function replay(
     pattern: call.request.pattern,
     by: isKey ? 'idempotency-key' : 'call-id',
   });
-  // The call stays open, since the event's other handlers may still have work to do.
+  // This handler has run before, but the event's other handlers may not have, so the call stays open.
   if (isKey && hasNoAnswer(call)) return 'answered';
   const storedFrames = stored && decodeAnswer(stored);
   if (!storedFrames) return CLAIM_FAILURES.done;
   const frames = readableBy(call, storedFrames, codecs);
   if (!frames) return NOT_IN_THIS_CODEC;
   const last = frames.at(-1)!;
-  call.isReplay = true;
   onFrames(frames);
   for (const frame of frames.slice(0, -1)) call.stream({ ...frame, id: call.id });
   call.finish({ ...last, id: call.id });
@@ -65,7 +64,7 @@ export function valuesOf(
   );
 }
 
-/** A key's first run may have been for a client with other codecs. */
+/** The first run may have answered in msgpack, and this caller may read only JSON. Undefined if it cannot be converted. */
 function readableBy(
   { request, connection }: ServerCall,
   frames: readonly AnswerFrame[],

@@ -1,7 +1,7 @@
 import type { LoggerService } from '@nestjs/common';
 import { type IdempotencyStore, Repeater } from '../../core/index.js';
 import { quote } from '../../protocol/index.js';
-import type { Route } from '../server/routes.js';
+import type { KeyedRoute } from './keyed-route.js';
 
 const RECHECK_MS = 1000;
 
@@ -11,7 +11,7 @@ const RECHECK_MS = 1000;
  */
 export function checkStore(
   store: IdempotencyStore,
-  routes: readonly Route[],
+  routes: readonly KeyedRoute[],
   logger: LoggerService,
 ): Repeater {
   for (const { pattern, policies } of routes) {

@@ -1,22 +1,37 @@
-// The parts of a call that are made elsewhere, as a `ServerCall` sees them.
+// The stages that work on a call, as its `ServerCall` sees them. Each keeps its own state.
 import type { MaybePromise, SqlQuery } from '../../core/index.js';
 import type { AnswerFrame, Failure } from '../../protocol/index.js';
+import type { WireError } from '../errors/wire-error.js';
 import type { Interceptors, Method } from '../nest/interceptor-hook.js';
 import type { Invocation } from './invocation.js';
 
-/** The handler's work on a call. */
+/** The call's way through Nest's guards, interceptors, pipes and method. `HandlerRun` implements it. */
 export interface CallWork {
   /** Stops whatever can be stopped. The call stays open until the work gives it an answer. */
   cancel(): void;
-  /** Nest is about to run a handler's interceptors. Resolves to what they give. */
-  intercept(args: unknown[], method: Method, interceptors: Interceptors): Promise<unknown>;
-  /** Makes an Observable of a method's result that is a stream of another kind. */
-  adapt(result: unknown): unknown;
+  /** A handler's guards have passed. Runs its interceptors, if it has any, and its method. */
+  intercept(
+    args: unknown[],
+    method: Method,
+    interceptors: Interceptors | undefined,
+  ): Promise<unknown>;
+  /** One of nestwire's own checks, such as the JWT guard, is about to throw this error. */
+  onRefusal(error: WireError): void;
   /** Keeps an event open until `result` has ended. Returns false if that is left to Nest. */
   join?(result: unknown): boolean;
-  /** Subscribes to a request's pipeline again, for the answer that it would give now. */
+  /** Subscribes to a request's interceptors and filters again, and encodes what they give. */
   lateAnswer?(): Promise<AnswerFrame[] | undefined>;
   onAnswered(): void;
+}
+
+/** Follows a call without changing it, as tracing and load shedding do. */
+export interface CallWatcher {
+  /** The call has given a value of a stream. */
+  onValue?(): void;
+  /** The last frame has been sent, if the caller was still listening. The method may be working on. */
+  onAnswered?(last: AnswerFrame): void;
+  /** The call has given its permit back. */
+  onClosed?(): void;
 }
 
 /** The options of `WireContext.once`. */
@@ -31,7 +46,7 @@ export interface KeyedHandler {
   /** Undefined if the call has no key. */
   readonly key: string | undefined;
   readonly isRecovery?: boolean;
-  /** Nothing has been done, so the key is to be freed if the run now fails. */
+  /** The handler says that a failure would leave nothing done, so a failure is to free the key. */
   releaseOnFailure?(): void;
   once?<Result>(
     query: SqlQuery,
@@ -40,20 +55,22 @@ export interface KeyedHandler {
   ): Promise<Result>;
 }
 
-/** What is kept of a call so that a duplicate of it does not run. */
+/** What is kept of a call so that a duplicate of it does not run. `StoredCall` implements it. */
 export interface CallRecord {
+  /** Whether the call's answer is a stored one. */
+  readonly isReplay: boolean;
   /** Whether a resend of the call would wait for this run, and be given its answer. */
   readonly servesResends: boolean;
   /** Whether this is a resend that has not yet learned what became of the earlier attempts. */
   readonly isUncheckedResend: boolean;
   /** Whether an error leaves no record, so that another attempt of the call may still take effect. */
   readonly forgetsErrors: boolean;
-  /** The handler whose code is asking. */
+  /** The `@Idempotent` handler whose code is running now. */
   readonly keyedHandler: KeyedHandler | undefined;
   /** Sees the payload as it was sent, before any guard or interceptor can change it. */
   onDecoded(payload: unknown): void;
-  /** Runs a handler that has passed its guards, if it is `@Idempotent`. */
-  runKeyed(invocation: Invocation): Promise<unknown> | undefined;
+  /** Runs a handler that has passed its guards. Returns undefined if it is not `@Idempotent`. */
+  runKeyed(invocation: Invocation, interceptors: Interceptors): Promise<unknown> | undefined;
   /** Adds a value of a stream. Returns false once the answer has grown too large to keep. */
   add(frame: AnswerFrame): boolean;
   /** Stores the answer. It never fails: the caller gets its reply even if the store does not. */

@@ -8,32 +8,37 @@ import type { ServerEvent } from './server-event.js';
 
 /** Runs an event's handlers to their end. Nobody reads what they return, as on Nest's own transports. */
 export class EventRun extends HandlerRun<ServerEvent> {
-  /** The first handler's result, and those that have been joined to it. */
+  /** How many handlers have not ended: the first, and those that have been joined to it. */
   private openResults = 1;
   private thrown: Thrown | undefined;
 
+  /** Before Nest 12, a handler that fails unsubscribes its siblings, which would leave their keys half run. */
   join(result: unknown): boolean {
     if (!this.call.route!.isIdempotent) return false;
     this.openResults++;
-    const follow = (value: unknown): void =>
-      isObservable(value) && !this.isTornDown ? this.onValues(value) : this.onResult();
+    const follow = (value: unknown): void => {
+      if (isObservable(value) && this.isOpen) this.onValues(value);
+      else this.onResult();
+    };
     Promise.resolve(result).then(follow, (error: unknown) => {
-      this.app.logError(error);
+      this.app.log.error(error);
       this.onError(maskedError());
     });
     return true;
   }
 
   protected onResult(): void {
-    if (--this.openResults > 0) return;
+    this.openResults--;
+    if (this.openResults > 0) return;
     if (this.thrown) this.fail(this.thrown.error);
     else this.call.finish(replyFrame(this.call.id, this.codec.id, undefined, true));
   }
 
   protected onValues(values: Observable<unknown>): void {
     this.subscribe(values, {
+      next: () => undefined,
       error: (error: unknown) => this.onError(error),
-      complete: () => this.isTornDown || this.onResult(),
+      complete: () => this.onResult(),
     });
   }
 
@@ -42,7 +47,7 @@ export class EventRun extends HandlerRun<ServerEvent> {
     this.onResult();
   }
 
-  /** No caller is waiting, so the log is the only place to tell. The error's message may quote the payload. */
+  /** No caller is waiting, so the failure is logged. Its message is left out, since that may quote the payload. */
   private fail(thrown: unknown): void {
     const { code, statusCode } = toWireError(thrown);
     const { pattern } = this.call.request;

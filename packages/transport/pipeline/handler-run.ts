@@ -1,27 +1,22 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { MessageHandler } from '@nestjs/microservices';
-import {
-  isObservable,
-  type Observable,
-  type Observer,
-  Subject,
-  type Subscription,
-  takeUntil,
-} from 'rxjs';
+import { isObservable, type Observable, type Observer, Subject, takeUntil } from 'rxjs';
 import { type Alarm, type AlarmClock, now } from '../../core/index.js';
 import type { Codec, Outcome } from '../../protocol/index.js';
 import { ambientCall } from '../ambient-call.js';
 import { maskedError } from '../errors/thrown-error.js';
 import type { WireError } from '../errors/wire-error.js';
 import type { Interceptors, Method } from '../nest/interceptor-hook.js';
-import type { ServerLog } from '../server/server-log.js';
 import type { CallWork } from './call-parts.js';
 import { Invocation, type InvocationListener } from './invocation.js';
 import type { ServerCall } from './server-call.js';
+import type { ServerLog } from './server-log.js';
 import { WireContext } from './wire-context.js';
 
 /** How long a cancelled call waits for a generator, or for interceptors, that may never end. */
 export const LINGER_MS = 60_000;
+
+const CALL_OVER = { code: 'CANCELLED', message: 'The call ended before its stream did.' } as const;
 
 /** What a run needs of the Nest server around it. */
 export interface Application {
@@ -33,25 +28,42 @@ export interface Application {
   startProcessing(context: WireContext, run: () => Promise<void>): unknown;
   hasEndHook(): boolean;
   endProcessing(context: WireContext): void;
-  logError(error: unknown): void;
 }
 
-/** Takes one call through Nest's pipeline. The subclasses turn what comes out into its answer. */
+/**
+ * - `open`: what the pipeline gives is the call's answer.
+ * - `interrupted`: the call is over, and the app's pre-request hooks have been given an error to say so.
+ *   They may still be handling it, but nothing that they give is used.
+ * - `torn-down`: the pipeline has been unsubscribed from.
+ */
+type PipelineState = 'open' | 'interrupted' | 'torn-down';
+
+/**
+ * Takes one call through Nest's pipeline. The subclasses turn what comes out into its answer.
+ *
+ * The hard part is a cancel. A method that returned an Observable is stopped by unsubscribing. One that
+ * returned a Promise, say of a charge, cannot be stopped, so the pipeline stays subscribed until the
+ * charge has been through the interceptors. Its result can then be recorded for a repeat of the call.
+ */
 export abstract class HandlerRun<Call extends ServerCall>
   implements CallWork, InvocationListener, Alarm
 {
   alarmAt = Infinity;
   alarmIndex = -1;
-  protected isTornDown = false;
+  private state: PipelineState = 'open';
   private readonly context: WireContext;
-  /** Nest awaits a guard, so a handler that is reached while this is set has none. */
+  /** Nest awaits a guard, so a handler that is reached while this is still set has none. */
   private isStarting = false;
-  /** One for each handler that has interceptors. */
+  /** One for each handler that has interceptors or pre-request hooks. */
   private invocations: Invocation[] | undefined;
+  /** The error with which the JWT guard or a key's check has turned the call away. */
+  private refusedWith: WireError | undefined;
   /** Unsubscribes from the pipeline. Set only if the pipeline gave an Observable. */
-  private stop: Subject<void> | undefined;
-  /** The async context that the start hook made. A cancel or a deadline comes from outside it. */
-  private hookContext: AsyncResource | undefined;
+  private teardown: Subject<void> | undefined;
+  /** Its error replaces what is inside the pre-request hooks. Set only if the app has such hooks. */
+  private readonly interruption: Subject<never> | undefined;
+  /** The async context that the processing start hook made, in which its end hook must run. */
+  private processingContext: AsyncResource | undefined;
 
   constructor(
     protected readonly app: Application,
@@ -59,6 +71,7 @@ export abstract class HandlerRun<Call extends ServerCall>
     protected readonly codec: Codec,
   ) {
     this.context = new WireContext(call);
+    this.interruption = call.route!.hasPreRequestHooks ? new Subject() : undefined;
   }
 
   start(handler: MessageHandler, data: unknown): void {
@@ -66,21 +79,19 @@ export abstract class HandlerRun<Call extends ServerCall>
       return ambientCall.run(this.call, () => this.start(handler, data));
     // Only a filter or a hook that throws gets here; Nest turns other errors into Observables.
     const onBroken = (error: unknown): void => {
-      this.app.logError(error);
+      this.app.log.error(error);
       this.onError(maskedError());
     };
     const onResult = (result: unknown): void => {
       try {
-        if (!isObservable(result)) this.onResult(result);
-        else if (this.call.cancellation) this.call.fail(this.call.cancellation);
-        else this.onValues(result);
+        this.onPipelineResult(result);
       } catch (error) {
         onBroken(error);
       }
     };
     let handled: Promise<void> | undefined;
     const run = (): Promise<void> => {
-      if (this.app.hasEndHook()) this.hookContext = new AsyncResource('WireProcessing');
+      if (this.app.hasEndHook()) this.processingContext = new AsyncResource('WireProcessing');
       this.isStarting = true;
       handled = Promise.resolve(handler(data, this.context)).then(onResult, onBroken);
       this.isStarting = false;
@@ -95,18 +106,32 @@ export abstract class HandlerRun<Call extends ServerCall>
     }
   }
 
-  intercept(args: unknown[], method: Method, interceptors: Interceptors): Promise<unknown> {
-    // A pre-request hook can come through more than once.
-    let invocation = this.invocations?.find((each) => each.args === args);
-    if (!invocation) {
-      invocation = new Invocation(args, method, interceptors, !this.isStarting, this, this.call);
-      this.invocations = this.invocations ? [...this.invocations, invocation] : [invocation];
+  intercept(
+    args: unknown[],
+    method: Method,
+    interceptors: Interceptors | undefined,
+  ): Promise<unknown> {
+    const { interruption, call } = this;
+    if (!interruption) {
+      if (interceptors) return this.invoke(args, method, interceptors);
+      return method().then((result) => this.adapt(result));
     }
-    return this.call.record?.runKeyed(invocation) ?? invocation.start();
+    if (call.cancellation) {
+      // The caller has left while a hook or a guard had the call, so the method is not started.
+      this.interrupt();
+      return Promise.reject(call.errorOf(call.cancellation));
+    }
+    return this.invoke(args, method, interceptors).then((result) =>
+      isObservable(result) ? result.pipe(takeUntil(interruption)) : result,
+    );
   }
 
   adapt(result: unknown): unknown {
     return result;
+  }
+
+  onRefusal(error: WireError): void {
+    this.refusedWith = error;
   }
 
   onMethodStart(): void {
@@ -118,31 +143,31 @@ export abstract class HandlerRun<Call extends ServerCall>
     this.call.endTask();
   }
 
-  /**
-   * An Observable is torn down at once. A Promise cannot be stopped, so the pipeline stays subscribed
-   * until it has settled and its result has been through the interceptors, to be recorded.
-   */
   cancel(): void {
-    const { invocations, call } = this;
-    if (call.isFinished || invocations?.some(({ isWorking }) => isWorking)) return;
-    if (!invocations || invocations.some(({ isStream }) => isStream)) this.tearDown();
-    else this.app.clock.set(this, now() + LINGER_MS);
+    const { invocations } = this;
+    // If a method is working, `onMethodEnd` comes back here.
+    if (this.call.isFinished || this.isMethodWorking) return;
+    // With neither interceptors nor hooks, an Observable that has been subscribed to is the method's own.
+    const isStream = invocations?.some((each) => each.isStream) ?? !this.interruption;
+    if (isStream) this.stop();
+    else this.linger();
   }
 
+  /** The pipeline of a call that is over has had `LINGER_MS` to end. */
   onAlarm(): void {
-    if (!this.invocations?.some(({ isWorking }) => isWorking)) this.tearDown();
+    if (!this.isMethodWorking) this.call.runInAsyncContext(() => this.tearDown());
   }
 
   onAnswered(): void {
-    this.app.clock.clear(this);
+    if (this.state !== 'interrupted') this.app.clock.clear(this);
     // A context that the app keeps must not keep the whole pipeline alive.
-    if (!this.call.route!.isIdempotent) this.invocations = this.stop = undefined;
+    if (!this.call.route!.isIdempotent) this.invocations = undefined;
+    const end = (): void => this.app.endProcessing(this.context);
     try {
-      if (this.hookContext)
-        this.hookContext.runInAsyncScope(() => this.app.endProcessing(this.context));
-      else this.app.endProcessing(this.context);
+      if (this.processingContext) this.processingContext.runInAsyncScope(end);
+      else end();
     } catch (error) {
-      this.app.logError(error);
+      this.app.log.error(error);
     }
   }
 
@@ -150,32 +175,122 @@ export abstract class HandlerRun<Call extends ServerCall>
   protected abstract onValues(values: Observable<unknown>): void;
   protected abstract onError(thrown: unknown): void;
 
-  protected subscribe(
-    values: Observable<unknown>,
-    observer: Partial<Observer<unknown>>,
-  ): Subscription {
-    return values.pipe(takeUntil((this.stop ??= new Subject()))).subscribe(observer);
+  protected get isOpen(): boolean {
+    return this.state === 'open';
   }
 
-  protected tearDown(): void {
-    if (!this.stop) return;
-    this.isTornDown = true;
-    try {
-      this.stop.next();
-    } catch (error) {
-      this.app.logError(error);
-    }
-    if (this.call.cancellation) this.call.fail(this.call.cancellation);
+  /** Whether the call has been cancelled, and waits for its interceptors to pass a Promise's result on. */
+  protected get isLingering(): boolean {
+    return this.alarmIndex !== -1;
   }
 
-  /** A refusal speaks for the call only if it is the error that ends it, and no other handler may have run. */
+  /** `observer` hears nothing once the pipeline has been stopped. */
+  protected subscribe(values: Observable<unknown>, observer: Observer<unknown>): void {
+    this.teardown ??= new Subject();
+    values.pipe(takeUntil(this.teardown)).subscribe({
+      next: (value) => {
+        if (this.isOpen) observer.next(value);
+      },
+      error: (error: unknown) => {
+        if (this.isOpen) observer.error(error);
+        else this.onStoppedPipelineEnd();
+      },
+      complete: () => {
+        if (this.isOpen) observer.complete();
+        else this.onStoppedPipelineEnd();
+      },
+    });
+  }
+
+  /**
+   * Stops a stream that nobody wants. A pre-request hook that logs each call with `tap` would hear nothing
+   * of an unsubscription, so where there are hooks, they are given an error, and time to handle it.
+   */
+  protected stop(): void {
+    if (!this.interruption) return this.tearDown();
+    // First, since the hooks may end at once, and that clears the alarm.
+    this.linger();
+    this.interrupt();
+  }
+
+  /** What the caller is told of whether the handler ran. */
   protected outcomeOf(error: WireError): Outcome {
-    const { refusedWith, route } = this.call;
-    if (error === refusedWith && !route?.handler.next) return error.outcome;
-    const isOpen =
+    const { refusedWith } = this;
+    const hasSiblings = this.call.route?.handler.next !== undefined;
+    if (error === refusedWith && !hasSiblings) return error.outcome;
+    const mayStillRun =
       !this.app.seesMethods ||
       refusedWith?.outcome === 'unknown' ||
       this.invocations?.some(({ isCutShort }) => isCutShort);
-    return isOpen ? 'unknown' : 'ran';
+    return mayStillRun ? 'unknown' : 'ran';
+  }
+
+  private get isMethodWorking(): boolean {
+    return this.invocations?.some(({ isWorking }) => isWorking) ?? false;
+  }
+
+  private invoke(
+    args: unknown[],
+    method: Method,
+    interceptors: Interceptors | undefined,
+  ): Promise<unknown> {
+    // A pre-request hook that retries comes here again, with the same arguments.
+    let invocation = this.invocations?.find((each) => each.args === args);
+    if (!invocation) {
+      invocation = new Invocation(args, method, !this.isStarting, this, this.call);
+      this.invocations = this.invocations ? [...this.invocations, invocation] : [invocation];
+    }
+    if (!interceptors) return invocation.run();
+    const keyed = this.call.record?.runKeyed(invocation, interceptors);
+    return keyed ?? invocation.runThrough(interceptors);
+  }
+
+  private onPipelineResult(result: unknown): void {
+    const { cancellation } = this.call;
+    if (isObservable(result)) {
+      // Subscribing would start the interceptors. Hooks have started already, and must see an end.
+      if (cancellation && !this.interruption) this.call.fail(cancellation);
+      else this.onValues(result);
+    } else if (this.isOpen) {
+      this.onResult(result);
+    } else {
+      this.onStoppedPipelineEnd();
+    }
+  }
+
+  private linger(): void {
+    if (!this.isLingering) this.app.clock.set(this, now() + LINGER_MS);
+  }
+
+  private interrupt(): void {
+    const { interruption, call } = this;
+    if (!interruption || !this.isOpen) return;
+    this.state = 'interrupted';
+    this.catchingFinalizers(() => interruption.error(call.errorOf(call.cancellation ?? CALL_OVER)));
+  }
+
+  private tearDown(): void {
+    const { teardown, call } = this;
+    this.interrupt();
+    if (!teardown) return;
+    this.state = 'torn-down';
+    this.catchingFinalizers(() => teardown.next());
+    if (call.cancellation) call.fail(call.cancellation);
+  }
+
+  private onStoppedPipelineEnd(): void {
+    // `tearDown` ends the call itself, once the interceptors have been unsubscribed from.
+    if (this.state === 'torn-down') return;
+    this.app.clock.clear(this);
+    if (this.call.cancellation) this.call.fail(this.call.cancellation);
+  }
+
+  /** RxJS throws the error of an app's `finalize` callback at whoever ends the subscription. */
+  private catchingFinalizers(end: () => void): void {
+    try {
+      end();
+    } catch (error) {
+      this.app.log.error(error);
+    }
   }
 }

@@ -23,45 +23,57 @@ export interface InvocationListener {
   onMethodEnd(): void;
 }
 
-/** One handler's method, as seen from inside its interceptors. An event has one for each handler. */
+/**
+ * One handler's method, as seen from inside its interceptors. An event has one for each handler.
+ *
+ * From outside the interceptors, a timeout's error looks like the method's own. From here one can see
+ * that the method is still working, so the caller is told that the outcome is unknown.
+ */
 export class Invocation {
-  /** Whether the method returned an Observable, which unsubscribing stops. */
-  isStream = false;
-  /** Whether an interceptor has stopped waiting for the rest of the pipeline. */
-  isGivenUp = false;
-  /** What the method's latest run threw. */
-  thrown: Thrown | undefined;
   private state: State = 'pending';
+  private hasReturnedObservable = false;
+  private wasGivenUp = false;
+  private latestError: Thrown | undefined;
   /** An interceptor that retries can have the method running more than once at a time. */
-  private runs = 0;
+  private openRuns = 0;
   private onIdle: (() => void) | undefined;
 
   /** `isGuarded` if anything, such as a guard, may have changed `args` since they were decoded. */
   constructor(
     readonly args: unknown[],
     readonly method: Method,
-    readonly interceptors: Interceptors,
     readonly isGuarded: boolean,
     private readonly listener: InvocationListener,
     private readonly call: AmbientCall,
   ) {}
 
   get isWorking(): boolean {
-    return this.runs > 0;
+    return this.openRuns > 0;
+  }
+
+  /** Whether the method returned an Observable, or a stream that became one. Unsubscribing stops those. */
+  get isStream(): boolean {
+    return this.hasReturnedObservable;
+  }
+
+  /** What the method's latest run threw. */
+  get thrown(): Thrown | undefined {
+    return this.latestError;
   }
 
   /** Whether the interceptors, if they have ended, did so without the method's own result. */
   get isCutShort(): boolean {
-    return this.isWorking || this.state === 'subscribed' || this.isGivenUp;
+    return this.isWorking || this.state === 'subscribed' || this.wasGivenUp;
   }
 
-  /** Runs the interceptors, and resolves to the Observable that Nest's filters are put on. */
-  async start(): Promise<unknown> {
-    const values = await this.interceptors.run(() => this.run());
+  /** Has Nest run the interceptors. Resolves to the Observable that Nest's filters are put on. */
+  async runThrough(interceptors: Interceptors): Promise<unknown> {
+    const values = await interceptors.run(() => this.run());
     if (!isObservable(values)) return values;
-    // Only a call with a key is followed through each interceptor. For the others, the error must tell.
+    // The method may have returned while an inner interceptor is still committing. Only a keyed call is
+    // followed through each interceptor, so for the others a timeout is known by its error.
     return catchError((error: unknown) => {
-      this.isGivenUp = !this.thrown && isTimeout(error);
+      this.onInterceptorsEnded(!this.latestError && isTimeout(error));
       throw error;
     })(values);
   }
@@ -69,41 +81,52 @@ export class Invocation {
   /** Runs the pipes and the method. */
   run(method: Method = this.method): Promise<unknown> {
     this.state = 'working';
-    this.thrown = undefined;
-    this.runs++;
+    this.latestError = undefined;
+    this.openRuns++;
     this.listener.onMethodStart();
     return runWithin(this.call, method).then(
       (given) => {
         const value = this.listener.adapt(given);
-        this.isStream = isObservable(value);
-        this.endRun(this.isStream ? 'subscribed' : 'answered');
+        this.hasReturnedObservable = isObservable(value);
+        this.endRun(this.hasReturnedObservable ? 'subscribed' : 'answered');
         return isObservable(value) ? this.watch(subscribeWithin(this.call, value)) : value;
       },
       (error: unknown) => {
-        this.thrown = { error };
+        this.latestError = { error };
         this.endRun('failed');
         throw error;
       },
     );
   }
 
+  /** `hasGivenUp` if one of them stopped waiting for what is inside it, as a timeout does. */
+  onInterceptorsEnded(hasGivenUp: boolean): void {
+    this.wasGivenUp = hasGivenUp;
+  }
+
   /** Resolves once the method is no longer working. */
   async idle(): Promise<void> {
-    while (this.isWorking) await new Promise<void>((resolve) => (this.onIdle = resolve));
+    while (this.isWorking) {
+      await new Promise<void>((resolve) => {
+        this.onIdle = resolve;
+      });
+    }
   }
 
   private endRun(state: State): void {
     this.state = state;
-    this.runs--;
+    this.openRuns--;
     this.onIdle?.();
     this.listener.onMethodEnd();
   }
 
   private watch(values: Observable<unknown>): Observable<unknown> {
-    const onAnswer = (): void => void (this.state = 'answered');
+    const onAnswer = (): void => {
+      this.state = 'answered';
+    };
     const onError = (error: unknown): void => {
       this.state = 'failed';
-      this.thrown = { error };
+      this.latestError = { error };
     };
     return values.pipe(tap({ next: onAnswer, complete: onAnswer, error: onError }));
   }
@@ -112,11 +135,6 @@ export class Invocation {
 /** RxJS's `TimeoutError`, or an error with the status 408 or 504 that an interceptor made of one. */
 function isTimeout(thrown: unknown): boolean {
   const { name, status, statusCode, error } = (thrown ?? {}) as Record<string, unknown>;
-  const isTimeoutStatus = (value: unknown): boolean => value === 408 || value === 504;
-  return (
-    name === 'TimeoutError' ||
-    [status, statusCode, (error as { statusCode?: unknown } | null)?.statusCode].some(
-      isTimeoutStatus,
-    )
-  );
+  const statuses = [status, statusCode, (error as { statusCode?: unknown } | null)?.statusCode];
+  return name === 'TimeoutError' || statuses.includes(408) || statuses.includes(504);
 }

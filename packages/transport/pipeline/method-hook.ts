@@ -5,10 +5,6 @@ import { callOf } from './wire-context.js';
 export function installMethodHook(): void {
   skipObservableNotifier((context) => callOf(context) !== undefined);
   hookInterceptors('rpc', (_type, args, method, interceptors) => {
-    const work = callOf(args[1])?.work;
-    if (!work) return undefined;
-    return interceptors
-      ? work.intercept(args, method, interceptors)
-      : method().then((result) => work.adapt(result));
+    return callOf(args[1])?.work?.intercept(args, method, interceptors);
   });
 }

@@ -1,40 +1,28 @@
-import {
-  firstValueFrom,
-  type Observable,
-  type Subscription,
-  take,
-  takeUntil,
-  timer,
-  toArray,
-} from 'rxjs';
+import { firstValueFrom, type Observable, take, takeUntil, timer, toArray } from 'rxjs';
 import { settleWithin } from '../../core/index.js';
 import {
   type AnswerFrame,
   describeCodecError,
   errorFrame,
   hasRun,
-  msgpackCodec,
   quote,
-  reclaimPacked,
   replyFrame,
 } from '../../protocol/index.js';
 import { stockDetailsOf, toFailure, toWireError } from '../errors/thrown-error.js';
 import { HandlerRun, LINGER_MS } from './handler-run.js';
-import { PulledStream, streamIn } from './pulled-stream.js';
 import type { ServerRequest } from './server-request.js';
+import { PulledStream, streamIn } from './streams/pulled-stream.js';
 
 /** The limits on what interceptors may make of a result that came late. */
-const SECOND_PASS_MS = 10_000;
+const LATE_ANSWER_MS = 10_000;
 const MAX_LATE_VALUES = 1000;
-const UNKNOWN_VALUE_BYTES = 1024 * 1024;
 
 /** Turns what comes out of Nest's pipeline into a request's replies. */
 export class RequestRun extends HandlerRun<ServerRequest> {
-  /** What the pipeline gave, if that is an Observable and the call may have a key. */
+  /** What the pipeline gave, kept for `lateAnswer` if it is an Observable and the call may have a key. */
   private values: Observable<unknown> | undefined;
   /** The streams that the method has returned: one, unless an interceptor retries it. */
   private streams: PulledStream[] | undefined;
-  private subscription: Subscription | undefined;
 
   override adapt(result: unknown): unknown {
     const { call } = this;
@@ -42,15 +30,14 @@ export class RequestRun extends HandlerRun<ServerRequest> {
     if (!iterable) return result;
     const stream = new PulledStream(iterable, {
       maxMessageBytes: call.connection.transport.maxReplyBytes,
-      sink: () => this.subscription,
-      sizeOf: (value) => this.sizeOf(value),
       whenReady: () => call.whenReady(),
       abort: (failure) => call.abort(failure),
       onClosing: (closed) => this.holdPermitUntil(closed),
+      logError: (error) => this.app.log.error(error),
     });
     call.onSource();
     if (call.isFinished) stream.close();
-    else (this.streams ??= []).push(stream);
+    else this.streams = [...(this.streams ?? []), stream];
     return stream.values;
   }
 
@@ -59,7 +46,7 @@ export class RequestRun extends HandlerRun<ServerRequest> {
     const collected = this.values!.pipe(
       take(MAX_LATE_VALUES),
       toArray(),
-      takeUntil(timer(SECOND_PASS_MS)),
+      takeUntil(timer(LATE_ANSWER_MS)),
     );
     let values: unknown[] | undefined;
     try {
@@ -75,7 +62,6 @@ export class RequestRun extends HandlerRun<ServerRequest> {
 
   override onAnswered(): void {
     if (this.streams) for (const stream of this.streams) stream.close();
-    this.subscription = undefined;
     super.onAnswered();
   }
 
@@ -84,37 +70,49 @@ export class RequestRun extends HandlerRun<ServerRequest> {
   }
 
   /**
-   * Each value is held until the next one, or the end of the microtask. So a lone value, which is
-   * what an interceptor makes of every result, is recorded and sent in one frame with its end.
+   * Each value is held back until the next one, or the end of the microtask. Interceptors turn even a
+   * single result into an Observable, and this way it is still recorded and sent as one frame.
    */
   protected onValues(values: Observable<unknown>): void {
     const { call, codec } = this;
     if (call.route!.isIdempotent) this.values = values;
     let held: Uint8Array | undefined;
     let isFlushDue = false;
+    let hasEnded = false;
     const flush = (): void => {
       if (held === undefined) return;
       const frame = replyFrame(call.id, codec.id, held, false);
       held = undefined;
       call.stream(frame);
-      // While it lingers, the end of a Promise's result is still to be recorded.
-      if (call.cancellation && !(call.record && this.alarmAt !== Infinity)) this.tearDown();
+      // The caller has left, but a Promise's result is worth recording once the interceptors complete.
+      const isStillRecorded = call.record !== undefined && this.isLingering;
+      if (call.cancellation && !isStillRecorded && !hasEnded) this.stop();
     };
-    this.subscription = this.subscribe(values, {
+    const flushLater = (): void => {
+      isFlushDue = false;
+      flush();
+      // A stored answer has been replayed, and an interceptor goes on giving values that nobody reads.
+      if (call.isFinished && !hasEnded) this.stop();
+    };
+    this.subscribe(values, {
       next: (value) => {
-        this.streams?.at(-1)!.onValueOut();
         flush();
-        held = call.isFinished ? undefined : this.encode(value);
-        if (call.isFinished) return this.tearDown();
-        if (!isFlushDue) void Promise.resolve().then(() => ((isFlushDue = false), flush()));
+        if (!call.isFinished) {
+          held = this.encode(value);
+          if (call.isFinished) return this.stop();
+          this.streams?.at(-1)!.onValueOut(held?.length ?? 0);
+        }
+        if (!isFlushDue) void Promise.resolve().then(flushLater);
         isFlushDue = true;
       },
       error: (error: unknown) => {
+        hasEnded = true;
         flush();
         this.onError(error);
       },
       complete: () => {
-        if (!this.isTornDown) call.finish(replyFrame(call.id, codec.id, held, true));
+        hasEnded = true;
+        call.finish(replyFrame(call.id, codec.id, held, true));
         held = undefined;
       },
     });
@@ -123,7 +121,7 @@ export class RequestRun extends HandlerRun<ServerRequest> {
   protected onError(thrown: unknown): void {
     const error = toWireError(thrown);
     const failure = toFailure(error, this.outcomeOf(error), this.codec);
-    // It is not the call's result: an earlier attempt may have run, and may still answer.
+    // A guard has refused a resend, say for a token that has expired since. The first attempt may have run.
     if (this.call.record?.isUncheckedResend)
       return this.call.fail({ ...failure, outcome: 'unknown', isThrown: false });
     if (this.call.record?.forgetsErrors) return this.call.fail({ ...failure, isUnrecorded: true });
@@ -131,23 +129,11 @@ export class RequestRun extends HandlerRun<ServerRequest> {
     this.call.fail(details ? { ...failure, details, isWrapped: false } : failure);
   }
 
-  /** A generator ends only when the step that it is in does. Like a Promise, it keeps its permit meanwhile. */
+  /** A generator that is awaiting a query ends only after it. Like a Promise, it keeps its permit meanwhile. */
   private holdPermitUntil(closed: Promise<void>): void {
     this.call.beginTask();
-    const reported = closed.catch((error: unknown) => this.app.logError(error));
+    const reported = closed.catch((error: unknown) => this.app.log.error(error));
     void settleWithin(reported, LINGER_MS).then(() => this.call.endTask());
-  }
-
-  /** What cannot be encoded until an interceptor has changed it is taken to be large. */
-  private sizeOf(value: unknown): number {
-    if (typeof value === 'string' || value instanceof Uint8Array) return value.length;
-    try {
-      const payload = msgpackCodec.encode(value);
-      reclaimPacked(payload);
-      return payload.length;
-    } catch {
-      return UNKNOWN_VALUE_BYTES;
-    }
   }
 
   /** Fails the call, and returns undefined, if the value cannot be encoded. */

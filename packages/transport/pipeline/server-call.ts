@@ -1,21 +1,19 @@
+import type { AsyncResource } from 'node:async_hooks';
 import type { PeerCertificate } from 'node:tls';
-import { type Address, type AlarmClock, now, type Ticket } from '../../core/index.js';
+import type { Address, AlarmClock } from '../../core/index.js';
 import {
   type AnswerFrame,
   errorFrame,
   type Failure,
-  FrameType,
   type IncomingRequest,
   type ServerTransport,
 } from '../../protocol/index.js';
 import type { AmbientCall } from '../ambient-call.js';
 import { WireError } from '../errors/wire-error.js';
-import type { Route } from '../server/routes.js';
-import type { CallInput } from './call-input.js';
-import type { CallRecord, CallWork } from './call-parts.js';
-
-/** A timer that a handler has set for its deadline can ring this much before it. */
-const TIMER_SLACK_MS = 5;
+import type { CallRecord, CallWatcher, CallWork } from './call-parts.js';
+import { CallSignals } from './call-signals.js';
+import type { Route } from './route.js';
+import type { CallInput } from './streams/call-input.js';
 
 /**
  * How far the provider's work on a call has come.
@@ -36,58 +34,47 @@ export interface CallConnection {
   forget(call: ServerCall): void;
 }
 
+/** One of the server's `maxConcurrentCalls` places. */
+export interface Permit {
+  release(): void;
+}
+
 export interface CallHost {
   readonly clock: AlarmClock;
   readonly admission: {
-    acquire(call: ServerCall): void;
-    release(call: ServerCall): void;
+    acquire(call: ServerCall): Permit;
     countStalled(route: Route, change: 1 | -1): void;
   };
   /** Whether the provider is shutting down. */
   readonly isClosing: boolean;
-  /** The call has given its first value, or its work is over. */
-  onServed(call: ServerCall): void;
-  onAnswered(call: ServerCall, last: AnswerFrame): void;
+  /** Makes an async context that holds nothing of any other call. */
+  newAsyncContext(): AsyncResource;
+  /** A request has been sent this many bytes of replies in all. */
+  onReplySize(route: Route, bytes: number): void;
 }
 
 /**
- * The provider's work on one request or event. A cancelled call keeps its permit until the work is
- * over, and the last frame is sent only after the record is written. The subclasses deal with the caller.
+ * The provider's work on one request or event. The subclasses deal with the caller.
+ *
+ * Only the call changes its own state. The stages that work on it keep theirs in objects of their own:
+ * the pipeline in a `CallWork`, deduplication in a `CallRecord`, and the rest in `CallWatcher`s.
+ *
+ * The work can outlast the answer. If a timeout interceptor answers after 1 s and the method returns
+ * after 3 s, the call is `answered` in between, and keeps its permit, since it still uses the provider.
  */
 export abstract class ServerCall implements AmbientCall {
   abstract readonly kind: 'request' | 'event';
-  /** It belongs to `Admission`. */
-  admissionIndex = -1;
   readonly id: number;
-  /** Undefined if the caller streams no input. */
-  input: CallInput | undefined;
-  /** When the first reply is due; `Infinity` once a stream has begun. */
-  deadlineAt = Infinity;
-  /** Why the call was cancelled, if it was. Nothing more is then sent, and the handler has been told. */
-  cancellation: Failure | undefined;
-  /** Set from `running` on. */
-  work: CallWork | undefined;
-  /** Undefined for a call that needs no protection from running twice. */
-  record: CallRecord | undefined;
-  /** The error with which a guard or an interceptor has turned the call away. */
-  refusedWith: WireError | undefined;
-  /** Set if the provider is overloaded, and lets the call in only to see whether its key has an answer. */
-  shedAs: Failure | undefined;
-  /** Its entry with `shedLoad`. It belongs to `Overload`. */
-  ticket: Ticket | undefined;
-  /** Whether the work has given a value, or ended without an error. */
-  hasSucceeded = false;
-  /** Whether the answer is a stored one. */
-  isReplay = false;
-  /** Set when the work has met the end of its time: in a call that inherited the deadline, or in a shutdown. */
-  hasRunOutOfTime = false;
-  isDeadlineWatched = false;
-  /** Called when the call has been answered. */
-  onEnd: (() => void) | undefined;
   private state: WorkState = 'admitted';
-  private tasks = 0;
-  private abortController: AbortController | undefined;
-  private closingController: AbortController | undefined;
+  private readonly asyncContext: AsyncResource;
+  private permit: Permit | undefined;
+  private openTasks = 0;
+  private cancelledFor: Failure | undefined;
+  private isWantedByDuplicates = false;
+  private ownWork: CallWork | undefined;
+  private ownRecord: CallRecord | undefined;
+  private ownSignals: CallSignals | undefined;
+  private watchers: CallWatcher[] | undefined;
 
   constructor(
     protected readonly host: CallHost,
@@ -96,6 +83,33 @@ export abstract class ServerCall implements AmbientCall {
     readonly route: Route | undefined,
   ) {
     this.id = request.id;
+    this.asyncContext = host.newAsyncContext();
+  }
+
+  /** When the first reply is due; `Infinity` if there is no deadline, or once a stream has begun. */
+  abstract get deadlineAt(): number;
+
+  /** Undefined if the caller streams no input. */
+  abstract get input(): CallInput | undefined;
+
+  /** Undefined until the call is handed to Nest. */
+  get work(): CallWork | undefined {
+    return this.ownWork;
+  }
+
+  /** Undefined for a call that needs no protection from running twice. */
+  get record(): CallRecord | undefined {
+    return this.ownRecord;
+  }
+
+  get signals(): CallSignals {
+    this.ownSignals ??= new CallSignals(this);
+    return this.ownSignals;
+  }
+
+  /** Why the call was cancelled, if it was. Nothing more is then sent, and the handler has been told. */
+  get cancellation(): Failure | undefined {
+    return this.cancelledFor;
   }
 
   /** Whether the call has its final answer. */
@@ -103,32 +117,18 @@ export abstract class ServerCall implements AmbientCall {
     return this.state !== 'admitted' && this.state !== 'running';
   }
 
-  /** A call with a key is still wanted after its caller has gone, by a duplicate. */
+  /** Whether nobody is left to want the result. */
   get isAbandoned(): boolean {
-    return this.cancellation !== undefined && this.record?.keyedHandler?.key === undefined;
+    return this.cancelledFor !== undefined && !this.isWantedByDuplicates;
   }
 
-  /** Whether the caller's leaving, or the provider's, has reached the handler, and so may be why it ended. */
+  /** Whether the handler has been told that its time is up. See `CallSignals`. */
   get wasInterrupted(): boolean {
-    return (
-      this.hasRunOutOfTime ||
-      this.abortController?.signal.aborted === true ||
-      this.closingController?.signal.aborted === true ||
-      (this.isDeadlineWatched && now() >= this.deadlineAt - TIMER_SLACK_MS)
-    );
+    return this.ownSignals?.haveReachedHandler ?? false;
   }
 
-  get signal(): AbortSignal {
-    this.abortController ??= new AbortController();
-    if (this.cancellation) this.abortController.abort(this.errorOf(this.cancellation));
-    return this.abortController.signal;
-  }
-
-  /** Each call has its own, so that listeners that a handler leaves on it go with the call. */
-  get closing(): AbortSignal {
-    this.closingController ??= new AbortController();
-    if (this.host.isClosing) this.onProviderClosing();
-    return this.closingController.signal;
+  get isProviderClosing(): boolean {
+    return this.host.isClosing;
   }
 
   get authorization(): string | undefined {
@@ -149,35 +149,66 @@ export abstract class ServerCall implements AmbientCall {
     return new WireError({ code, message, pattern: this.request.pattern });
   }
 
+  /**
+   * Runs `step` in the call's own async context. One socket read, or one turn of a queue, starts many
+   * calls. Without this, a tenant that one call's guard sets with `enterWith` would reach the next call.
+   */
+  runInAsyncContext(step: () => void): void {
+    this.asyncContext.runInAsyncScope(step);
+  }
+
+  takePermit(): void {
+    this.permit = this.host.admission.acquire(this);
+  }
+
+  watch(watcher: CallWatcher): void {
+    this.watchers ??= [];
+    this.watchers.push(watcher);
+  }
+
+  recordIn(record: CallRecord): void {
+    this.ownRecord = record;
+  }
+
+  /** The result will be kept for a repeat of the call, so it is still wanted if this caller leaves. */
+  keepForDuplicates(): void {
+    this.isWantedByDuplicates = true;
+  }
+
   /** The call is being handed to Nest. */
   start(work: CallWork): void {
     this.state = 'running';
-    this.work = work;
+    this.ownWork = work;
   }
 
-  /** If this error ends the call, the caller is given its own outcome. Any other from Nest's pipeline counts as `'ran'`. */
+  /**
+   * Marks an error that one of nestwire's own checks is about to throw. If it ends the call, the caller
+   * is given its `outcome`, such as `'not-run'`. Any other error from Nest's pipeline counts as `'ran'`.
+   */
   refusal(error: WireError): WireError {
-    return (this.refusedWith = error);
+    this.ownWork?.onRefusal(error);
+    return error;
   }
 
   /** Keeps the call's permit, even past its answer, until `endTask` is called. */
   beginTask(): void {
-    this.tasks++;
+    this.openTasks++;
     if (this.state !== 'closed') return;
+    // An interceptor has queued the call, a timeout has answered it, and now the method starts after all.
     this.state = 'answered';
-    this.host.admission.acquire(this);
+    this.takePermit();
   }
 
   endTask(): void {
-    if (--this.tasks === 0 && this.state === 'answered') this.close();
+    this.openTasks--;
+    this.closeIfIdle();
   }
 
-  /** Ends the call: the answer is recorded first, and sent after. */
+  /** Ends the call. The answer is recorded first and sent after, so a duplicate can be given the same. */
   finish(last: AnswerFrame): void {
     if (this.isFinished) return;
     this.state = 'recording';
-    this.hasSucceeded = last.type === FrameType.Reply;
-    const recorded = this.record?.close(last);
+    const recorded = this.ownRecord?.close(last);
     if (recorded instanceof Promise) void recorded.then(() => this.answer(last));
     else this.answer(last);
   }
@@ -196,9 +227,13 @@ export abstract class ServerCall implements AmbientCall {
   /** Aborts the call if it is a stream, or turns out to be one. A single answer is still sent. */
   endStream(_reason: Failure): void {}
 
+  /** A call that inherited this one's deadline has failed at it, or a shutdown's grace period is over. */
+  onOutOfTime(): void {
+    this.signals.onOutOfTime();
+  }
+
   onProviderClosing(): void {
-    const message = 'The provider is shutting down.';
-    this.closingController?.abort(this.errorOf({ code: 'UNAVAILABLE', message }));
+    this.runInAsyncContext(() => this.ownSignals?.onProviderClosing());
   }
 
   /** Marks a wait for a store. The handler must not start if the call is cancelled meanwhile. */
@@ -216,27 +251,35 @@ export abstract class ServerCall implements AmbientCall {
   protected abstract get isCallerListening(): boolean;
   protected abstract sendLast(frame: AnswerFrame): void;
 
+  protected announceValue(): void {
+    if (this.watchers) for (const watcher of this.watchers) watcher.onValue?.();
+  }
+
   protected cancel(reason: Failure): void {
-    if (this.isFinished || this.cancellation) return;
-    this.cancellation = reason;
-    this.input?.close(reason);
-    this.abortController?.abort(this.errorOf(reason));
-    this.work?.cancel();
+    if (this.isFinished || this.cancelledFor) return;
+    this.cancelledFor = reason;
+    // This runs the app's abort listeners and `finalize` callbacks. A deadline gets here from a timer
+    // that all calls share, whose async context is that of whichever call set it last.
+    this.runInAsyncContext(() => {
+      this.input?.close(reason);
+      this.ownSignals?.onCancelled(reason);
+      this.ownWork?.cancel();
+    });
   }
 
   private answer(last: AnswerFrame): void {
     this.sendLast(last);
     this.connection.forget(this);
-    if (this.tasks > 0) this.state = 'answered';
-    else this.close();
-    this.host.onAnswered(this, last);
-    this.onEnd?.();
-    this.work?.onAnswered();
+    this.state = 'answered';
+    if (this.watchers) for (const watcher of this.watchers) watcher.onAnswered?.(last);
+    this.closeIfIdle();
+    this.ownWork?.onAnswered();
   }
 
-  private close(): void {
+  private closeIfIdle(): void {
+    if (this.state !== 'answered' || this.openTasks > 0) return;
     this.state = 'closed';
-    this.host.admission.release(this);
-    if (this.ticket) this.host.onServed(this);
+    this.permit?.release();
+    if (this.watchers) for (const watcher of this.watchers) watcher.onClosed?.();
   }
 }

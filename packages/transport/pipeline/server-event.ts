@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Backoff, backoffMs } from '../../core/index.js';
 import { type AnswerFrame, busy, type Failure, replyFrame } from '../../protocol/index.js';
-import { chainOf } from '../server/routes.js';
+import { chainOf } from './route.js';
 import { ServerCall } from './server-call.js';
 
 const RETRY: Backoff = { firstMs: 50, maxMs: 500 };
@@ -12,12 +12,24 @@ const HANDED_BACK: Failure = busy(
   'The provider shut down while the event was waiting for a store (gracePeriodMs).',
 );
 
-/** A call that, once acknowledged, runs whatever becomes of its sender, and waits for a store that is down. */
+/**
+ * An event on the provider. Once it is acknowledged, its sender takes it for delivered and will not send
+ * it again. So it runs even if the sender goes away, and it waits for a store that is down, where a
+ * request would be refused.
+ */
 export class ServerEvent extends ServerCall {
   readonly kind = 'event';
   /** How many of its handlers are waiting for a store, and so have not started. */
   private waitingHandlers = 0;
   private isLinkLost = false;
+
+  get deadlineAt(): number {
+    return Infinity;
+  }
+
+  get input(): undefined {
+    return undefined;
+  }
 
   /** This completes the sender's `emit`. The last frame later tells it that the provider has room again. */
   acknowledge(): void {
@@ -28,7 +40,9 @@ export class ServerEvent extends ServerCall {
 
   override waitToStart<T>(wait: Promise<T>): Promise<T> {
     this.waitingHandlers++;
-    return wait.finally(() => this.waitingHandlers--);
+    return wait.finally(() => {
+      this.waitingHandlers--;
+    });
   }
 
   override async outlastOutage(tryAgain: () => Promise<boolean>): Promise<void> {

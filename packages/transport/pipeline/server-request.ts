@@ -10,9 +10,8 @@ import {
   RequestFlag,
   tooLarge,
 } from '../../protocol/index.js';
-import { noteReplySize } from '../server/routes.js';
-import { CallInput, type InputBudget } from './call-input.js';
 import { ServerCall } from './server-call.js';
+import { CallInput, type InputBudget } from './streams/call-input.js';
 
 /**
  * How long a stream whose caller is gone may go on after its first value. A resend sees none of it
@@ -55,11 +54,21 @@ export class ServerRequest extends ServerCall implements Alarm {
   alarmAt = Infinity;
   alarmIndex = -1;
   private caller: CallerState = 'waiting';
+  private dueAt = Infinity;
+  private ownInput: CallInput | undefined;
   private sentBytes = 0;
-  /** Whether the handler's source waits for the caller. */
+  /** Whether the handler returned a generator or a Readable, which is pulled as the caller reads. */
   private isPulled = false;
-  /** Why the call may no longer become a stream. */
+  /** Why the call may no longer become a stream, as when its token has expired. */
   private streamRefusal: Failure | undefined;
+
+  get deadlineAt(): number {
+    return this.dueAt;
+  }
+
+  get input(): CallInput | undefined {
+    return this.ownInput;
+  }
 
   get isDetached(): boolean {
     return this.caller === 'detached';
@@ -68,14 +77,14 @@ export class ServerRequest extends ServerCall implements Alarm {
   /** Starts the deadline, and opens the input if there is one. */
   open(inputBudget: InputBudget): void {
     if (this.request.flags & RequestFlag.Input)
-      this.input = new CallInput(this, this.connection.transport, inputBudget);
+      this.ownInput = new CallInput(this, this.connection.transport, inputBudget);
     this.renewDeadline();
   }
 
   /** An upload that is making progress does not time out. */
   renewDeadline(): void {
     if (this.caller !== 'waiting' || this.isFinished || this.request.timeoutMs === 0) return;
-    this.host.clock.set(this, (this.deadlineAt = now() + this.request.timeoutMs));
+    this.setDeadline(now() + this.request.timeoutMs);
   }
 
   /** The handler has returned a source, and so the answer is a stream even before its first value. */
@@ -94,12 +103,11 @@ export class ServerRequest extends ServerCall implements Alarm {
   stream(frame: AnswerFrame): void {
     if (this.isFinished) return;
     if (this.streamRefusal) return this.abort(this.streamRefusal);
-    this.hasSucceeded = true;
-    if (this.ticket) this.host.onServed(this);
+    this.announceValue();
     const isRecorded = this.record?.add(frame) === true;
     if (this.isCallerListening) {
       this.caller = 'streaming';
-      this.host.clock.set(this, (this.deadlineAt = Infinity));
+      this.setDeadline(Infinity);
       this.send(frame);
     } else if (!isRecorded) {
       this.cancel(this.lossOfCaller);
@@ -155,15 +163,20 @@ export class ServerRequest extends ServerCall implements Alarm {
     if (this.isCallerListening) this.send(last);
     this.input?.close(INPUT_OVER);
     if (this.route && (this.sentBytes > 0 || last.type === FrameType.Reply))
-      noteReplySize(this.route, this.sentBytes);
+      this.host.onReplySize(this.route, this.sentBytes);
   }
 
-  /** A resend may be given this error, and its caller has cancelled nothing. */
+  private setDeadline(dueAt: number): void {
+    this.dueAt = dueAt;
+    this.host.clock.set(this, dueAt);
+  }
+
+  /** If a resend will be given this error, it must not say CANCELLED, since its caller has cancelled nothing. */
   private get lossOfCaller(): Failure {
     return this.record?.servesResends ? LINK_LOST : CALLER_GONE;
   }
 
-  /** In place of a frame that is over a limit goes an error, which ends the call for the caller. */
+  /** If the frame is over a limit, the caller is sent an error instead, which ends the call. */
   private send(frame: AnswerFrame): void {
     const { payload } = frame;
     const { replies } = this.connection.transport;
@@ -174,12 +187,10 @@ export class ServerRequest extends ServerCall implements Alarm {
       return this.cancel(problem);
     }
     this.sentBytes += payload?.length ?? 0;
-    if (
-      replies.send(this.isReplay ? { ...frame, isReplay: true } : frame) &&
-      payload &&
-      !this.record
-    )
-      reclaimPacked(payload);
+    const { record } = this;
+    const wasCopied = replies.send(record?.isReplay ? { ...frame, isReplay: true } : frame);
+    // A record keeps the payload, so then the codec cannot use that memory again.
+    if (wasCopied && payload && !record) reclaimPacked(payload);
   }
 
   private checkLimits(frame: AnswerFrame, bytes: number): Failure | undefined {

@@ -1,6 +1,6 @@
 import type { PeerCertificate } from 'node:tls';
 import { BaseRpcContext } from '@nestjs/microservices';
-import { now, type SqlQuery } from '../../core/index.js';
+import type { SqlQuery } from '../../core/index.js';
 import { PARENT } from '../ambient-call.js';
 import type { KeyedHandler, OnceOptions } from './call-parts.js';
 import type { ServerCall } from './server-call.js';
@@ -8,10 +8,10 @@ import type { ServerCall } from './server-call.js';
 const NO_INPUT: AsyncIterable<never> = {
   [Symbol.asyncIterator]: () => ({ next: () => Promise.resolve({ done: true, value: undefined }) }),
 };
-/** Under this key a user keeps whom its idempotency keys belong to, where its `sub` alone does not say. */
+/** With several issuers, two users can share a `sub`. A user then has the owner of its idempotency keys under this key. */
 export const USER_SCOPE: unique symbol = Symbol.for('nestwire.user-scope');
 /** Its number changes with the shape of `ServerCall`, so that two releases in one process leave each other's calls alone. */
-const CALL = Symbol.for('nestwire.call.2');
+const CALL = Symbol.for('nestwire.call.3');
 
 /** The signed-in caller. */
 export interface WireUser {
@@ -40,7 +40,20 @@ class ReadOnlyHeaders extends Map<string, string> {
   }
 }
 
-/** What a handler gets from `@Ctx()`: one call's headers, deadline, caller and cancellation. */
+/**
+ * What a handler gets from `@Ctx()`: one call's headers, deadline, caller and cancellation.
+ *
+ * @example
+ * ```ts
+ * @MessagePattern('rates.get')
+ * async rates(@Ctx() context: WireContext) {
+ *   const currency = context.getHeaders().get('currency') ?? 'EUR';
+ *   // The request is aborted if the caller gives up.
+ *   const response = await fetch(`https://rates.example/${currency}`, { signal: context.signal });
+ *   return response.json();
+ * }
+ * ```
+ */
 export class WireContext extends BaseRpcContext<[pattern: string]> {
   /** Set by `JwtGuard`, or by a guard of your own. `@Idempotent` keys belong to its `sub`. */
   user: WireUser | undefined;
@@ -75,12 +88,12 @@ export class WireContext extends BaseRpcContext<[pattern: string]> {
 
   /** Aborts when the caller gives up, the deadline passes, or the grace period of a shutdown ends. */
   get signal(): AbortSignal {
-    return this.#call.signal;
+    return this.#call.signals.signal;
   }
 
   /** Aborts when the provider begins to shut down, so that an endless stream can end and be resumed elsewhere. */
   get closing(): AbortSignal {
-    return this.#call.closing;
+    return this.#call.signals.closing;
   }
 
   /**
@@ -101,9 +114,7 @@ export class WireContext extends BaseRpcContext<[pattern: string]> {
 
   /** The Unix time, in milliseconds, by which the first reply is due. Undefined if there is none. */
   get deadline(): number | undefined {
-    const { deadlineAt } = this.#call;
-    this.#call.isDeadlineWatched = true;
-    return deadlineAt === Infinity ? undefined : Math.round(Date.now() + deadlineAt - now());
+    return this.#call.signals.readDeadline();
   }
 
   /** The caller's IP address. */
@@ -143,7 +154,8 @@ export class WireContext extends BaseRpcContext<[pattern: string]> {
 
   /** The call's headers, with names in lower case. */
   getHeaders(): ReadonlyMap<string, string> {
-    return (this.#headers ??= new ReadOnlyHeaders(this.#call.request.headers));
+    this.#headers ??= new ReadOnlyHeaders(this.#call.request.headers);
+    return this.#headers;
   }
 
   /**

@@ -19,7 +19,7 @@ import {
   ProtocolError,
 } from '../../protocol/index.js';
 import type { CallConnection, ServerCall } from '../pipeline/server-call.js';
-import type { ServerLog } from './server-log.js';
+import type { ServerLog } from '../pipeline/server-log.js';
 import { StartGate } from './start-gate.js';
 
 export interface ConnectionHost {

@@ -1,6 +1,6 @@
 import { bufferLimitFor, busy, type Failure, type IncomingRequest } from '../../protocol/index.js';
-import type { ServerCall } from '../pipeline/server-call.js';
-import type { Route } from './routes.js';
+import type { Route } from '../pipeline/route.js';
+import type { Permit, ServerCall } from '../pipeline/server-call.js';
 import type { ServerConfig } from './server-options.js';
 
 const MAX_STALLED = 1000;
@@ -9,10 +9,24 @@ const TOO_MANY_STALLED: Failure = busy(
   'Earlier events are still waiting for a store that the provider needs. Try again later.',
 );
 
+class IndexedPermit implements Permit {
+  /** `index` is the call's position in `Admission.running`. */
+  constructor(
+    private readonly admission: Admission,
+    public index: number,
+  ) {}
+
+  release(): void {
+    this.admission.releaseAt(this.index);
+  }
+}
+
 /** Gives each running call a permit. They are bounded in number, and in the size of their requests. */
 export class Admission {
   /** Not a Set: one whose entries change this fast keeps finished calls from being garbage collected. */
   private readonly calls: ServerCall[] = [];
+  /** In the order of `calls`. */
+  private readonly permits: IndexedPermit[] = [];
   private bytes = 0;
   private readonly maxBytes: number;
   /** The acknowledged events that are waiting for a store that is down or full. */
@@ -49,14 +63,22 @@ export class Admission {
     this.stalled.set(route, (this.stalled.get(route) ?? 0) + change);
   }
 
-  acquire(call: ServerCall): void {
-    call.admissionIndex = this.calls.push(call) - 1;
+  acquire(call: ServerCall): Permit {
+    const permit = new IndexedPermit(this, this.calls.length);
+    this.calls.push(call);
+    this.permits.push(permit);
     this.bytes += call.request.size;
+    return permit;
   }
 
-  release(call: ServerCall): void {
-    const last = this.calls.pop()!;
-    if (last !== call) this.calls[(last.admissionIndex = call.admissionIndex)] = last;
-    this.bytes -= call.request.size;
+  /** The last call moves into the gap, so that no other has to move. */
+  releaseAt(index: number): void {
+    this.bytes -= this.calls[index].request.size;
+    const lastCall = this.calls.pop()!;
+    const lastPermit = this.permits.pop()!;
+    if (index === this.calls.length) return;
+    this.calls[index] = lastCall;
+    this.permits[index] = lastPermit;
+    lastPermit.index = index;
   }
 }

@@ -2,8 +2,6 @@ import { channels, formatAddress, type ServerCallMessage } from '../../core/inde
 import { type AnswerFrame, FrameType } from '../../protocol/index.js';
 import type { ServerCall } from '../pipeline/server-call.js';
 
-const messages = new WeakMap<ServerCall, ServerCallMessage>();
-
 /** Publishes a call's start, and runs it within whatever the subscribers ask for. */
 export function startTraced(
   call: ServerCall,
@@ -30,14 +28,12 @@ export function startTraced(
       wrapped = () => wrapper(inner);
     },
   };
-  messages.set(call, message);
+  call.watch({ onAnswered: (last) => endTrace(call, message, last) });
   channels.serverStart.publish(message);
   wrapped();
 }
 
-export function endTrace(call: ServerCall, last: AnswerFrame): void {
-  const message = channels.serverEnd.hasSubscribers && messages.get(call);
-  if (!message) return;
+function endTrace(call: ServerCall, message: ServerCallMessage, last: AnswerFrame): void {
   const failure = call.cancellation ?? (last.type === FrameType.Error ? last.failure : undefined);
   message.error = failure && { code: failure.code, outcome: failure.outcome };
   channels.serverEnd.publish(message);

@@ -1,5 +1,5 @@
+import { AsyncResource } from 'node:async_hooks';
 import {
-  type AnswerFrame,
   bufferLimitFor,
   type Codec,
   describeCodecError,
@@ -13,21 +13,23 @@ import {
   tooLarge,
 } from '../../protocol/index.js';
 import { type AlarmClock, now, type RefusalReason } from '../../core/index.js';
-import { type Deduplicator, mayHaveKey } from '../once/deduplicator.js';
+import { IDEMPOTENCY_KEY } from '../idempotency-key.js';
+import type { Deduplicator } from '../once/deduplicator.js';
+import { mayHaveKey } from '../once/keyed-route.js';
+import type { ReplayOnly } from '../once/stored-call.js';
 import { REFLECTION_PATTERN } from '../pattern.js';
-import { InputBudget } from '../pipeline/call-input.js';
 import { EventRun } from '../pipeline/event-run.js';
 import type { Application } from '../pipeline/handler-run.js';
 import { RequestRun } from '../pipeline/request-run.js';
 import type { CallHost, ServerCall } from '../pipeline/server-call.js';
 import { ServerEvent } from '../pipeline/server-event.js';
 import { ServerRequest } from '../pipeline/server-request.js';
-import { IDEMPOTENCY_KEY } from '../idempotency-key.js';
+import { InputBudget } from '../pipeline/streams/call-input.js';
 import type { AcceptedConnection } from './accepted-connection.js';
 import { Admission } from './admission.js';
-import { endTrace, startTraced } from './call-trace.js';
-import { Overload } from './overload.js';
-import type { Route, Routes } from './routes.js';
+import { startTraced } from './call-trace.js';
+import { OVERLOADED, Overload } from './overload.js';
+import { noteReplySize, type Routes, type ServerRoute } from './routes.js';
 import type { ServerConfig } from './server-options.js';
 
 const NO_HANDLER: Failure = notRun(
@@ -40,11 +42,26 @@ const NO_REFLECTION: Failure = notRun(
   'The provider does not list its patterns. Give its WireServer reflection: true.',
 );
 
-/** The ways of a request and of an event through the server: admission, deduplication, checks, handler. */
+/** A call that has a permit, and what starts it. */
+interface Admitted {
+  readonly call: ServerCall;
+  readonly route: ServerRoute | undefined;
+  /** Undefined without `shedLoad`, and for a call that it has shed and lets in only to look its key up. */
+  readonly overload: Overload | undefined;
+  readonly begin: () => void;
+}
+
+/**
+ * Takes a request or an event from its connection to its handler. A call gets a permit from `Admission`,
+ * may wait for its link in the `StartGate` and for the processor in `Overload`, is checked for being a
+ * resend by the `Deduplicator`, and is then decoded and handed to Nest.
+ */
 export class Dispatcher implements CallHost {
   readonly clock: AlarmClock;
   readonly admission: Admission;
   isClosing = false;
+  /** What each call's async context starts from. */
+  private baseContext = new AsyncResource('WireServer');
   private readonly inputBudget: InputBudget;
   private readonly overload: Overload | undefined;
 
@@ -56,7 +73,7 @@ export class Dispatcher implements CallHost {
   ) {
     this.clock = app.clock;
     this.admission = new Admission(config);
-    this.overload = config.shedLoad ? new Overload() : undefined;
+    this.overload = config.shedLoad ? new Overload(app.log) : undefined;
     const { maxMessageBytes, codecs } = config;
     this.inputBudget = new InputBudget(bufferLimitFor(maxMessageBytes), maxMessageBytes, codecs);
   }
@@ -66,14 +83,20 @@ export class Dispatcher implements CallHost {
     const refusal = this.admission.check(request);
     if (refusal) return this.refuse(request, route, connection, 'capacity', refusal);
     const call = new ServerRequest(this, connection, request, route);
-    call.shedAs = route && this.overload?.check(call, route);
-    if (call.shedAs && !mayHaveKey(call, route!))
-      return this.refuse(request, route, connection, 'overload', call.shedAs);
+    const { overload } = this;
+    let replayOnly: ReplayOnly | undefined;
+    if (route && overload?.sheds(call, route)) {
+      if (!mayHaveKey(call, route))
+        return this.refuse(request, route, connection, 'overload', OVERLOADED);
+      replayOnly = overload.replayOnly(call, route);
+    }
     call.open(this.inputBudget);
-    this.admit(call, connection, route, () => {
-      if (route) this.deduplicator.runOnce(call, route, () => this.runRequest(call, route));
+    const begin = (): void => {
+      if (route)
+        this.deduplicator.runOnce(call, route, replayOnly, () => this.runRequest(call, route));
       else call.fail(request.pattern === REFLECTION_PATTERN ? NO_REFLECTION : NO_HANDLER);
-    });
+    };
+    this.admit({ call, route, overload: replayOnly ? undefined : overload, begin }, connection);
   }
 
   /** Returns false if the event was refused for lack of room. */
@@ -82,10 +105,13 @@ export class Dispatcher implements CallHost {
     const mayStall = route && connection.transport.acknowledgesEvents;
     const full = this.admission.check(request);
     const refusal = full ?? (mayStall ? this.admission.checkStalled(route) : undefined);
-    if (refusal)
-      return (this.refuse(request, route, connection, full ? 'capacity' : 'store', refusal), false);
+    if (refusal) {
+      this.refuse(request, route, connection, full ? 'capacity' : 'store', refusal);
+      return false;
+    }
     const call = new ServerEvent(this, connection, request, route);
-    this.admit(call, connection, undefined, () => this.runEvent(call));
+    const begin = (): void => this.runEvent(call, route);
+    this.admit({ call, route, overload: this.overload, begin }, connection);
     return true;
   }
 
@@ -99,22 +125,28 @@ export class Dispatcher implements CallHost {
     if (isClosing) for (const call of this.admission.running.slice()) call.onProviderClosing();
   }
 
-  onServed(call: ServerCall): void {
-    this.overload!.onServed(call);
+  /** As on `Transport.TCP`, handlers see the async context in which the app was told to listen. */
+  onListen(): void {
+    this.baseContext = new AsyncResource('WireServer');
   }
 
-  onAnswered(call: ServerCall, last: AnswerFrame): void {
-    endTrace(call, last);
+  newAsyncContext(): AsyncResource {
+    // Not from the present context: a call that has just ended may be what lets this one be read.
+    return this.baseContext.runInAsyncScope(newCallContext);
   }
 
-  private runRequest(call: ServerRequest, route: Route): void {
+  onReplySize(route: ServerRoute, bytes: number): void {
+    noteReplySize(route, bytes);
+  }
+
+  private runRequest(call: ServerRequest, route: ServerRoute): void {
     const read = this.read(call, route);
     if ('data' in read) new RequestRun(this.app, call, read.codec).start(route.handler, read.data);
     else call.fail(read);
   }
 
-  private runEvent(call: ServerEvent): void {
-    const { route, request } = call;
+  private runEvent(call: ServerEvent, route: ServerRoute | undefined): void {
+    const { request } = call;
     const warn = (reason: string): void =>
       this.app.log.warn('event', `Dropped the event ${quote(request.pattern)}. ${reason}`);
     if (!route) {
@@ -124,14 +156,17 @@ export class Dispatcher implements CallHost {
     }
     this.deduplicator.prepare(call, route);
     const read = this.read(call, route);
-    if (!('data' in read)) return (warn(read.message), call.fail(read));
+    if (!('data' in read)) {
+      warn(read.message);
+      return call.fail(read);
+    }
     call.acknowledge();
     new EventRun(this.app, call, read.codec).start(route.handler, read.data);
   }
 
   private refuse(
     request: IncomingRequest,
-    route: Route | undefined,
+    route: ServerRoute | undefined,
     to: AcceptedConnection,
     reason: RefusalReason,
     refusal: Failure,
@@ -140,36 +175,36 @@ export class Dispatcher implements CallHost {
     to.transport.replies.send(errorFrame(request.id, refusal));
   }
 
-  /** `replying` is the call's route, if its answer may be large enough to have to wait for the link. */
-  private admit(
-    call: ServerCall,
-    from: AcceptedConnection,
-    replying: Route | undefined,
-    begin: () => void,
-  ): void {
-    this.admission.acquire(call);
+  private admit(admitted: Admitted, from: AcceptedConnection): void {
+    const { call, route } = admitted;
+    call.takePermit();
     from.track(call);
-    if (from.gate.tryStart(replying)) return this.start(call, begin, undefined);
+    // An event has no reply, so it need not wait for the link.
+    const replying = call.kind === 'request' ? route : undefined;
+    if (from.gate.tryStart(replying)) return this.pace(admitted, undefined);
     const queuedAt = now();
     from.gate.wait(replying, (wasHeldUp) => {
       if (wasHeldUp && call.cancellation) call.fail(call.cancellation);
-      else this.start(call, begin, queuedAt);
+      else this.pace(admitted, queuedAt);
     });
   }
 
-  private start(call: ServerCall, begin: () => void, queuedAt: number | undefined): void {
-    const { overload } = this;
-    const service = this.config.service?.name;
-    // From here, since a wait for one caller's slow link is no load on the provider.
-    if (call.kind === 'request' && call.route && !call.shedAs) overload?.admit(call, call.route);
-    if (!overload || call.shedAs || overload.tryStart(call))
-      return startTraced(call, service, queuedAt === undefined ? 0 : now() - queuedAt, begin);
-    const since = queuedAt ?? now();
-    overload.wait(call, () => startTraced(call, service, now() - since, begin));
+  private pace(admitted: Admitted, queuedAt: number | undefined): void {
+    const { call, route, overload } = admitted;
+    // The call counts as load only from here, since its wait for one caller's slow link is none.
+    if (call.kind === 'request' && route) overload?.admit(call, route);
+    if (!overload || overload.tryStart(route)) return this.start(admitted, queuedAt);
+    const waitingSince = queuedAt ?? now();
+    overload.wait(call, route, () => this.start(admitted, waitingSince));
+  }
+
+  private start({ call, begin }: Admitted, queuedAt: number | undefined): void {
+    const queuedMs = queuedAt === undefined ? 0 : now() - queuedAt;
+    call.runInAsyncContext(() => startTraced(call, this.config.service?.name, queuedMs, begin));
   }
 
   /** Checks and decodes what was sent. */
-  private read(call: ServerCall, route: Route): { data: unknown; codec: Codec } | Failure {
+  private read(call: ServerCall, route: ServerRoute): { data: unknown; codec: Codec } | Failure {
     const { pattern, payload, stock } = call.request;
     const { codecs, maxMessageBytes } = this.config;
     const codec = codecs.byId(call.request.codec);
@@ -200,4 +235,8 @@ export class Dispatcher implements CallHost {
       ? notRun('INVALID_ARGUMENT', "The payload must be the array of the method's arguments.")
       : { data, codec };
   }
+}
+
+function newCallContext(): AsyncResource {
+  return new AsyncResource('WireServerCall');
 }

@@ -7,7 +7,7 @@ import {
   ServerConnection,
   startsLikeNestTcp,
 } from '../../protocol/index.js';
-import type { ServerLog } from './server-log.js';
+import type { ServerLog } from '../pipeline/server-log.js';
 import type { ServerConfig } from './server-options.js';
 import { AcceptedConnection, type ConnectionHost } from './accepted-connection.js';
 import { createTlsServer } from './tls-server.js';
@@ -97,7 +97,10 @@ export class Listener implements ConnectionHost {
   }
 
   private open(socket: Socket, firstBytes: Buffer | undefined): void {
-    if (!this.server.listening) return void socket.destroy();
+    if (!this.server.listening) {
+      socket.destroy();
+      return;
+    }
     const { settings, budget } = this;
     const connection = new AcceptedConnection(this, socket, (listener) =>
       firstBytes && startsLikeNestTcp(firstBytes)

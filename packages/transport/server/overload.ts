@@ -1,10 +1,21 @@
-import { LoadShedder, now, Pacer, Workload } from '../../core/index.js';
-import { busy, type Failure, type IncomingRequest, RequestFlag } from '../../protocol/index.js';
-import { mayHaveKey } from '../once/deduplicator.js';
+import { LoadShedder, now, Pacer, type Ticket, Workload } from '../../core/index.js';
+import {
+  type AnswerFrame,
+  busy,
+  type Failure,
+  FrameType,
+  type IncomingRequest,
+  mayHaveRun,
+  RequestFlag,
+} from '../../protocol/index.js';
+import { mayHaveKey } from '../once/keyed-route.js';
+import type { ReplayOnly } from '../once/stored-call.js';
+import type { CallWatcher } from '../pipeline/call-parts.js';
 import type { ServerCall } from '../pipeline/server-call.js';
-import type { Route } from './routes.js';
+import type { ServerLog } from '../pipeline/server-log.js';
+import type { ServerRoute } from './routes.js';
 
-const OVERLOADED: Failure = {
+export const OVERLOADED: Failure = {
   ...busy(
     'RESOURCE_EXHAUSTED',
     'The provider is overloaded, and would not answer within the deadline (shedLoad). Try again later.',
@@ -12,46 +23,94 @@ const OVERLOADED: Failure = {
   isPartial: true,
 };
 
+const OVERLOADED_AND_UNSURE: Failure = mayHaveRun(
+  OVERLOADED.code,
+  `${OVERLOADED.message} An earlier call with its key may have run.`,
+);
+
+/** Each kind of call may be waiting for another store, so one kind's queue says nothing of another's. */
 class RouteLoad extends Workload {
-  /** Plain calls, calls with retries, and keyed calls. Each kind may be waiting for another store. */
-  readonly shedders = [0, 1, 2].map(() => new LoadShedder());
+  readonly plain = new LoadShedder();
+  readonly retried = new LoadShedder();
+  readonly keyed = new LoadShedder();
 }
 
-/** What `shedLoad` adds to a server: a `LoadShedder` for each handler, and one `Pacer`. */
+/** Tells a shedder when a call that it let in has been served: at its first value, or when its work is over. */
+class ServiceWatch implements CallWatcher {
+  private hasSucceeded = false;
+
+  constructor(
+    private readonly call: ServerCall,
+    private readonly shedder: LoadShedder,
+    private ticket: Ticket | undefined,
+  ) {}
+
+  onValue(): void {
+    this.hasSucceeded = true;
+    this.report();
+  }
+
+  onAnswered(last: AnswerFrame): void {
+    this.hasSucceeded = last.type === FrameType.Reply;
+  }
+
+  onClosed(): void {
+    this.report();
+  }
+
+  private report(): void {
+    const { call, shedder, ticket } = this;
+    if (!ticket) return;
+    this.ticket = undefined;
+    // A call that was not started, or was replayed, says nothing of how fast the handler is.
+    if (!call.work || call.record?.isReplay) shedder.withdraw(ticket);
+    else shedder.finish(ticket, now(), this.hasSucceeded);
+  }
+}
+
+/** What `shedLoad` adds to a server: `LoadShedder`s for each handler, and one `Pacer`. */
 export class Overload {
-  private readonly loads = new WeakMap<Route, RouteLoad>();
+  private readonly loads = new WeakMap<ServerRoute, RouteLoad>();
   private readonly unrouted = new RouteLoad();
   private readonly pacer = new Pacer(now, setImmediate);
 
-  /** A resend is let in, since its record may hold an answer. The client's retry budget bounds those. */
-  check(call: ServerCall, route: Route): Failure | undefined {
+  constructor(private readonly log: ServerLog) {}
+
+  /** Whether a request would miss its deadline behind the calls that are already waiting. */
+  sheds(call: ServerCall, route: ServerRoute): boolean {
     const { request } = call;
-    if (request.timeoutMs === 0 || isUpload(request)) return undefined;
-    if (request.attempt > 1 && !route.isRepeatable) return undefined;
-    return this.shedderOf(call, route).refuses(now(), request.timeoutMs) ? OVERLOADED : undefined;
+    if (request.timeoutMs === 0 || isUpload(request)) return false;
+    // A resend is let in, since its record may hold an answer. The client's retry budget bounds those.
+    if (request.attempt > 1 && !route.isRepeatable) return false;
+    return this.shedderOf(call, route).refuses(now(), request.timeoutMs);
   }
 
-  admit(call: ServerCall, route: Route): void {
-    const { request } = call;
-    if (!isUpload(request))
-      call.ticket = this.shedderOf(call, route).admit(now(), request.timeoutMs || Infinity);
+  /** A call that is shed but has a key may repeat a payment that went through, so its key is still looked up. */
+  replayOnly(call: ServerCall, route: ServerRoute): ReplayOnly {
+    return {
+      onNoAnswer: (isNew) => {
+        this.log.refused(call.request.pattern, route.pattern, 'overload', OVERLOADED);
+        call.fail(isNew ? OVERLOADED : OVERLOADED_AND_UNSURE);
+      },
+    };
   }
 
-  onServed(call: ServerCall): void {
-    const shedder = this.shedderOf(call, call.route!);
-    // One that was not started, or was replayed, says nothing of how fast the handler is.
-    if (!call.work || call.isReplay) shedder.withdraw(call.ticket!);
-    else shedder.finish(call.ticket!, now(), call.hasSucceeded);
-    call.ticket = undefined;
+  /** Counts a request as waiting, until it has been served. */
+  admit(call: ServerCall, route: ServerRoute): void {
+    const { request } = call;
+    if (isUpload(request)) return;
+    const shedder = this.shedderOf(call, route);
+    const ticket = shedder.admit(now(), request.timeoutMs || Infinity);
+    call.watch(new ServiceWatch(call, shedder, ticket));
   }
 
   /** Returns false if the call must go through `wait`. */
-  tryStart(call: ServerCall): boolean {
-    return this.pacer.tryStart(this.loadOf(call.route));
+  tryStart(route: ServerRoute | undefined): boolean {
+    return this.pacer.tryStart(this.loadOf(route));
   }
 
-  wait(call: ServerCall, start: () => void): void {
-    this.pacer.wait(this.loadOf(call.route), () => {
+  wait(call: ServerCall, route: ServerRoute | undefined, start: () => void): void {
+    this.pacer.wait(this.loadOf(route), () => {
       const { cancellation } = call;
       if (cancellation) call.fail(cancellation);
       else start();
@@ -59,20 +118,24 @@ export class Overload {
     });
   }
 
-  private shedderOf(call: ServerCall, route: Route): LoadShedder {
-    const kind = route.isIdempotent && mayHaveKey(call, route) ? 2 : call.request.retry ? 1 : 0;
-    return this.loadOf(route).shedders[kind];
+  private shedderOf(call: ServerCall, route: ServerRoute): LoadShedder {
+    const load = this.loadOf(route);
+    if (mayHaveKey(call, route)) return load.keyed;
+    return call.request.retry ? load.retried : load.plain;
   }
 
-  private loadOf(route: Route | undefined): RouteLoad {
+  private loadOf(route: ServerRoute | undefined): RouteLoad {
     if (!route) return this.unrouted;
     let load = this.loads.get(route);
-    if (!load) this.loads.set(route, (load = new RouteLoad()));
+    if (!load) {
+      load = new RouteLoad();
+      this.loads.set(route, load);
+    }
     return load;
   }
 }
 
-/** Its deadline is renewed as it goes, so its latency has no bearing on it. */
+/** An upload's deadline starts again with each value, so it can take long without being late. */
 function isUpload({ flags }: IncomingRequest): boolean {
   return (flags & RequestFlag.Input) !== 0;
 }

@@ -2,9 +2,10 @@ import type { Type } from '@nestjs/common';
 import type { MessageHandler } from '@nestjs/microservices';
 import { throwError } from 'rxjs';
 import type { BoundMethod } from '../nest/handler-binding.js';
+import { policyOfHandler } from '../once/keyed-route.js';
 import type { PatternInfo } from '../pattern.js';
+import { chainOf } from '../pipeline/route.js';
 import type { WireContext } from '../pipeline/wire-context.js';
-import { chainOf, policyOfHandler } from './routes.js';
 
 /** The injection token of an app's `AccessControl`. */
 export const ACCESS_CONTROL: unique symbol = Symbol.for('nestwire.access-control');

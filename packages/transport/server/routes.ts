@@ -1,50 +1,30 @@
 import { types } from 'node:util';
 import type { MessageHandler } from '@nestjs/microservices';
-import { NestKey } from '../nest/metadata.js';
-import type { KeyPolicy } from '../once/keys/key-policy.js';
+import { type KeyedRoute, keyedRouteOf } from '../once/keyed-route.js';
 import { REFLECTION_PATTERN } from '../pattern.js';
+import { hasMark } from '../pipeline/route.js';
 import { Wildcards } from './wildcards.js';
 
 const MAX_EXPECTED_REPLY_BYTES = 16 * 1024 * 1024;
 
-/** What decorators tell the server about a handler. */
-export type HandlerMark = 'nestwire:idempotent' | 'nestwire:repeatable' | 'nestwire:arguments';
-
-export interface Route {
-  readonly handler: MessageHandler;
-  /** The pattern that the handler was declared with. */
-  readonly pattern: string;
-  readonly isRepeatable: boolean;
-  /** Whether any of its handlers is `@Idempotent`. An event can have several. */
-  readonly isIdempotent: boolean;
-  /** The policy of each of those. */
-  readonly policies: readonly KeyPolicy[];
-  /** Whether a duplicate may take over an abandoned key, in every handler. */
-  readonly recovers: boolean;
-  /** Whether an idempotency key would be honoured by every handler that needs one. */
-  readonly takesKey: boolean;
+/** A route, with what the server must know of it before a call reaches the pipeline. */
+export interface ServerRoute extends KeyedRoute {
   /** Whether the payload is the list of a typed method's arguments. */
   readonly takesArguments: boolean;
-  /** What a call is expected to reply: a recent large answer, which counts for less with each later one. */
+  /** How large a reply to expect: the largest of late, which is halved with each later one. Undefined before the first. */
   replyBytes: number | undefined;
 }
 
-export function noteReplySize(route: Route, bytes: number): void {
+export function noteReplySize(route: ServerRoute, bytes: number): void {
   route.replyBytes = Math.max(
     Math.min(bytes, MAX_EXPECTED_REPLY_BYTES),
     (route.replyBytes ?? 0) >> 1,
   );
 }
 
-/** It goes into the `extras` of `@MessagePattern`, which is all that a transport sees of a handler. */
-export function markHandler(method: object, mark: HandlerMark, value: unknown = true): void {
-  const extras = Reflect.getMetadata(NestKey.PatternExtras, method) as object | undefined;
-  Reflect.defineMetadata(NestKey.PatternExtras, { ...extras, [mark]: value }, method);
-}
-
 /** Finds the handler for a pattern, with its marks. There is one entry for each handler. */
 export class Routes {
-  private readonly routes = new WeakMap<MessageHandler, Route>();
+  private readonly routes = new WeakMap<MessageHandler, ServerRoute>();
   private wildcards: Record<'ofEvents' | 'ofRequests', Wildcards> | undefined;
 
   /** `findNormalized` is Nest's own look-up, which also reads an object pattern's JSON in any order. */
@@ -55,7 +35,7 @@ export class Routes {
     private readonly reflection: MessageHandler | undefined,
   ) {}
 
-  find(pattern: string, kind: 'request' | 'event'): Route | undefined {
+  find(pattern: string, kind: 'request' | 'event'): ServerRoute | undefined {
     const handler =
       this.handlers.get(pattern) ??
       this.findNormalized(pattern) ??
@@ -66,12 +46,13 @@ export class Routes {
     let route = this.routes.get(handler);
     if (!route) {
       const [declared] = [...this.handlers].find(([, each]) => each === handler) ?? [pattern];
-      this.routes.set(handler, (route = describe(handler, declared)));
+      route = describe(handler, declared);
+      this.routes.set(handler, route);
     }
     return route;
   }
 
-  list(): Route[] {
+  list(): ServerRoute[] {
     return Array.from(this.handlers, ([pattern, handler]) => describe(handler, pattern));
   }
 
@@ -79,7 +60,7 @@ export class Routes {
     this.wildcards = undefined;
   }
 
-  /** A catch-all for events must not answer a mistyped request, nor one for requests hide it from events. */
+  /** `@EventPattern('#')` must not answer a mistyped request. An event prefers it to `@MessagePattern('#')`. */
   private findByWildcard(pattern: string, isEvent: boolean): MessageHandler | undefined {
     if (!this.hasWildcards) return undefined;
     const wildcardsOf = (isForEvents: boolean): Wildcards =>
@@ -88,43 +69,18 @@ export class Routes {
           isEventHandler === isForEvents ? key : [],
         ),
       );
-    const { ofEvents, ofRequests } = (this.wildcards ??= {
-      ofEvents: wildcardsOf(true),
-      ofRequests: wildcardsOf(false),
-    });
+    this.wildcards ??= { ofEvents: wildcardsOf(true), ofRequests: wildcardsOf(false) };
+    const { ofEvents, ofRequests } = this.wildcards;
     const declared = (isEvent ? ofEvents.match(pattern) : undefined) ?? ofRequests.match(pattern);
     return declared === undefined ? undefined : this.handlers.get(declared);
   }
 }
 
-export function policyOfHandler(handler: MessageHandler): KeyPolicy | undefined {
-  return handler.extras?.['nestwire:idempotent'] as KeyPolicy | undefined;
-}
-
-function hasMark(handler: MessageHandler, mark: HandlerMark): boolean {
-  return handler.extras?.[mark] === true;
-}
-
-/** A pattern's handlers. Nest links those of an event into a list. */
-export function chainOf(handler: MessageHandler): MessageHandler[] {
-  return handler.next ? [handler, ...chainOf(handler.next)] : [handler];
-}
-
-function describe(handler: MessageHandler, pattern: string): Route {
-  const chain = chainOf(handler);
-  const isIdempotent = (link: MessageHandler): boolean => policyOfHandler(link) !== undefined;
-  const isRepeatable = (link: MessageHandler): boolean => hasMark(link, 'nestwire:repeatable');
+function describe(handler: MessageHandler, pattern: string): ServerRoute {
   return {
-    handler,
-    pattern,
-    isRepeatable: chain.every(isRepeatable),
-    isIdempotent: chain.some(isIdempotent),
-    policies: chain.flatMap((link) => policyOfHandler(link) ?? []),
-    recovers: chain.every((link) => policyOfHandler(link)?.options.onAbandoned === 'run'),
-    takesKey:
-      chain.some(isIdempotent) && chain.every((link) => isIdempotent(link) || isRepeatable(link)),
-    replyBytes: undefined,
+    ...keyedRouteOf(handler, pattern),
     takesArguments: hasMark(handler, 'nestwire:arguments'),
+    replyBytes: undefined,
   };
 }
 

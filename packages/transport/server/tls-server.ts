@@ -1,9 +1,9 @@
 import type { Server, Socket } from 'node:net';
 import { createServer, type TlsOptions } from 'node:tls';
 import { describeLinkError, formatAddress } from '../../core/index.js';
-import type { ServerLog } from './server-log.js';
+import type { ServerLog } from '../pipeline/server-log.js';
 
-// OpenSSL takes a plain nestwire frame for the start of a long record, and just waits.
+// A client with no TLS raises no error: OpenSSL takes its first frame for the start of a long record, and waits.
 const UNFINISHED = 'it did not finish; check the tls option and the certificates on both sides';
 
 /** A TLS server that logs one line for each failed handshake, and none for a bare connect. */

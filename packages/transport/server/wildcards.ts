@@ -31,7 +31,7 @@ export class Wildcards {
   }
 }
 
-/** Text that sorts first for the template whose literals come earliest, and differs for any two. */
+/** Text by which `order.*` sorts ahead of `*.created`, since its literal comes earlier. No two templates tie. */
 function rankOf(template: readonly string[]): string {
   return `${template.map((segment) => ['*', '#'].indexOf(segment) + 1).join('')} ${template.join('.')}`;
 }

@@ -18,6 +18,7 @@ import { checkStore } from '../once/store-check.js';
 import {
   AWAIT_APPLICATION,
   detachable,
+  hasPreRequestHooks,
   nameOfBound,
   type Pipeline,
   pipelineOfBound,
@@ -37,7 +38,7 @@ import { installMethodHook } from '../pipeline/method-hook.js';
 import { afterJson } from '../pattern.js';
 import { reflectionOf } from './reflection.js';
 import { regExpIn, Routes } from './routes.js';
-import { ServerLog } from './server-log.js';
+import { ServerLog } from '../pipeline/server-log.js';
 import {
   resolveServerOptions,
   type ServerConfig,
@@ -100,7 +101,6 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
         this.onProcessingStartHook(this.transportId!, context, run),
       hasEndHook: () => this.onProcessingEndHook !== undefined,
       endProcessing: (context) => this.onProcessingEndHook?.(this.transportId!, context),
-      logError: (error) => this.logger.error(error),
     };
     this.routes = new Routes(
       this.messageHandlers,
@@ -151,6 +151,7 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
     }
     super.addHandler(pattern, handler, isEventHandler, {
       ...extras,
+      'nestwire:hooked': hasPreRequestHooks(),
       ...(policy && { 'nestwire:name': nameOfBound(policy.methodKey) }),
       ...(this.config.reflection && { 'nestwire:method': takeBoundMethod() }),
     });
@@ -162,6 +163,7 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
     this.closing = undefined;
     this.isSpent = false;
     this.dispatcher.setClosing(false);
+    this.dispatcher.onListen();
     this.starting = this.start().then(
       () => callback(),
       (error: unknown) => {
@@ -285,7 +287,7 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
       this.logger.warn(`Closing with ${running.length} calls still running (gracePeriodMs).`);
     // By id, so that events go back in the order in which they came.
     for (const call of running.toSorted((one, other) => one.id - other.id)) {
-      call.hasRunOutOfTime = true;
+      call.onOutOfTime();
       call.abort(GRACE_OVER);
     }
     // One turn of the event loop, for those last frames to be written.

@@ -1,7 +1,7 @@
 import { Controller, type Type, UseFilters } from '@nestjs/common';
 import { MessagePattern, Payload } from '@nestjs/microservices';
 import { copyMetadata, definersOf, NestKey } from '../nest/metadata.js';
-import { markHandler } from '../server/routes.js';
+import { markHandler } from '../pipeline/route.js';
 import { patternOf, type ServiceContract } from './define-service.js';
 import { untypedMethodCheck } from './untyped-method-check.js';
 

@@ -1,7 +1,7 @@
 import { type Failure, notRun, RequestFlag } from '../../../protocol/index.js';
 import { IDEMPOTENCY_KEY, KEY_WITH_INPUT, MAX_KEY_LENGTH } from '../../idempotency-key.js';
 import { WireError } from '../../errors/wire-error.js';
-import type { Invocation } from '../../pipeline/invocation.js';
+import type { Interceptors } from '../../nest/interceptor-hook.js';
 import type { ServerCall } from '../../pipeline/server-call.js';
 import { USER_SCOPE, type WireContext } from '../../pipeline/wire-context.js';
 import type { RecordOwner } from '../lease.js';
@@ -21,7 +21,8 @@ export interface CallKey {
 /** Undefined if the call has no key, and needs none. It throws if the key or its scope is unusable. */
 export function keyOf(
   call: ServerCall,
-  { args, interceptors }: Invocation,
+  args: unknown[],
+  interceptors: Interceptors,
   options: KeyOptions,
   { config, leases }: RecordOwner,
 ): CallKey | undefined {
@@ -50,7 +51,10 @@ export function keyOf(
   };
 }
 
-/** An object pattern stands as it was declared, in whatever order it was sent. One that matched a wildcard stays. */
+/**
+ * The pattern that a key belongs to. An object pattern counts as its handler declared it, in whatever order
+ * the caller sent its fields. Under a wildcard, `order.a` and `order.b` each have keys of their own.
+ */
 export function canonicalPattern(sent: string, declared: string): string {
   return /^[[{]/.test(declared) ? declared : sent;
 }

@@ -6,7 +6,8 @@ import {
   type SqlQuery,
 } from '../../../core/index.js';
 import { quote } from '../../../protocol/index.js';
-import { chainOf, policyOfHandler, type Route } from '../../server/routes.js';
+import { chainOf } from '../../pipeline/route.js';
+import { type KeyedRoute, policyOfHandler } from '../keyed-route.js';
 import type { RecordOwner } from '../lease.js';
 import { canonicalPattern } from './call-key.js';
 import { asText, digestOfKey } from './key-policy.js';
@@ -21,7 +22,7 @@ export interface ForgetKeyOptions {
 /** Removes a key's record for each of a pattern's handlers, and resolves to whether there was any. */
 export async function forgetKey(
   { config, leases }: RecordOwner,
-  route: Route | undefined,
+  route: KeyedRoute | undefined,
   sent: string,
   givenKey: unknown,
   options: ForgetKeyOptions | undefined,

@@ -19,7 +19,7 @@ import {
 } from '../../../core/index.js';
 import { NestKey } from '../../nest/metadata.js';
 import { callOf, type WireContext } from '../../pipeline/wire-context.js';
-import { markHandler } from '../../server/routes.js';
+import { markHandler } from '../../pipeline/route.js';
 import { type KeyOptions, KeyPolicy, type KeyReader, POLICY } from './key-policy.js';
 
 const DAY_MS = 24 * 60 * 60 * 1000;
@@ -52,6 +52,16 @@ export interface IdempotentOptions<Payload = any> {
 /**
  * Runs a message or event handler once for each idempotency key. A duplicate gets the first run's
  * outcome, errors included, and waits for it if need be; the same key with another payload gets 422.
+ *
+ * @example
+ * ```ts
+ * // The caller sends: client.send('order.create', order, { idempotencyKey: 'order-42' })
+ * @MessagePattern('order.create')
+ * @Idempotent({ required: true })
+ * create(@Payload() order: NewOrder) {
+ *   return this.orders.create(order);
+ * }
+ * ```
  */
 // oxlint-disable-next-line typescript/no-explicit-any -- as in `IdempotentOptions`
 export function Idempotent<Payload = any>(options?: IdempotentOptions<Payload>): MethodDecorator {
@@ -79,7 +89,8 @@ export function Idempotent<Payload = any>(options?: IdempotentOptions<Payload>):
     const policy = new KeyPolicy(resolved, name);
     markHandler(descriptor.value as object, 'nestwire:idempotent', policy);
 
-    // It marks the decorator's position among the interceptors, where a `WireServer` puts its own.
+    // This marks the decorator's position among the interceptors. For its own calls a `WireServer` puts a
+    // `KeyedRun` in that place, so `intercept` is reached only through another transport, or past a lost patch.
     class IdempotentInterceptor implements NestInterceptor {
       readonly [POLICY]: KeyPolicy = policy;
 

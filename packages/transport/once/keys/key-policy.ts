@@ -27,7 +27,7 @@ export interface KeyParts {
   readonly handler: string;
   readonly scope: string | null;
   readonly key: string;
-  /** For a broadcast, whose one record in a shared store would let only the first provider run it. */
+  /** Set for a broadcast. Each provider needs its own record, or only the first in a shared store would run it. */
   readonly provider: string | undefined;
 }
 
@@ -52,13 +52,13 @@ export class KeyPolicy {
     );
   }
 
-  /** Whether `onError` frees the key. If it cannot say, the error is replayed, which is never unsafe. */
-  releases(error: unknown): boolean {
+  /** What the option `onError` says of an error. If it cannot say, the error is replayed, which is never unsafe. */
+  choiceFor(error: unknown): ErrorChoice {
     const { onError = 'replay' } = this.options;
-    if (typeof onError === 'string') return onError === 'release';
+    if (typeof onError === 'string') return onError;
     try {
       const choice = onError(error);
-      if (choice === 'release' || choice === 'replay') return choice === 'release';
+      if (choice === 'release' || choice === 'replay') return choice;
       if (isThenable(choice)) choice.then(undefined, () => undefined);
       logger.error(
         "`onError` must return 'replay' or 'release', and not a Promise. The error is replayed.",
@@ -66,7 +66,7 @@ export class KeyPolicy {
     } catch (thrown) {
       logger.error(thrown);
     }
-    return false;
+    return 'replay';
   }
 
   /** `message` is one of a fixed few for each handler. */

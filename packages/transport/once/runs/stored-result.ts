@@ -41,7 +41,7 @@ export async function decodeResult<Result>(
   return options?.revive ? options.revive(stored) : (stored as Result);
 }
 
-/** The name of a class within `value` that `revived` does not have in the same position. */
+/** The name of a class that `value` has an instance of, at any depth, where `revived` has plain data. */
 function lostClass(
   value: unknown,
   revived: unknown,

@@ -1,3 +1,4 @@
+import type { LoggerService } from '@nestjs/common';
 import { channels, messageOf, type RefusalReason, ThrottledLog } from '../../core/index.js';
 import { type Failure, quote } from '../../protocol/index.js';
 
@@ -5,6 +6,15 @@ import { type Failure, quote } from '../../protocol/index.js';
 export class ServerLog extends ThrottledLog<
   'peer' | 'overload' | 'event' | 'reply' | 'store' | 'lost-write' | 'registry' | 'key-table'
 > {
+  constructor(private readonly nestLogger: LoggerService) {
+    super(nestLogger);
+  }
+
+  /** Logs an error that the app's own code has thrown where nothing else can catch it. */
+  error(error: unknown): void {
+    this.nestLogger.error(error);
+  }
+
   /** Publishes a refusal, and logs it if `failure` is given. */
   refused(
     pattern: string,

@@ -10,8 +10,9 @@ const KEY_MEMBERS = new Set<PropertyKey>([
 ] satisfies (keyof WireContext)[]);
 
 /**
- * An event's handlers share one context, and whatever guards and interceptors put on it. This view of it
- * knows one handler's key, even in a callback that has lost its async context, as in a pool or a limiter.
+ * An event's handlers share one context, and whatever guards and interceptors put on it, but each has its
+ * own key. This view of the shared context answers for one handler's key. It does so even in a callback
+ * that has lost its async context, as one from a connection pool has.
  */
 export function contextFor(handler: KeyedHandler, call: ServerCall, shared: object): object {
   const own = new WireContext(call, handler);

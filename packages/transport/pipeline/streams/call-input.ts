@@ -11,9 +11,9 @@ import {
   type ServerTransport,
   STREAM_WINDOW_BYTES,
   tooLarge,
-} from '../../protocol/index.js';
-import type { WireError } from '../errors/wire-error.js';
-import { ValueQueue } from '../value-queue.js';
+} from '../../../protocol/index.js';
+import type { WireError } from '../../errors/wire-error.js';
+import { ValueQueue } from '../../value-queue.js';
 
 /** This many uploads at a time get a full window. The rest get a small one, and are slower. */
 const MAX_FULL_WINDOWS = 128;
@@ -46,7 +46,10 @@ interface Unread {
   readonly payload: Buffer;
 }
 
-/** What a handler reads as `context.input`. The caller gets no credit until the first read. */
+/**
+ * What a handler reads as `context.input`. The caller may send only as many bytes as it has been given
+ * credit for, and gets none until the first read. So an upload that a guard refuses sends nothing.
+ */
 export class CallInput implements AsyncIterableIterator<unknown> {
   private readonly queue = new ValueQueue<Unread>();
   /** Undefined until the first read. */
@@ -66,7 +69,7 @@ export class CallInput implements AsyncIterableIterator<unknown> {
   ) {}
 
   [Symbol.asyncIterator](): this {
-    // A second loop, as under an interceptor that retries, would see an input that is empty and complete.
+    // If an interceptor retries the handler, its second loop would find no values, and take that for an empty upload.
     if (this.isSpent)
       throw new Error('context.input can be read only once, and its loop has ended.');
     return this;
@@ -104,14 +107,14 @@ export class CallInput implements AsyncIterableIterator<unknown> {
     this.call.renewDeadline();
   }
 
-  /** Credit is also how the caller learns of progress, which keeps its own deadline from passing. */
+  /** The handler has read a value. The caller is sent credit for it, so that its own timeout starts again too. */
   onProgress(): void {
     if (this.call.isFinished) return;
     this.call.renewDeadline();
     this.window?.reportProgress();
   }
 
-  /** Frees what is unread. With a reason, reading on throws: the input must not seem to be complete. */
+  /** Frees what is unread. With a reason, the next read throws, so that half a file does not pass for a whole one. */
   close(reason: Failure | undefined): void {
     if (this.isClosed) return;
     this.isClosed = true;

@@ -1,0 +1,155 @@
+import { from, isObservable, Observable, ReplaySubject, Subject, Subscription } from 'rxjs';
+import { WireError } from '../../errors/wire-error.js';
+import type { Thrown } from '../../pipeline/invocation.js';
+import { CLAIM_FAILURES } from '../claim-failures.js';
+import type { AwaitWatch } from './await-watch.js';
+
+/** The most values that are kept for a later listener. A run that makes more with none is cut off. */
+const MAX_KEPT_VALUES = 1000;
+
+/** `cut-off` is the end of a run that was unsubscribed from, and so has no result. */
+type State =
+  | { readonly name: 'running' | 'completed' | 'cut-off' }
+  | { readonly name: 'failed'; readonly error: unknown };
+
+/**
+ * One subscription to one interceptor, and so to all that is inside it. At the innermost level it stands
+ * for the pipes and the method. Unlike a plain subscription, it can outlive its listener and get another.
+ */
+export class InterceptorRun {
+  private state: State = { name: 'running' };
+  private listeners = 0;
+  private readonly endSteps: (() => void)[] = [];
+  private readonly live = new Subject<unknown>();
+  private readonly source = new Subscription();
+  private kept: ReplaySubject<unknown> | undefined;
+  private unheardValues = 0;
+
+  /**
+   * `level` is the interceptor's position, from 0 for the outermost. `parent` is the run of the interceptor
+   * around it that has last listened to it. `awaits` is undefined where no transaction can be.
+   */
+  constructor(
+    readonly level: number,
+    private parent: InterceptorRun | undefined,
+    readonly awaits: AwaitWatch | undefined,
+    private readonly log: { logError(error: unknown): void },
+  ) {}
+
+  get status(): State['name'] {
+    return this.state.name;
+  }
+
+  get thrown(): Thrown | undefined {
+    return this.state.name === 'failed' ? this.state : undefined;
+  }
+
+  get outer(): InterceptorRun | undefined {
+    return this.parent;
+  }
+
+  get hasListeners(): boolean {
+    return this.listeners > 0;
+  }
+
+  get values(): Observable<unknown> {
+    return this.kept ?? this.live;
+  }
+
+  start(values: Observable<unknown>): void {
+    if (this.status !== 'running') return;
+    const subscription = values.subscribe({
+      next: (value) => this.catchingFinalizers(() => this.onValue(value)),
+      error: (error: unknown) => {
+        if (this.end({ name: 'failed', error })) this.live.error(error);
+      },
+      complete: () => {
+        if (this.end({ name: 'completed' })) this.live.complete();
+      },
+    });
+    this.catchingFinalizers(() => this.source.add(subscription));
+  }
+
+  /** Calls the interceptor on each subscription, and flattens a Promise that it returns, as Nest does. */
+  through(
+    intercept: () => Observable<unknown> | Promise<Observable<unknown>>,
+  ): Observable<unknown> {
+    return new Observable((subscriber) => {
+      const result = this.atOnce(intercept);
+      const subscribe = (values: Observable<unknown>): void => {
+        if (!subscriber.closed) from(values).subscribe(subscriber);
+      };
+      if (isObservable(result)) return this.atOnce(() => subscribe(result));
+      // An async function that has awaited nothing has its result ahead of the next microtask.
+      let hasYielded = false;
+      const onResult = (values: Observable<unknown>): void => {
+        if (hasYielded) subscribe(values);
+        else this.atOnce(() => subscribe(values));
+      };
+      const fail = (error: unknown): void => this.catchingFinalizers(() => subscriber.error(error));
+      Promise.resolve(result).then(onResult, fail).catch(fail);
+      void Promise.resolve().then(() => {
+        hasYielded = true;
+      });
+    });
+  }
+
+  addListener(parent: InterceptorRun): void {
+    this.parent = parent;
+    this.listeners++;
+  }
+
+  removeListener(): void {
+    this.listeners--;
+  }
+
+  /** Calls `step` as the run ends, before its listeners hear of that. */
+  onEnd(step: () => void): void {
+    if (this.status === 'running') this.endSteps.push(step);
+    else step();
+  }
+
+  /** From now on what the run gives is kept for a later listener. */
+  keepValues(): void {
+    if (this.kept) return;
+    this.kept = new ReplaySubject(MAX_KEPT_VALUES);
+    this.live.subscribe(this.kept);
+  }
+
+  cutOff(): void {
+    if (!this.end({ name: 'cut-off' })) return;
+    this.catchingFinalizers(() => this.source.unsubscribe());
+    if (this.live.observed) this.live.error(new WireError(CLAIM_FAILURES.abandoned));
+  }
+
+  /**
+   * RxJS throws the error of an app's `finalize` callback at whoever ends the subscription. If that is
+   * an observer's callback, RxJS throws it again from a timer, which would end the process.
+   */
+  catchingFinalizers(step: () => void): void {
+    try {
+      step();
+    } catch (error) {
+      this.log.logError(error);
+    }
+  }
+
+  private atOnce<Result>(step: () => Result): Result {
+    return this.awaits ? this.awaits.atOnce(step) : step();
+  }
+
+  private onValue(value: unknown): void {
+    this.awaits?.onAnswer();
+    if (!this.hasListeners && this.kept) this.unheardValues++;
+    if (this.unheardValues > MAX_KEPT_VALUES) this.cutOff();
+    else this.live.next(value);
+  }
+
+  private end(state: State): boolean {
+    if (this.status !== 'running') return false;
+    this.state = state;
+    this.awaits?.onAnswer();
+    for (const step of this.endSteps.splice(0)) step();
+    return true;
+  }
+}

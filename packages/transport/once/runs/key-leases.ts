@@ -1,0 +1,90 @@
+import { andThen, type MaybePromise } from '../../../core/index.js';
+import type { ServerCall } from '../../pipeline/server-call.js';
+import type { Decision } from '../claim-failures.js';
+import type { CallKey } from '../keys/call-key.js';
+import type { KeyPolicy } from '../keys/key-policy.js';
+import type { Lease, LeaseHolder, Settlement } from '../lease.js';
+
+/** One run's claims in the idempotency store: on its key, and on the key's alias if it has one. */
+export class KeyLeases {
+  private leases: Lease[] = [];
+
+  constructor(
+    private readonly policy: KeyPolicy,
+    private readonly call: ServerCall,
+    private readonly record: LeaseHolder,
+  ) {}
+
+  /** Whether the key is held, or is being claimed. */
+  get areOpen(): boolean {
+    return this.leases.length > 0;
+  }
+
+  /** The name of the abandoned record that has been taken over, if one has. */
+  get recoveredKey(): string | undefined {
+    return this.leases.find(({ isTakenOver }) => isTakenOver)?.claim.key;
+  }
+
+  /** `legacyFingerprint` is that of the payload as guards and interceptors have left it, if that may differ. */
+  claim(key: CallKey, legacyFingerprint: string | undefined): MaybePromise<Decision> {
+    const won = andThen(this.lease(key.digest, legacyFingerprint), (decision) =>
+      decision === 'run' && key.alias ? this.lease(key.alias, legacyFingerprint) : decision,
+    );
+    const checked = andThen(won, (decision) => this.checkEarlierAttempts(decision));
+    return andThen(checked, (decision) => this.conclude(decision));
+  }
+
+  write(settlement: Settlement): MaybePromise<unknown> {
+    const writes = this.leases.map(({ claim }) => this.record.settle(claim, settlement));
+    return writes.length > 1 ? Promise.all(writes as Promise<void>[]) : writes[0];
+  }
+
+  /** Frees a key under which nothing has run. */
+  drop(): void {
+    void this.write('release');
+    this.leases = [];
+  }
+
+  /** Undoes claims that a frozen store has not answered. When it wakes, they would leave the key abandoned. */
+  withdraw(): void {
+    for (const { claim } of this.leases) void this.record.owner.leases.release(claim);
+  }
+
+  private lease(key: string, legacyFingerprint: string | undefined): MaybePromise<Decision> {
+    const { call, record, policy } = this;
+    const fingerprint = record.fingerprintFor(policy);
+    // The key stands in for the call's own record, so a resend must find the store that the first attempt had.
+    const checksStore = record.reliesOnKey && !record.owner.config.retryStore;
+    const claim = {
+      key,
+      sequence: '',
+      fingerprint,
+      legacyFingerprint: legacyFingerprint === fingerprint ? undefined : legacyFingerprint,
+      owner: record.owner.leases.newOwner(),
+      storeId: checksStore ? call.request.retry!.storeId : undefined,
+      ttlMs: policy.options.ttlMs,
+      tombstoneMs: 0,
+    };
+    const lease = { claim, mayTakeOver: policy.options.onAbandoned === 'run' };
+    this.leases.push(lease);
+    return record.owner.claim(call, lease);
+  }
+
+  /** A resend may find its key free because the first attempt failed and released it. It is owed that error. */
+  private checkEarlierAttempts(decision: Decision): MaybePromise<Decision> {
+    const mustCheck = decision === 'run' && this.record.isUncheckedResend && !this.recoveredKey;
+    return mustCheck ? this.record.checkEarlierAttempts() : decision;
+  }
+
+  private conclude(decision: Decision): Decision {
+    if (decision === 'run') {
+      this.record.onChecked();
+      return decision;
+    }
+    this.drop();
+    if (decision === 'answered' || !decision.refusal || !this.record.reliesOnKey) return decision;
+    // Thrown, the refusal would go through the filters and lose the mark that sends the client elsewhere.
+    this.call.fail(decision);
+    return 'answered';
+  }
+}

@@ -1,0 +1,144 @@
+import {
+  channels,
+  type KeyRow,
+  KeyTableError,
+  type RowClaim,
+  type SqlQuery,
+} from '../../../core/index.js';
+import { quote } from '../../../protocol/index.js';
+import { WireError } from '../../errors/wire-error.js';
+import type { OnceOptions } from '../../pipeline/call-parts.js';
+import type { ServerCall } from '../../pipeline/server-call.js';
+import { CLAIM_FAILURES } from '../claim-failures.js';
+import { refusal } from '../keys/call-key.js';
+import type { KeyPolicy } from '../keys/key-policy.js';
+import type { LeaseHolder } from '../lease.js';
+import { decodeResult, encodeResult } from './stored-result.js';
+
+const NOT_CALLED =
+  'The handler has a keyTable, but succeeded without calling context.once(), so nothing protected its key. Do its work inside context.once().';
+const CALLED_TWICE =
+  'context.once() was called a second time, but a key has one result. Do all of the work in one call of it.';
+const KEY_CHANGED =
+  'An interceptor changed the key or its scope after context.once() had used it. Set what the key needs in a guard.';
+
+/**
+ * What the present run of the method has done about its key.
+ *
+ * - `unused`: it has not called `once`.
+ * - `used`: it has, or it runs inside an interceptor's call of `once`.
+ * - `contended`: the database refused its insert, since another transaction had committed the key unseen.
+ */
+type RowState = 'unused' | 'used' | 'contended';
+
+/** What `context.once` does for one call: it inserts the key's row, runs the work, and stores the result. */
+export class KeyRowClaim {
+  private state: RowState = 'unused';
+  private usedKey: string | undefined;
+  /** The owner of the row that the present run of the method has last seen. */
+  private seenOwner: string | undefined;
+  /** The owner of the row that this call has inserted. An interceptor that retries can meet that row again. */
+  private ownOwner: string | undefined;
+  private openWorks = 0;
+
+  constructor(
+    private readonly policy: KeyPolicy,
+    private readonly call: ServerCall,
+    private readonly record: LeaseHolder,
+  ) {}
+
+  async once<Result>(
+    key: string,
+    query: SqlQuery,
+    work: () => Result | PromiseLike<Result>,
+    options: OnceOptions<Result> | undefined,
+  ): Promise<Result> {
+    const { policy, record } = this;
+    this.usedKey = key;
+    this.state = 'used';
+    const claim = {
+      key,
+      fingerprint: record.fingerprintFor(policy),
+      owner: record.owner.leases.newOwner(),
+      ttlMs: policy.options.ttlMs,
+    };
+    const row = await this.reportingMisuse(this.insert(query, claim));
+    if (row.owner !== claim.owner) return decodeResult(this.resultOf(row, claim), options);
+    this.ownOwner = claim.owner;
+    const result = await this.runWork(work);
+    const bytes = await this.reportingMisuse(encodeResult(result, options));
+    await this.reportingMisuse(policy.options.keyTable!.complete(query, claim, bytes));
+    return result;
+  }
+
+  onMethodEntered(): void {
+    this.seenOwner = undefined;
+    this.state = this.openWorks > 0 ? 'used' : 'unused';
+  }
+
+  /** An error has come out of the interceptors. Returns whether it was contention for the key's row. */
+  onAttemptFailed(): boolean {
+    const wasContended = this.state === 'contended';
+    if (wasContended) this.state = 'used';
+    // Even if `once` found a stored result, the caller is now to be sent an error of this run's own.
+    this.record.onReplay(undefined);
+    return wasContended;
+  }
+
+  requireUsed(): void {
+    if (this.state === 'unused') throw this.misuse(NOT_CALLED);
+  }
+
+  requireSameKey(key: string | undefined): void {
+    if (this.usedKey !== undefined && this.usedKey !== key) throw this.misuse(KEY_CHANGED);
+  }
+
+  private async runWork<Result>(work: () => Result | PromiseLike<Result>): Promise<Result> {
+    this.openWorks++;
+    try {
+      return await work();
+    } finally {
+      this.openWorks--;
+    }
+  }
+
+  private async insert(query: SqlQuery, claim: RowClaim): Promise<KeyRow> {
+    const rows = this.policy.options.keyTable!;
+    const row = await rows.claim(query, claim).catch((error: unknown) => {
+      if (rows.isContention(error)) this.state = 'contended';
+      throw error;
+    });
+    // After a rollback the row is gone, so a loop that retries its transaction does not meet it again.
+    if (row.owner === this.seenOwner) throw new KeyTableError(CALLED_TWICE);
+    this.seenOwner = row.owner;
+    this.record.onChecked();
+    return row;
+  }
+
+  private resultOf({ fingerprint, owner, result }: KeyRow, claim: RowClaim): Buffer {
+    const { call } = this;
+    const { pattern } = call.request;
+    if (fingerprint !== claim.fingerprint)
+      throw new WireError({ ...CLAIM_FAILURES.conflict, outcome: 'ran', pattern });
+    // The work failed, and the app committed its transaction all the same.
+    if (!result) throw refusal(call, CLAIM_FAILURES.abandoned);
+    const isReplay = owner !== this.ownOwner;
+    this.record.onReplay(isReplay ? [] : undefined);
+    if (isReplay) channels.replay.publish({ pattern, by: 'idempotency-key' });
+    return result;
+  }
+
+  private reportingMisuse<Result>(step: Promise<Result>): Promise<Result> {
+    return step.catch((error: unknown) => {
+      // By name, since the table may be from another copy of the package.
+      const isMisuse = (error as Error | undefined)?.name === 'KeyTableError';
+      throw isMisuse ? this.misuse((error as Error).message) : error;
+    });
+  }
+
+  private misuse(message: string): WireError {
+    const { pattern } = this.call.request;
+    this.record.owner.log.warn('key-table', `${quote(pattern)} failed. ${message}`);
+    return new WireError({ code: 'INTERNAL', outcome: 'ran', message, pattern });
+  }
+}

@@ -1,0 +1,225 @@
+import { type Observable, tap } from 'rxjs';
+import type { MaybePromise } from '../../../core/index.js';
+import { type AnswerFrame, FrameType } from '../../../protocol/index.js';
+import { WireError } from '../../errors/wire-error.js';
+import type { Thrown } from '../../pipeline/invocation.js';
+import { CLAIM_FAILURES, type Decision } from '../claim-failures.js';
+import type { CallKey } from '../keys/call-key.js';
+import { fingerprintOf } from '../keys/fingerprint.js';
+import type { Settlement } from '../lease.js';
+import { hasNoAnswer } from '../replay.js';
+import type { InterceptorRun } from './interceptor-run.js';
+import { fateOf, type RunFacts } from './key-fate.js';
+import { KeyLeases } from './key-leases.js';
+import { KeyedRun } from './keyed-run.js';
+
+/** How the interceptors ended. */
+interface Ending {
+  /** `torn-down` if the call was cancelled, and they were unsubscribed from. */
+  readonly kind: 'result' | 'error' | 'torn-down';
+  /** What the caller was sent. Undefined for an event, and for an answer that is too large to keep. */
+  readonly sent: AnswerFrame[] | undefined;
+}
+
+/**
+ * A run under a key in the idempotency store. The store is not in one transaction with the work, so it
+ * must be told what happened. This class gathers what is known, and `fateOf` decides.
+ *
+ * Mostly that is done as the call is answered. But if a timeout interceptor has answered while the method
+ * is still charging a card, the key stays held, and is settled once the method has ended.
+ */
+export class StoreRun extends KeyedRun {
+  readonly mayRepeat = false;
+  private readonly leases = new KeyLeases(this.policy, this.call, this.record);
+  /** An event's claim, if that is made from inside its interceptors. */
+  private pendingClaim: Promise<unknown> | undefined;
+  private isReleaseRequested = false;
+  private ending: Ending | undefined;
+
+  get mustFinish(): boolean {
+    return this.leases.areOpen;
+  }
+
+  get isRecovery(): boolean {
+    return this.leases.recoveredKey !== undefined;
+  }
+
+  /** A recovery goes on under the name that the abandoned run had. */
+  override get key(): string | undefined {
+    return this.leases.recoveredKey ?? super.key;
+  }
+
+  get isKnownToBeNew(): boolean {
+    return this.leases.areOpen && !this.isRecovery;
+  }
+
+  releaseOnFailure(): void {
+    this.isReleaseRequested = true;
+  }
+
+  override run(): Promise<unknown> {
+    // A pre-request hook is retrying an event's handler, whose key has been settled by the first try.
+    return this.ending ? Promise.reject(this.unknownOutcome()) : super.run();
+  }
+
+  close(last: AnswerFrame, sent: AnswerFrame[] | undefined): MaybePromise<unknown> {
+    if (last.type !== FrameType.Error) return this.settle({ kind: 'result', sent });
+    const isTornDown = last.failure === this.call.cancellation;
+    return this.settle({ kind: isTornDown ? 'torn-down' : 'error', sent });
+  }
+
+  withdraw(): void {
+    this.leases.withdraw();
+  }
+
+  protected get needsChain(): boolean {
+    // An event's handler is settled as it ends, and a pre-request hook can time out and retry.
+    return hasNoAnswer(this.call) || this.call.route!.hasPreRequestHooks;
+  }
+
+  protected mayClaimEarly(key: CallKey): boolean {
+    return !key.isShared && !this.policy.dependsOnInterceptors;
+  }
+
+  protected onKeyChanged(): void {
+    this.policy.dependsOnInterceptors = true;
+    this.policy.warnOnce(
+      `The key or the scope of ${this.interceptors.handlerName} depends on an interceptor. So the interceptors outside @Idempotent also run for a replay, and repeat whatever they write. Set what the key needs in a guard.`,
+    );
+  }
+
+  protected claim(key: CallKey | undefined): MaybePromise<Decision> {
+    const { invocation, chain, policy } = this;
+    this.leases.drop();
+    if (!key) return 'run';
+    const mayDiffer = invocation.isGuarded || chain || policy.options.fingerprint;
+    const legacyFingerprint = mayDiffer ? tryFingerprintOf(invocation.args[0]) : undefined;
+    const decision = this.leases.claim(key, legacyFingerprint);
+    if (chain && decision instanceof Promise) {
+      // An event has been acknowledged, so it waits for its key even if a timeout interceptor does not.
+      const pendingClaim = decision.then(() => undefined);
+      if (this.call.work!.join?.(pendingClaim)) this.pendingClaim = pendingClaim;
+    }
+    return decision;
+  }
+
+  protected onEnter(): void {
+    // The call timed out in a queue and freed its key, so a repeat may be running by now.
+    if (this.stage === 'settled') throw new WireError(CLAIM_FAILURES.running);
+    // An interceptor is retrying, and what the earlier run said of its failure does not hold for this one.
+    if (this.stage === 'entered') this.isReleaseRequested = false;
+  }
+
+  protected override enter(): Promise<unknown> {
+    return super.enter().then((result) => {
+      if (this.stage !== 'confirmed') return result;
+      this.markEntered();
+      throw new Error(
+        '@Idempotent cannot see this release of Nest enter a handler. Upgrade nestwire.',
+      );
+    });
+  }
+
+  protected follow(values: Observable<unknown>): Observable<unknown> {
+    const onEnd = (kind: Ending['kind']): void => {
+      this.invocation.onInterceptorsEnded(this.chain!.givenUpRun !== undefined);
+      // If each of an event's handlers held its key until all had ended, two duplicates that had each won
+      // one of the keys would wait for each other.
+      if (hasNoAnswer(this.call)) this.holdPermitFor(this.settle({ kind, sent: undefined }));
+    };
+    return values.pipe(tap({ error: () => onEnd('error'), complete: () => onEnd('result') }));
+  }
+
+  private settle(ending: Ending): MaybePromise<unknown> {
+    if (this.ending || !this.leases.areOpen) return undefined;
+    this.ending = ending;
+    if (this.isWorkGoingOn()) return this.holdPermitFor(this.settleLate(ending));
+    const facts = this.factsAtAnswer(ending);
+    this.markSettled();
+    const fate = fateOf(facts);
+    return this.write(fate === 'store' ? ending.sent : fate, facts);
+  }
+
+  private async settleLate(ending: Ending): Promise<unknown> {
+    await this.pendingClaim;
+    await this.finishGivenUpWork();
+    const run = this.chain?.givenUpRun;
+    const facts = this.factsOfLateRun(run);
+    this.markSettled();
+    const fate = fateOf(facts);
+    return this.write(fate === 'store' ? await this.lateAnswerOf(run!, ending) : fate, facts);
+  }
+
+  private isWorkGoingOn(): boolean {
+    const { chain } = this;
+    const isGivenUp = chain?.givenUpRun !== undefined;
+    if (this.stage === 'entered') return isGivenUp || this.invocation.isWorking;
+    // A request that has timed out in a queue can be sent again. Nobody will send an event again, so it
+    // keeps its turn, unless it would then run in a transaction that is over.
+    return isGivenUp && hasNoAnswer(this.call) && !chain.mayHaveBegunTransaction;
+  }
+
+  private factsAtAnswer({ kind }: Ending): RunFacts {
+    const { chain, stage } = this;
+    const answer = kind === 'torn-down' ? 'torn-down' : 'in-time';
+    if (stage === 'entered') return this.factsOf((chain ?? this.invocation).thrown, answer);
+    // An interceptor inside `@Idempotent`, such as a cache, may have answered in the method's place.
+    const isStoodIn = stage === 'confirmed' && kind === 'result' && !chain?.givenUpRun;
+    return { ...this.factsOf(undefined, answer), work: isStoodIn ? 'returned' : 'not-started' };
+  }
+
+  private factsOfLateRun(run: InterceptorRun | undefined): RunFacts {
+    // A pre-request hook has seen the timeout too, and whether it awaited a rollback cannot be seen.
+    const mayBeUndone = this.call.route!.hasPreRequestHooks || this.chain?.mayHaveRolledBack;
+    const facts = this.factsOf(run?.thrown, mayBeUndone ? 'maybe-undone' : 'late');
+    if (this.stage !== 'entered') return { ...facts, work: 'not-started' };
+    const hasEnded = run?.status === 'completed' || run?.status === 'failed';
+    return hasEnded ? facts : { ...facts, work: 'cut-off' };
+  }
+
+  /** The facts of work that has been seen to end, with or without an error. */
+  private factsOf(thrown: Thrown | undefined, answer: RunFacts['answer']): RunFacts {
+    const { call, invocation, policy } = this;
+    let caller: RunFacts['caller'] = call.cancellation ? 'left' : 'stayed';
+    if (call.wasInterrupted) caller = 'interrupted';
+    if (!thrown)
+      return { work: this.isStream ? 'streamed' : 'returned', caller, onError: 'replay', answer };
+    if (this.isReleaseRequested) return { work: 'failed', caller, onError: 'requested', answer };
+    // The option `onError` is asked about the method's own error, where an interceptor has wrapped that.
+    const onError = policy.choiceFor((invocation.thrown ?? thrown).error);
+    return { work: 'failed', caller, onError, answer };
+  }
+
+  /** The answer that the caller would have been sent, had the interceptors waited for `run`. */
+  private async lateAnswerOf(run: InterceptorRun, { kind, sent }: Ending): Promise<Settlement> {
+    const { call } = this;
+    if (hasNoAnswer(call)) return undefined;
+    const subscribeAgain = (): Promise<AnswerFrame[] | undefined> =>
+      call.work!.lateAnswer!().catch(() => undefined);
+    const late = await this.chain!.replayLate(run, subscribeAgain);
+    if (late === 'ignored') return 'abandon';
+    // The work has run, so a timeout's error must not stand for it. A fallback that the caller was sent may.
+    if (late === 'given-up') return kind === 'result' ? sent : undefined;
+    return late;
+  }
+
+  private write(settlement: Settlement, { work }: RunFacts): MaybePromise<unknown> {
+    const { record, leases } = this;
+    const freesKeyOfRun = settlement === 'release' && work !== 'not-started';
+    if (!freesKeyOfRun || !record.reliesOnKey) return leases.write(settlement);
+    // A new call with this key may run, but a resend of this very call must be given what it was sent.
+    const { kind, sent } = this.ending!;
+    return record
+      .recordForResends(kind === 'torn-down' ? 'abandon' : sent)
+      .then(() => leases.write(settlement));
+  }
+}
+
+/** A guard may have put anything on the payload, such as an entity that refers to itself. */
+function tryFingerprintOf(payload: unknown): string | undefined {
+  try {
+    return fingerprintOf(payload);
+  } catch {
+    return undefined;
+  }
+}

@@ -1,0 +1,93 @@
+import { catchError, isObservable, type Observable, switchMap, tap, timer } from 'rxjs';
+import { type Backoff, backoffMs, type SqlQuery } from '../../../core/index.js';
+import type { OnceOptions } from '../../pipeline/call-parts.js';
+import type { Decision } from '../claim-failures.js';
+import type { CallKey } from '../keys/call-key.js';
+import { KeyRowClaim } from './key-row-claim.js';
+import { KeyedRun } from './keyed-run.js';
+
+const MAX_RERUNS = 8;
+const RERUN: Backoff = { firstMs: 4, maxMs: 200 };
+
+/**
+ * A run whose key is a row in the application's own transaction. The commit or the rollback decides what
+ * becomes of the key, so there is no fate to decide here, and the run is never `settled`. This class makes
+ * sure that the handler does call `context.once`.
+ */
+export class TableRun extends KeyedRun {
+  readonly mayRepeat = true;
+  protected readonly needsChain = true;
+  private readonly row = new KeyRowClaim(this.policy, this.call, this.record);
+
+  get mustFinish(): boolean {
+    return this.callKey !== undefined;
+  }
+
+  get isKnownToBeNew(): boolean {
+    // Only the handler's own transaction can look in the table.
+    return false;
+  }
+
+  async once<Result>(
+    query: SqlQuery,
+    work: () => Result | PromiseLike<Result>,
+    options?: OnceOptions<Result>,
+  ): Promise<Result> {
+    // An interceptor outside the decorator may call this too, before the key has been confirmed.
+    const isConfirmed = this.stage === 'confirmed' || this.stage === 'entered';
+    const key = isConfirmed ? this.callKey : this.readKey();
+    return key ? this.row.once(key.digest, query, work, options) : work();
+  }
+
+  close(): void {
+    if (this.chain?.givenUpRun) this.holdPermitFor(this.finishGivenUpWork());
+  }
+
+  withdraw(): void {}
+
+  protected claim(key: CallKey | undefined): Decision {
+    this.row.requireSameKey(key?.digest);
+    return 'run';
+  }
+
+  protected mayClaimEarly(): boolean {
+    return true;
+  }
+
+  protected onKeyChanged(): void {}
+
+  protected onEnter(): void {
+    this.row.onMethodEntered();
+  }
+
+  /** The check comes before the interceptors see the result, so that a transaction of theirs is rolled back. */
+  protected override async enter(): Promise<unknown> {
+    const result = await super.enter();
+    const check = (): void => {
+      if (this.callKey) this.row.requireUsed();
+    };
+    if (isObservable(result)) return result.pipe(tap({ complete: check }));
+    check();
+    return result;
+  }
+
+  /**
+   * Above READ COMMITTED, a duplicate cannot see the row that it has waited for, and the database fails
+   * its transaction. Its work has not run, so it starts again, with a transaction that can see the row.
+   */
+  protected follow(values: Observable<unknown>, failures: number = 0): Observable<unknown> {
+    let hasGivenValue = false;
+    const onValue = (): void => {
+      hasGivenValue = true;
+    };
+    const onError = (error: unknown): Observable<unknown> => {
+      const hasMetContention = this.row.onAttemptFailed();
+      this.invocation.onInterceptorsEnded(this.chain!.givenUpRun !== undefined);
+      const mayRerun = failures < MAX_RERUNS && !hasGivenValue && !this.call.cancellation;
+      if (!hasMetContention || !mayRerun) throw error;
+      const rerun = (): Observable<unknown> => this.follow(values, failures + 1);
+      return timer(backoffMs(RERUN, failures + 1)).pipe(switchMap(rerun));
+    };
+    return values.pipe(tap(onValue), catchError(onError));
+  }
+}

@@ -1,0 +1,254 @@
+import { andThen, type Claim, type MaybePromise } from '../../core/index.js';
+import {
+  answerBytes,
+  type AnswerFrame,
+  encodeAnswer,
+  type Failure,
+  type IncomingRetryTag,
+} from '../../protocol/index.js';
+import { IDEMPOTENCY_KEY } from '../idempotency-key.js';
+import type { Interceptors } from '../nest/interceptor-hook.js';
+import type { CallRecord } from '../pipeline/call-parts.js';
+import type { Invocation } from '../pipeline/invocation.js';
+import type { ServerCall } from '../pipeline/server-call.js';
+import { CLAIM_FAILURES, type Decision } from './claim-failures.js';
+import type { KeyedRoute } from './keyed-route.js';
+import { type KeyPolicy, policyAmong } from './keys/key-policy.js';
+import type { Lease, LeaseHolder, RecordOwner, Settlement } from './lease.js';
+import { contextFor } from './runs/handler-context.js';
+import { currentRun, type KeyedRun } from './runs/keyed-run.js';
+import { StoreRun } from './runs/store-run.js';
+import { TableRun } from './runs/table-run.js';
+
+/** The largest answer that is kept. A larger one still blocks a second run. */
+const MAX_STORED_BYTES = 1024 * 1024;
+
+/** Given for a call that may be answered from its key, and must start no work. */
+export interface ReplayOnly {
+  /** The key has no answer. `isNew` if it is certain that no call with it has run. This ends the call. */
+  onNoAnswer(isNew: boolean): void;
+}
+
+/**
+ * What a call with `retries` knows of its earlier attempts.
+ *
+ * - `unchecked`: nothing yet.
+ * - `checked`: the store has been asked.
+ * - `recovering`: one was running on a provider that died, so this one may run only by taking over its key.
+ */
+type EarlierAttempts = 'unchecked' | 'checked' | 'recovering';
+
+/**
+ * The claims that one call holds, and its answer on the way into the store.
+ *
+ * A call can have two kinds of record. With `retries` it has one under its call id, which answers a resend
+ * after a lost connection. With an idempotency key it has one for each `@Idempotent` handler, which answers
+ * any later call with that key. Those belong to its `KeyedRun`s.
+ */
+export class StoredCall implements CallRecord, LeaseHolder {
+  /** Those that have been won, and whose leases must be renewed. */
+  readonly claims: Claim[] = [];
+  /** A copy, since the request lets go of its bytes once they are decoded, and the claim may come later. */
+  private readonly tag: IncomingRetryTag | undefined;
+  private retryLease: Lease | undefined;
+  private earlierAttempts: EarlierAttempts = 'unchecked';
+  private replayed: readonly AnswerFrame[] | undefined;
+  private runs: KeyedRun[] | undefined;
+  /** Of the payload as it was sent, for each handler. One that could not be made is a function that throws. */
+  private fingerprints: (string | (() => never))[] | undefined;
+  /** Undefined once the answer is too large to keep. */
+  private frames: AnswerFrame[] | undefined = [];
+  private bytes = 0;
+
+  constructor(
+    readonly owner: RecordOwner,
+    private readonly call: ServerCall,
+    private readonly route: KeyedRoute,
+    readonly reliesOnKey: boolean,
+    private readonly replayOnly: ReplayOnly | undefined,
+  ) {
+    const { retry } = call.request;
+    this.tag = retry && {
+      slot: retry.slot,
+      callId: retry.callId,
+      storeId: retry.storeId,
+      content: retry.content,
+    };
+  }
+
+  get isReplay(): boolean {
+    return this.replayed !== undefined;
+  }
+
+  get replayedFrames(): readonly AnswerFrame[] {
+    return this.replayed ?? [];
+  }
+
+  get isRecovering(): boolean {
+    return this.earlierAttempts === 'recovering';
+  }
+
+  get servesResends(): boolean {
+    return this.reliesOnKey || (this.retryLease !== undefined && this.claims.length > 0);
+  }
+
+  get isUncheckedResend(): boolean {
+    const isResend = this.call.request.attempt > 1;
+    return this.reliesOnKey && isResend && this.earlierAttempts === 'unchecked';
+  }
+
+  get forgetsErrors(): boolean {
+    if (!this.reliesOnKey || this.retryLease) return false;
+    return this.route.policies[0].options.keyTable !== undefined;
+  }
+
+  get keyedHandler(): KeyedRun | undefined {
+    if (!this.route.handler.next) return this.runs?.[0];
+    // An event's handlers share the context that a request-scoped provider is given, so go by the async context.
+    return this.runs?.find((run) => run === currentRun());
+  }
+
+  onChecked(): void {
+    if (this.earlierAttempts === 'unchecked') this.earlierAttempts = 'checked';
+  }
+
+  onReplay(frames: readonly AnswerFrame[] | undefined): void {
+    this.replayed = frames;
+  }
+
+  onDecoded(payload: unknown): void {
+    const hasKey = this.call.getHeader(IDEMPOTENCY_KEY) !== undefined;
+    this.fingerprints = this.route.policies.map((policy) => {
+      try {
+        return hasKey || policy.options.key ? policy.fingerprint(payload) : '';
+      } catch (error) {
+        // It is thrown after the guards, where the app's filters see it.
+        return () => {
+          throw error;
+        };
+      }
+    });
+  }
+
+  fingerprintFor(policy: KeyPolicy): string {
+    const fingerprint = this.fingerprints![this.route.policies.indexOf(policy)];
+    return typeof fingerprint === 'string' ? fingerprint : fingerprint();
+  }
+
+  runKeyed(invocation: Invocation, interceptors: Interceptors): Promise<unknown> | undefined {
+    const policy = policyAmong(interceptors.list);
+    if (!policy) return undefined;
+    // A pre-request hook that retries comes here again.
+    const run =
+      this.runs?.find((each) => each.invocation === invocation) ??
+      this.addRun(policy, invocation, interceptors);
+    return this.replayOnly ? this.lookUp(run, this.replayOnly) : run.run();
+  }
+
+  claimRetry(): MaybePromise<Decision> {
+    const { call, owner, route } = this;
+    if (this.retryLease || !this.tag || route.isRepeatable) return 'run';
+    this.retryLease = owner.retryLease(call, this.tag);
+    return andThen(owner.claim(call, this.retryLease), (decision): Decision => {
+      const mayRecover = decision === CLAIM_FAILURES.abandoned && route.recovers;
+      this.earlierAttempts = mayRecover ? 'recovering' : 'checked';
+      if (mayRecover || decision === 'run') return 'run';
+      if (decision !== 'answered') call.fail(decision);
+      return 'answered';
+    });
+  }
+
+  async checkEarlierAttempts(): Promise<Decision> {
+    if (this.retryLease) return 'run';
+    this.retryLease = this.owner.retryLease(this.call, this.tag!);
+    const decision = await this.owner.claimAtOnce(this.call, this.retryLease);
+    // An attempt that holds that record does not hold the key, so it has not started, or has been taken over.
+    const isHeld = decision === CLAIM_FAILURES.running || decision === CLAIM_FAILURES.abandoned;
+    return isHeld && !this.call.cancellation ? 'run' : decision;
+  }
+
+  async recordForResends(answer: Settlement): Promise<void> {
+    if (!this.reliesOnKey || this.retryLease) return;
+    this.retryLease = this.owner.retryLease(this.call, this.tag!);
+    const { claim } = this.retryLease;
+    const { state } = await this.owner.leases.claim(claim);
+    if (state === 'claimed') await this.write(claim, answer);
+  }
+
+  hold(claim: Claim): boolean {
+    const isWanted = !this.call.cancellation && !this.call.isFinished;
+    if (isWanted) this.claims.push(claim);
+    else void this.owner.leases.release(claim);
+    return isWanted;
+  }
+
+  add(frame: AnswerFrame): boolean {
+    if (this.claims.length === 0) return false;
+    this.bytes += answerBytes(frame);
+    if (this.bytes > MAX_STORED_BYTES) this.frames = undefined;
+    this.frames?.push(frame);
+    return this.frames !== undefined;
+  }
+
+  close(last: AnswerFrame): MaybePromise<unknown> {
+    const answer = this.add(last) ? this.frames : undefined;
+    // A call that was only looked up has not run, so its resend may.
+    const forResends = this.replayOnly ? 'release' : answer;
+    let written: MaybePromise<unknown> =
+      this.retryLease && this.settle(this.retryLease.claim, forResends);
+    for (const run of this.runs ?? []) {
+      const write = run.close(last, answer);
+      if (write) written = written ? Promise.all([written, write] as Promise<unknown>[]) : write;
+    }
+    return written;
+  }
+
+  settle(claim: Claim, settlement: Settlement): MaybePromise<void> {
+    const index = this.claims.indexOf(claim);
+    if (index < 0) return undefined;
+    this.claims.splice(index, 1);
+    return this.write(claim, settlement);
+  }
+
+  withdraw(): void {
+    for (const run of this.runs ?? []) run.withdraw();
+  }
+
+  onCancelledByCaller(reason: Failure): void {
+    this.owner.onAttemptCancelled(this.call, reason);
+  }
+
+  private addRun(policy: KeyPolicy, invocation: Invocation, interceptors: Interceptors): KeyedRun {
+    const hasSameName = (other: KeyedRun): boolean =>
+      other.interceptors.handlerName === interceptors.handlerName;
+    if (this.runs?.some(hasSameName)) {
+      throw new Error(
+        `@Idempotent: two handlers of one event are named ${interceptors.handlerName}, and would share a record. Rename one.`,
+      );
+    }
+    const Run = policy.options.keyTable ? TableRun : StoreRun;
+    const run = new Run(policy, invocation, interceptors, this.call, this);
+    this.runs ??= [];
+    this.runs.push(run);
+    const { args } = invocation;
+    if (this.route.handler.next) args[1] = contextFor(run, this.call, args[1] as object);
+    return run;
+  }
+
+  private async lookUp(run: KeyedRun, replayOnly: ReplayOnly): Promise<unknown> {
+    const decision = await run.claimAhead();
+    if (decision === 'answered') return undefined;
+    // The key refuses the call, as for another payload. That is its answer, and is thrown in the usual place.
+    if (typeof decision === 'object') return run.run();
+    const hasNoKey = decision === 'run' && run.key === undefined;
+    return replayOnly.onNoAnswer(hasNoKey || run.isKnownToBeNew);
+  }
+
+  private write(claim: Claim, settlement: Settlement): MaybePromise<void> {
+    const { leases } = this.owner;
+    if (typeof settlement === 'string') return leases[settlement](claim);
+    const bytes = settlement?.reduce((sum, frame) => sum + answerBytes(frame), 0) ?? Infinity;
+    const answer = bytes <= MAX_STORED_BYTES ? encodeAnswer(settlement!, bytes) : undefined;
+    return leases.complete(claim, answer);
+  }
+}
