@@ -52,9 +52,11 @@ function install(folder, dependencies) {
 for (const each of major ? [major] : Object.keys(releases)) {
   const folder = resolve('.old-nest', each);
   console.log(`Nest ${releases[each]['@nestjs/core']}`);
-  // Sentry loads Nest, so it goes beside the old one. It must not bring another OpenTelemetry.
+  // Sentry and nestjs-cls load Nest, so they go beside the old one. Sentry must not bring another
+  // OpenTelemetry.
   install(folder, {
     ...asLocked('@sentry/nestjs'),
+    ...asLocked('nestjs-cls'),
     ...asLocked('@opentelemetry/api'),
     ...releases[each],
   });
