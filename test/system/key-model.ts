@@ -37,6 +37,9 @@ export function draw(seed: number, keepers: readonly string[]) {
     keeper: pick(keepers),
     fault: pick(FAULTS),
     retries: pick([0, 2]),
+    // As on MongoDB, the transaction interceptor may begin with no await, and await only its end.
+    awaitsBegin: random() < 0.5,
+    retriesTransaction: random() < 0.4,
   };
 }
 
@@ -57,25 +60,26 @@ function appOf(scenario: Scenario, pool: pg.Pool, keyTable: any) {
 
   const transaction = <T>(work: () => Promise<T>) =>
     counted(async () => {
-      const client = await pool.connect();
+      const begun = pool.connect().then((client) => client.query('BEGIN').then(() => client));
+      const send: Query = (sql, params) => begun.then((client) => client.query(sql, params));
       let isOpen = true;
       const query: Query = (sql, params) =>
-        isOpen ? client.query(sql, params) : Promise.reject(new Error('The transaction is over.'));
+        isOpen ? send(sql, params) : Promise.reject(new Error('The transaction is over.'));
       try {
-        await query('BEGIN');
+        if (scenario.awaitsBegin) await begun;
         const result = await current.run(query, work);
         if (!keyTable) await query(`INSERT INTO outbox VALUES (${seed})`);
         if (fault === 'commit' && ++state.commits === 1)
           await query('INSERT INTO trap VALUES (1), (1)');
         isOpen = false;
-        await client.query('COMMIT');
+        await send('COMMIT');
         return result;
       } catch (error) {
         isOpen = false;
-        await client.query('ROLLBACK');
+        await send('ROLLBACK');
         throw error;
       } finally {
-        client.release();
+        (await begun).release();
       }
     });
 
@@ -98,7 +102,12 @@ function appOf(scenario: Scenario, pool: pg.Pool, keyTable: any) {
   }
 
   const steps: Record<(typeof INTERCEPTORS)[number], (next: any) => unknown> = {
-    transaction: async (next) => of(await transaction(() => lastValueFrom(next.handle()))),
+    transaction(next) {
+      const attempt = () => transaction(() => lastValueFrom(next.handle()));
+      return scenario.retriesTransaction
+        ? defer(attempt).pipe(retry(1))
+        : attempt().then((result) => of(result));
+    },
     timeout: (next) => next.handle().pipe(timeout(TIMEOUT_MS)),
     retry: (next) => next.handle().pipe(retry(1)),
     serializer: (next) => next.handle().pipe(map((result: any) => ({ run: result?.run }))),
