@@ -1,6 +1,6 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { MessageHandler } from '@nestjs/microservices';
-import { isObservable, type Observable, type Observer, Subject, takeUntil } from 'rxjs';
+import { isObservable, type Observable, type Observer, Subject, takeUntil, tap } from 'rxjs';
 import { type Alarm, type AlarmClock, now } from '../../core/index.js';
 import type { Codec, Outcome } from '../../protocol/index.js';
 import { ambientCall } from '../ambient-call.js';
@@ -62,6 +62,8 @@ export abstract class HandlerRun<Call extends ServerCall>
   private teardown: Subject<void> | undefined;
   /** Its error replaces what is inside the pre-request hooks. Set only if the app has such hooks. */
   private readonly interruption: Subject<never> | undefined;
+  /** How many of the hooks' calls of the handler have not ended. A hook that times out leaves one open. */
+  private openInsideHooks = 0;
   /** The async context that the processing start hook made, in which its end hook must run. */
   private processingContext: AsyncResource | undefined;
 
@@ -111,19 +113,10 @@ export abstract class HandlerRun<Call extends ServerCall>
     method: Method,
     interceptors: Interceptors | undefined,
   ): Promise<unknown> {
-    const { interruption, call } = this;
-    if (!interruption) {
-      if (interceptors) return this.invoke(args, method, interceptors);
-      return method().then((result) => this.adapt(result));
-    }
-    if (call.cancellation) {
-      // The caller has left while a hook or a guard had the call, so the method is not started.
-      this.interrupt();
-      return Promise.reject(call.errorOf(call.cancellation));
-    }
-    return this.invoke(args, method, interceptors).then((result) =>
-      isObservable(result) ? result.pipe(takeUntil(interruption)) : result,
-    );
+    if (this.interruption)
+      return this.invokeForHooks(args, method, interceptors, this.interruption);
+    if (interceptors) return this.invoke(args, method, interceptors);
+    return method().then((result) => this.adapt(result));
   }
 
   adapt(result: unknown): unknown {
@@ -220,6 +213,7 @@ export abstract class HandlerRun<Call extends ServerCall>
     if (error === refusedWith && !hasSiblings) return error.outcome;
     const mayStillRun =
       !this.app.seesMethods ||
+      this.openInsideHooks > 0 ||
       refusedWith?.outcome === 'unknown' ||
       this.invocations?.some(({ isCutShort }) => isCutShort);
     return mayStillRun ? 'unknown' : 'ran';
@@ -243,6 +237,33 @@ export abstract class HandlerRun<Call extends ServerCall>
     if (!interceptors) return invocation.run();
     const keyed = this.call.record?.runKeyed(invocation, interceptors);
     return keyed ?? invocation.runThrough(interceptors);
+  }
+
+  /** As `invoke`, and what it gives to the pre-request hooks can be interrupted. */
+  private async invokeForHooks(
+    args: unknown[],
+    method: Method,
+    interceptors: Interceptors | undefined,
+    interruption: Observable<never>,
+  ): Promise<unknown> {
+    const { call } = this;
+    if (call.cancellation) {
+      // The caller has left while a hook or a guard had the call, so the method is not started.
+      this.interrupt();
+      throw call.errorOf(call.cancellation);
+    }
+    const onEnd = (): void => {
+      this.openInsideHooks--;
+    };
+    this.openInsideHooks++;
+    let result: unknown;
+    try {
+      result = await this.invoke(args, method, interceptors);
+    } finally {
+      if (!isObservable(result)) onEnd();
+    }
+    if (!isObservable(result)) return result;
+    return result.pipe(tap({ error: onEnd, complete: onEnd }), takeUntil(interruption));
   }
 
   private onPipelineResult(result: unknown): void {
