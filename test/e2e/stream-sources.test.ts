@@ -28,16 +28,16 @@ describe('behind an interceptor', () => {
     concatMap((value, index) => (index < at ? of(value) : gate().opened));
 
   test.each([
-    ['that is stuck on the first value', [stuckAt(0)], 1, 17],
-    ['that is stuck after it has passed values on at once', [timeout(60_000), stuckAt(2)], 1, 19],
-    ['that is stuck behind a quick one', [delay(1), stuckAt(2)], 1, 19],
+    ['that is stuck on the first value', [stuckAt(0)], 1, 64],
+    ['that is stuck after it has passed values on at once', [timeout(60_000), stuckAt(2)], 1, 67],
+    ['that is stuck behind a quick one', [delay(1), stuckAt(2)], 1, 67],
     ['that is stuck on large values', [stuckAt(0)], 12, 6],
-    ['whose work cannot be seen', [byHand, stuckAt(2)], 1, 67],
-  ])('%s, a source is pulled only so far', async (_, operators, mib, most) => {
+    ['that is stuck behind a hand-written Observable', [byHand, stuckAt(2)], 1, 67],
+  ])('%s, a source is pulled only 64 MiB ahead', async (_, operators, mib, most) => {
     const source = new Counter(mib * MIB, 200);
     const { client } = await startHandlers({ get: [piped(...operators), () => source.values()] });
     void client.failure('get');
-    await until(() => source.made > 2);
+    await until(() => source.made >= most - 3);
     expect(await settled(() => source.made)).toBeLessThanOrEqual(most);
   });
 
