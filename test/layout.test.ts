@@ -1,5 +1,5 @@
 import { readdirSync, readFileSync } from 'node:fs';
-import { dirname } from 'node:path';
+import { dirname, posix } from 'node:path';
 import { expect, it } from 'vitest';
 
 const sources = readdirSync('packages', { recursive: true, encoding: 'utf8' })
@@ -17,4 +17,20 @@ it("only transport/nest imports Nest's internal files, or patches Nest", () => {
     /from '@nestjs\/[\w-]+\/|\/patch\.js'/.test(readFileSync(path, 'utf8')),
   );
   expect([...new Set(reaching.map((path) => dirname(path)))]).toEqual(['packages/transport/nest']);
+});
+
+it.each([
+  ['nest', []],
+  ['errors', ['nest']],
+])('transport/%s imports only the layers below it', (layer, below) => {
+  const allowed = [layer, ...below].map((name) => `packages/transport/${name}`);
+  allowed.push('packages/core', 'packages/protocol');
+  const imported = sources
+    .filter((path) => dirname(path) === allowed[0])
+    .flatMap((path) =>
+      Array.from(readFileSync(path, 'utf8').matchAll(/from '(\.[^']+)'/g), ([, specifier]) =>
+        posix.join(allowed[0], specifier),
+      ),
+    );
+  expect(imported.filter((path) => !allowed.includes(dirname(path)))).toEqual([]);
 });

@@ -1,5 +1,6 @@
 // What an HTTP, GraphQL or WebSocket gateway makes of a failed call, beside filters of its own.
 import { readFileSync } from 'node:fs';
+import { types } from 'node:util';
 import { runInThisContext } from 'node:vm';
 import { ApolloDriver } from '@nestjs/apollo';
 import {
@@ -7,6 +8,7 @@ import {
   Catch,
   Controller,
   Get,
+  HttpCode,
   HttpException,
   NotFoundException,
   Param,
@@ -14,18 +16,20 @@ import {
   UnauthorizedException,
   UseFilters,
 } from '@nestjs/common';
-import { APP_FILTER } from '@nestjs/core';
+import { APP_FILTER, HttpAdapterHost } from '@nestjs/core';
+import { ExternalContextCreator } from '@nestjs/core/helpers/external-context-creator.js';
 import { GraphQLModule, Query, Resolver } from '@nestjs/graphql';
 import { BaseRpcExceptionFilter, RpcException } from '@nestjs/microservices';
 import { FastifyAdapter } from '@nestjs/platform-fastify';
 import { SubscribeMessage, WebSocketGateway } from '@nestjs/websockets';
 import * as Sentry from '@sentry/nestjs';
 import { SentryGlobalFilter } from '@sentry/nestjs/setup';
-import { WireError, WireExceptionFilter } from 'nestwire';
+import { streamResponse, WireError, WireExceptionFilter } from 'nestwire';
 import { NEVER, throwError } from 'rxjs';
 import { io } from 'socket.io-client';
 import ts from 'typescript';
 import { describe, expect, onTestFinished, test } from 'vitest';
+import { SERVERS } from '../auth/graphql-app.js';
 import {
   clientOf,
   controllerOf,
@@ -35,16 +39,19 @@ import {
   startProvider,
   TestClient,
 } from '../support/apps.js';
+import { NEST_MAJOR } from '../support/nest.js';
 import { freePort, HOST } from '../support/ports.js';
-import { until } from '../support/waiting.js';
+import { errorOf, until } from '../support/waiting.js';
 
 const fail = (error: unknown) => () => Promise.reject(error);
+const INVALID = { statusCode: 422, message: 'Invalid', errors: [{ rule: 1 }], path: ['body'] };
 const HANDLERS = {
   crash: fail(new Error('hunter2')),
   leak: fail(new RpcException('hunter2')),
   missing: fail(new NotFoundException()),
   refuse: fail(new UnauthorizedException('Sign in')),
   slow: () => NEVER,
+  invalid: fail(new RpcException(INVALID)),
 };
 
 @Controller()
@@ -101,6 +108,38 @@ describe.each([
       expect(await answers[1]).toEqual(await answers[0]);
     }
   });
+
+  test.each([
+    ['returned', 200],
+    ['returned-as-conflict', 409],
+    ['replied', 410],
+    ['wrapped', 411],
+  ])(
+    'a failed call that is %s is the body, before and after other errors',
+    async (path, status) => {
+      const { client } = await startHandlers(HANDLERS);
+      @Controller()
+      class Bodies {
+        constructor(private readonly http: HttpAdapterHost) {}
+        @Get('returned') returned() {
+          return client.failure('invalid');
+        }
+        @Get('returned-as-conflict') @HttpCode(409) conflict() {
+          return client.failure('invalid');
+        }
+        @Get('replied') async replied(@Res() response: any) {
+          this.http.httpAdapter.reply(response, await client.failure('invalid'), 410);
+        }
+        @Get('wrapped') async wrapped() {
+          throw new HttpException(await client.failure('invalid'), 411);
+        }
+      }
+      const { request } = await startHttp({ controllers: [Bodies] }, undefined, adapter());
+      expect(await request(`/${path}`)).toMatchObject({ status, body: INVALID });
+      expect((await request('/no-such-route')).status).toBe(404);
+      expect(await request(`/${path}`)).toMatchObject({ status, body: INVALID });
+    },
+  );
 
   test('a filter that is meant for messages does not leave the request hanging', async () => {
     @Catch(RpcException)
@@ -160,6 +199,102 @@ test("an application's own filter finds a number in status", async () => {
   const { request } = await startHttp(gatewayTo(client), (app) => app.useGlobalFilters(filter));
   expect(await request('/call/crash')).toMatchObject({ status: 500, body: { own: true } });
 });
+
+test('an HTTP request leaves the error as it was, and its filter gets all of it', async () => {
+  const { client } = await startHandlers(HANDLERS);
+  const error = await client.failure('crash');
+  let given: any;
+  @Controller()
+  class Cached {
+    @Get('bare') bare() {
+      throw error;
+    }
+    @Get('filtered')
+    @UseFilters({ catch: (seen: unknown) => ((given = seen), seen) })
+    filtered() {
+      throw error;
+    }
+  }
+  const { request } = await startHttp({ controllers: [Cached] });
+  const before = JSON.stringify(error);
+  expect((await request('/filtered')).body).toEqual((await request('/bare')).body);
+  expect([error.status, JSON.stringify(error)]).toEqual(['error', before]);
+  expect([given instanceof WireError, types.isNativeError(given)]).toEqual([true, true]);
+  const { message, stack, address, details } = error;
+  expect(given).toMatchObject({ status: 500, message, stack, address, details });
+  expect(given.getError()).toEqual(error.getError());
+});
+
+test('wrapping an error once does not send its added fields when it is later thrown bare', async () => {
+  const inner = await startHandlers(HANDLERS);
+  const error = Object.assign(await inner.client.failure('invalid'), { note: 'for the log' });
+  const { client } = await startHandlers({
+    wrapped: fail(new RpcException(error)),
+    bare: fail(error),
+  });
+  expect((await client.failure('wrapped')).details).toEqual({ ...INVALID, note: 'for the log' });
+  expect((await client.failure('bare')).details).toEqual(INVALID);
+});
+
+describe.each(SERVERS)('under $name', ({ adapter, driver }) => {
+  async function resolveWith(error: WireError, filter: (error: any) => unknown) {
+    @Resolver()
+    class Fields {
+      @Query('item') @UseFilters({ catch: filter }) item() {
+        throw error;
+      }
+    }
+    const typeDefs = 'type Query { item: String }';
+    const imports = [GraphQLModule.forRoot<any>({ driver: driver.driver, typeDefs })];
+    const { request } = await startHttp({ imports, providers: [Fields] }, undefined, adapter());
+    const headers = { 'content-type': 'application/json' };
+    return (await request('/graphql', { method: 'POST', headers, body: '{"query":"{item}"}' }))
+      .body;
+  }
+
+  test.each<[string, (error: unknown) => unknown]>([
+    ['returns it', (error) => error],
+    ['leaves it to Nest', () => undefined],
+    ['returns it later', (error) => new Promise((resolve) => setImmediate(resolve, error))],
+    ['rejects with it', (error) => new Promise((_, reject) => setImmediate(reject, error))],
+  ])("the error keeps a handler's fields, unseen by GraphQL, if a filter %s", async (_, filter) => {
+    const error = await (await startHandlers(HANDLERS)).client.failure('invalid');
+    let given: unknown;
+    const body = await resolveWith(error, (seen) => filter((given = seen)));
+    expect(body.errors).toMatchObject([{ message: 'Invalid', path: ['item'] }]);
+    expect(given).toBe(error);
+    expect(error).toMatchObject(INVALID);
+  });
+
+  // Before Nest 12, Apollo's driver sends `error.response`, which is the body as it arrived.
+  test.runIf(NEST_MAJOR >= 12)(
+    'a field that the app has cleared is not in the answer',
+    async () => {
+      const error = await (await startHandlers(HANDLERS)).client.failure('invalid');
+      const body = await resolveWith(error, (seen) => Object.assign(seen, { errors: undefined }));
+      expect(JSON.stringify(body)).toMatch(/^(?!.*rule).*Invalid/);
+    },
+  );
+});
+
+test.each([['text'], [7], [{ raw: null }], [{ destroyed: true }]])(
+  "another library's handler that is given %j can stream, and keeps a failed call whole",
+  async (second) => {
+    const { client } = await startHandlers({ ...HANDLERS, one: () => 1 });
+    const error = await client.failure('invalid');
+    class Jobs {
+      async run() {
+        (await streamResponse(client.stream('one', 0))).getStream().destroy();
+        throw error;
+      }
+    }
+    const { app } = await startHttp({ providers: [Jobs] });
+    const jobs = app.get<any>(Jobs);
+    const run = app.get(ExternalContextCreator).create(jobs, jobs.run, 'run');
+    expect(await errorOf(run('job', second))).toBe(error);
+    expect(error).toMatchObject(INVALID);
+  },
+);
 
 test('a socket.io gateway with WireExceptionFilter still reports its error', async () => {
   @WebSocketGateway()

@@ -12,13 +12,9 @@ import {
 } from '../../core/index.js';
 import { CreditPool, RequestFlag } from '../../protocol/index.js';
 import { ambientCall } from '../ambient-call.js';
-import {
-  watchGatewayErrors,
-  watchResolverErrors,
-  watchRewrappedErrors,
-} from '../nest/gateway-errors.js';
 import { trackHttpResponses } from '../nest/http-response.js';
-import { delayShutdownFor, EVENT_FLUSH_MS, watchShutdown } from '../nest/shutdown-events.js';
+import { installPatches } from '../nest/install-patches.js';
+import { delayShutdownFor, EVENT_FLUSH_MS } from '../nest/shutdown-events.js';
 import { afterJson, type PatternInfo, REFLECTION_PATTERN } from '../pattern.js';
 import { transportError } from '../errors/wire-error.js';
 import { PortableClient } from '../nest/versions.js';
@@ -66,10 +62,7 @@ export class WireClient extends PortableClient {
     const config = resolveClientOptions(options);
     ambientCall.isWanted = true;
     ambientCall.forwardsTokens ||= config.forwardAuthorization;
-    watchGatewayErrors();
-    watchResolverErrors();
-    watchRewrappedErrors();
-    watchShutdown();
+    installPatches('WireClient');
     trackHttpResponses();
     this.site = {
       config,

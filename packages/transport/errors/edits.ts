@@ -1,16 +1,14 @@
-// On `Transport.TCP` a caught error is the handler's own object, so what an app changes or deletes on it
-// stays so when it is thrown on. A `WireError` has copies of those fields, and these functions follow them.
+// On `Transport.TCP` a caught error is the handler's own object. If a middle service runs
+// `delete error.card` and throws the error on, its caller never sees the card. A `WireError` has only
+// copies of the handler's fields, and what it sends on is `details`. So these functions compare the
+// fields with how they arrived, and make the same changes to `details`.
+import { type Fields, RECEIVED, type Received, receivedOf } from '../nest/failed-call.js';
 
-const RECEIVED = Symbol.for('nestwire.received-fields');
-
+/** A `WireError` has these of its own, and a handler may have thrown fields of the same names. */
 const OWN_NAMES = ['stack', 'address'];
-
-type Fields = Record<string, unknown>;
 
 interface Tracked {
   readonly details: unknown;
-  /** The error's enumerable fields when the app got it. */
-  readonly [RECEIVED]?: { readonly fields: Fields; isRewrapped: boolean };
 }
 
 export function isRecord(value: unknown): value is Fields {
@@ -22,33 +20,24 @@ export function isRecord(value: unknown): value is Fields {
   );
 }
 
+/** Notes the error's fields as they are, just before the app is given it. */
 export function trackEdits<Error extends Tracked>(error: Error): Error {
-  return Object.defineProperty(error, RECEIVED, {
-    value: { fields: { ...error }, isRewrapped: false },
-  });
-}
-
-/** Sets a field, which does not count as an edit. */
-export function setUnedited(error: Tracked, name: string, value: unknown): void {
-  Reflect.set(error, name, value);
-  const fields = error[RECEIVED]?.fields;
-  if (fields && name in fields) fields[name] = value;
-}
-
-/** Fields that an app has added go out only if it wraps the error. A bare one may have been annotated for a log. */
-export function markRewrapped<Error extends Tracked>(error: Error): Error {
-  if (error[RECEIVED]) error[RECEIVED].isRewrapped = true;
-  return error;
+  const received: Received = { fields: { ...(error as object) }, isRewrapped: false };
+  return Object.defineProperty(error, RECEIVED, { value: received });
 }
 
 /** The error's `details`, with the app's edits. */
 export function editedDetailsOf(error: Tracked): unknown {
-  const { details, [RECEIVED]: received } = error;
+  const { details } = error;
+  const received = receivedOf(error);
   if (!received || !isRecord(details)) return details;
   const now: Fields = { ...error };
+  // On a patch's copy of the error, a field that still shows the patch's value is no edit of the app's.
+  for (const [name, { real, shown }] of Object.entries(received.replaced ?? {}))
+    if (name in now && Object.is(now[name], shown)) now[name] = real;
   const names = Object.keys({ ...received.fields, ...(received.isRewrapped && now) });
   const changed = names.filter((name) => !Object.is(now[name], received.fields[name]));
-  // The error has its own by these names, and an app that clears one means the handler's too.
+  // An app that runs `delete error.stack` wants no stack sent on, so the handler's goes too.
   changed.push(
     ...OWN_NAMES.filter((name) => name in details && Reflect.get(error, name) === undefined),
   );

@@ -9,16 +9,18 @@ import {
   type Outcome,
   type WireErrorCode,
 } from '../../protocol/index.js';
-import { editedDetailsOf, markRewrapped } from './edits.js';
-import { isWrapped, markWrapped, publicBodyOf, SOURCE_ERROR, WireError } from './wire-error.js';
+import { asRewrapped, publicBodyOf } from '../nest/failed-call.js';
+import { editedDetailsOf } from './edits.js';
+import { isWrapped, markWrapped, SOURCE_ERROR, WireError } from './wire-error.js';
 
 const MASKED = 'Internal server error';
-/** Nest reports these two only by their text. */
+/** For a crash, and for a guard that returns false, Nest gives a transport only these texts. */
 const NEST_CODES = new Map<string, WireErrorCode>([
   [MASKED, 'INTERNAL'],
   ['Forbidden resource', 'PERMISSION_DENIED'],
 ]);
 
+/** What a caller is told of a crash, whose own message may hold secrets. */
 export function maskedError(): WireError {
   return new WireError({
     code: 'INTERNAL',
@@ -38,6 +40,7 @@ export function toWireError(thrown: unknown): WireError {
     PropertyKey,
     unknown
   >;
+  // A handler let a `WireError` through, and Nest's own filter has replaced it with its `getError()`.
   if (fields[SOURCE_ERROR] instanceof WireError) return fields[SOURCE_ERROR];
   const message = joinMessages(fields.message) ?? 'The handler failed.';
   const statusCode = isErrorStatus(fields.statusCode) ? fields.statusCode : undefined;
@@ -64,7 +67,10 @@ export function toFailure(error: WireError, outcome: Outcome, codec: Codec): Fai
   };
 }
 
-/** What Nest's own TCP server would send for what came out of the filters: its JSON. */
+/**
+ * For a stock client: the JSON of what came out of the filters, as Nest's own TCP server would send it.
+ * Undefined for a `WireError`, whose `details` are sent as they are to any client.
+ */
 export function stockDetailsOf(thrown: unknown): Failure['details'] {
   const isOwn = thrown instanceof WireError || SOURCE_ERROR in Object(thrown);
   return isOwn
@@ -88,7 +94,7 @@ export function bodyOf(exception: HttpException): object {
 function fromRpcException(exception: RpcException): WireError {
   const content = exception.getError();
   if (content instanceof WireError || SOURCE_ERROR in Object(content))
-    return markRewrapped(toWireError(content));
+    return asRewrapped(toWireError(content));
   return markWrapped(toWireError(content));
 }
 
@@ -100,7 +106,7 @@ function fromHttpException(exception: HttpException): WireError {
   return new WireError({ message, statusCode, details });
 }
 
-/** A ValidationPipe gives a list. */
+/** A `ValidationPipe` gives a list of messages, and an Error's `message` must be one text. */
 function joinMessages(message: unknown): string | undefined {
   const parts: unknown[] = [message].flat();
   return parts.length > 0 && parts.every((part) => typeof part === 'string')
@@ -114,7 +120,8 @@ function encodeDetails(callCodec: Codec, details: unknown): Failure['details'] {
   try {
     return { codec: codec.id, bytes: codec.encode(details, '', 'reply') };
   } catch {
-    // The status and the message are still worth delivering.
+    // The handler threw something that the codec refuses, such as a cycle. The caller still gets the
+    // status and the message.
     return undefined;
   }
 }

@@ -3,20 +3,20 @@ import { inspect } from 'node:util';
 import { RpcException } from '@nestjs/microservices';
 import { codeOfStatus, isErrorStatus, statusOfCode } from '../../core/index.js';
 import type { Outcome, WireErrorCode } from '../../protocol/index.js';
-import { countAsHttpException } from '../nest/exception-matching.js';
+import { BRAND, isFailedCall, PUBLIC_BODY, publicBodyOf } from '../nest/failed-call.js';
+import { installPatches } from '../nest/install-patches.js';
 import { editedDetailsOf, isRecord } from './edits.js';
 
-/** Marks a `WireError` from any copy of the package. */
-const BRAND = Symbol.for('nestwire.error');
 /** Under this key, `getError()`'s plain object keeps the error that it came from. */
 export const SOURCE_ERROR = Symbol.for('nestwire.source-error');
-/** Under this key an error that the transport made keeps the body for an HTTP client. */
-const PUBLIC_BODY = Symbol.for('nestwire.public-body');
 
 /** A handler's fields of these names are only in `details`, since the error has its own. */
 const SHADOWED = new Set('name code statusCode outcome pattern address details stack'.split(' '));
 
-/** A middle service that spreads an error sends these on, but they speak of its own call. */
+/**
+ * A middle service that throws `new RpcException({ ...error })` sends these among its fields. They
+ * describe the call that it made, so in the JSON they must not replace those of the caller's own call.
+ */
 const OF_THIS_HOP = new Set(['outcome', 'pattern']);
 
 export interface WireErrorInit {
@@ -37,6 +37,14 @@ export interface WireErrorInit {
  * What every failed call gives. A handler that lets one through passes on its status and message;
  * an HTTP controller that does so answers with its `statusCode`. It also has the fields of what the
  * handler threw, except those whose names it uses itself.
+ *
+ * @example
+ * try {
+ *   await firstValueFrom(client.send('payments.charge', charge));
+ * } catch (error) {
+ *   if (!(error instanceof WireError) || error.outcome !== 'not-run') throw error;
+ *   // The handler did not run, so nothing was charged, and the call can safely be made again.
+ * }
  */
 export class WireError extends RpcException {
   override readonly name: string = 'WireError';
@@ -57,7 +65,7 @@ export class WireError extends RpcException {
 
   constructor(init: WireErrorInit) {
     super(init.message);
-    countAsHttpException(isWireError);
+    installPatches('WireError');
     const statusCode = isErrorStatus(init.statusCode) ? init.statusCode : undefined;
     this.code = init.code ?? (statusCode ? codeOfStatus(statusCode) : 'UNKNOWN');
     this.statusCode = statusCode ?? statusOfCode(this.code);
@@ -70,7 +78,8 @@ export class WireError extends RpcException {
       ...(init.cause !== undefined && { cause: { value: init.cause } }),
     });
     const thrown = fieldsOf(init.details);
-    // Otherwise `details` is the body of an HttpException, whose status is the number.
+    // A handler that throws `new HttpException({ status: 'declined' }, 402)` sends that body as `details`.
+    // Its `status` is only a field of the body: the exception's own was 402, and so is this error's.
     const hasOwnStatus = this.statusCode === 500 || 'statusCode' in thrown;
     const status = hasOwnStatus ? thrown.status : undefined;
     Object.defineProperties(this, {
@@ -82,9 +91,10 @@ export class WireError extends RpcException {
       if (!(name in this) && !SHADOWED.has(name)) Reflect.set(this, name, value);
   }
 
+  /** Accepts an error from any copy of the package, as when an app loads both the ESM and the CommonJS build. */
   static override [Symbol.hasInstance](value: unknown): boolean {
     return this === WireError
-      ? isWireError(value)
+      ? isFailedCall(value)
       : Function.prototype[Symbol.hasInstance].call(this, value);
   }
 
@@ -115,7 +125,10 @@ export class WireError extends RpcException {
     return isBody ? details : (publicBodyOf(this) ?? { statusCode, message });
   }
 
-  /** Its enumerable fields, over which go those of the handler that it could not take, such as `code`. */
+  /**
+   * The error as a body: its enumerable fields. Where the handler threw a field whose name the error uses
+   * itself, such as `code: 'EMAIL_TAKEN'`, the JSON has the handler's value, as on `Transport.TCP`.
+   */
   toJSON(): object {
     const thrown = Object.entries(fieldsOf(editedDetailsOf(this)));
     const shadowed = thrown.filter(
@@ -136,7 +149,7 @@ export class WireError extends RpcException {
   }
 }
 
-/** Node heads an error with the name of its class. */
+/** Node prints an error under the name of its class, so the one that stands in for a log has the same name. */
 const LoggedError = class WireError extends Error {};
 
 function fieldsOf(thrown: unknown): Record<string, unknown> {
@@ -149,7 +162,11 @@ function statusOf(error: WireError): number {
   return statusCode === 500 && isErrorStatus(status) ? status : statusCode;
 }
 
-/** A failure that no handler threw. Its message names the pattern or a socket's error, which an HTTP client is not told. */
+/**
+ * A failure that no handler threw, such as a timeout. Its message names the pattern or a socket's error,
+ * which a gateway's HTTP client must not see. So it has a body of its own: `reason` for a caller's
+ * mistake, and only the status's name for an outage.
+ */
 export function transportError(init: WireErrorInit, reason: string): WireError {
   const error = new WireError(init);
   const { statusCode } = error;
@@ -158,11 +175,10 @@ export function transportError(init: WireErrorInit, reason: string): WireError {
   return Object.defineProperty(error, PUBLIC_BODY, { value: body });
 }
 
-export function publicBodyOf(error: WireError): object | undefined {
-  return (error as { [PUBLIC_BODY]?: object })[PUBLIC_BODY];
-}
-
-/** For an `RpcException` that a filter passed on whole: `Transport.TCP` gives its content as `error`. */
+/**
+ * A provider's filter has rethrown an `RpcException` itself, and not its `getError()`. `Transport.TCP`
+ * sends the exception's own fields then, so callers read the content from `error.error`.
+ */
 export function markWrapped(error: WireError): WireError {
   return Object.defineProperty(error, 'error', shownIfSet(error.details, undefined));
 }
@@ -175,11 +191,7 @@ function hidden(value: unknown): PropertyDescriptor {
   return { value, enumerable: false, writable: true, configurable: true };
 }
 
-/** Only what the handler gave is copied when the error is spread. */
+/** A value that the handler gave is enumerable, and a fallback is not, so `{ ...error }` has only the former. */
 function shownIfSet(value: unknown, fallback: unknown): PropertyDescriptor {
   return { ...hidden(value ?? fallback), enumerable: value !== undefined };
-}
-
-function isWireError(value: unknown): boolean {
-  return typeof value === 'object' && value !== null && BRAND in value;
 }

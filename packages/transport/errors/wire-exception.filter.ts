@@ -6,7 +6,8 @@ import {
   type HttpException,
 } from '@nestjs/common';
 import { type Observable, throwError } from 'rxjs';
-import { HttpExceptionInHandler, watchFilterSelection } from '../nest/exception-matching.js';
+import { HttpExceptionInHandler } from '../nest/exception-matching.js';
+import { installPatches } from '../nest/install-patches.js';
 import { bodyOf, toWireError } from './thrown-error.js';
 
 /** Express's response or Fastify's reply; in Fastify middleware, Node's own response. */
@@ -19,17 +20,22 @@ type HttpResponse = ServerResponse & {
  * Lets an `HttpException` from a message handler, or its pipes or guards, keep its status and body on
  * its way to the caller. Without it, Nest masks one as "Internal server error". Nest never picks this
  * filter for an HTTP request, a resolver or a socket.
+ *
+ * @example
+ * app.useGlobalFilters(new WireExceptionFilter());
+ * // A handler's `throw new NotFoundException()` now reaches its caller with `statusCode` 404.
  */
 @Catch(HttpExceptionInHandler)
 export class WireExceptionFilter implements ExceptionFilter<HttpException> {
   /** @internal */
   constructor() {
-    watchFilterSelection();
+    installPatches('WireExceptionFilter');
   }
 
   catch(exception: HttpException, host: ArgumentsHost): Observable<never> | undefined {
     if (host.getType() === 'rpc') return throwError(() => toWireError(exception).getError());
-    // What follows is for an application's own filter that calls this one.
+    // Nest never gets here by itself. An app's own catch-all filter may extend or call this one, though,
+    // and then an HTTP request must still be answered.
     if (host.getType() !== 'http') throw exception;
     const statusCode = exception.getStatus();
     const body = bodyOf(exception);

@@ -1,37 +1,36 @@
+// Nest decides what to do with an exception by `instanceof`. These patches steer two such decisions.
 import { HttpException } from '@nestjs/common';
-import { RpcExceptionsHandler } from '@nestjs/microservices/exceptions/rpc-exceptions-handler.js';
 import { processWide } from '../../core/index.js';
-import { patch } from './patch.js';
+import { isFailedCall } from './failed-call.js';
+import type { Around } from './patch.js';
 
 const selection = processWide('filter-selection', () => ({ isForMessage: false }));
 
 /**
- * Nest passes an error on only if it is an `RpcException` in a handler, and an `HttpException` in a
- * controller. A class can extend one of them, so the other is taught to recognise it.
+ * Nest passes an error on only if it is an `RpcException` in a message handler, and an `HttpException`
+ * in a controller. `WireError` can extend just one, so `instanceof HttpException` is taught to accept it.
+ * Subclasses inherit the patch, but a `WireError` is no `NotFoundException`.
  */
-export function countAsHttpException(isMeant: (value: unknown) => boolean): void {
-  patch<[unknown], boolean>(
-    HttpException,
-    Symbol.hasInstance,
-    (type, [value], hasInstance) =>
-      (type === HttpException && isMeant(value)) || hasInstance.call(type, value),
-  );
-}
+export const recogniseFailedCall: Around<[unknown], boolean> = (type, args, hasInstance) =>
+  (type === HttpException && isFailedCall(args[0])) || hasInstance.apply(type, args);
 
-/** For `@Catch`. Nest picks a filter by the exception alone; this matches only while it picks one for a message. */
+/**
+ * For `@Catch`. Nest picks a filter by the exception alone, so a global `@Catch(HttpException)` filter
+ * for messages would also take every HTTP route's errors from the app's own filters. This class matches
+ * an `HttpException` only while Nest is picking a filter for a message.
+ */
 export class HttpExceptionInHandler {
   static [Symbol.hasInstance](value: unknown): boolean {
     return selection.isForMessage && value instanceof HttpException;
   }
 }
 
-export function watchFilterSelection(): void {
-  patch(RpcExceptionsHandler.prototype, 'invokeCustomFilters', (handler, args, invoke) => {
-    selection.isForMessage = true;
-    try {
-      return invoke.apply(handler, args);
-    } finally {
-      selection.isForMessage = false;
-    }
-  });
-}
+/** Nest picks the filter synchronously, so a flag is enough to tell `HttpExceptionInHandler`. */
+export const selectFilterForMessage: Around<unknown[], unknown> = (handler, args, invoke) => {
+  selection.isForMessage = true;
+  try {
+    return invoke.apply(handler, args);
+  } finally {
+    selection.isForMessage = false;
+  }
+};

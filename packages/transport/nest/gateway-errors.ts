@@ -1,124 +1,165 @@
+// What happens to a failed call that an app lets through: in an HTTP route, a GraphQL resolver or a
+// message handler. Each patch passes any other error to Nest as it came, and none changes the error.
 import { type ArgumentsHost, HttpException, Logger } from '@nestjs/common';
 import { BaseExceptionFilter } from '@nestjs/core';
-import { ExceptionsHandler } from '@nestjs/core/exceptions/exceptions-handler.js';
-import { ExternalExceptionsHandler } from '@nestjs/core/exceptions/external-exceptions-handler.js';
-import { BaseRpcExceptionFilter, RpcException } from '@nestjs/microservices';
+import { RpcException } from '@nestjs/microservices';
 import { isObservable } from 'rxjs';
-import { ThrottledLog } from '../../core/index.js';
+import { isThenable, ThrottledLog } from '../../core/index.js';
 import { escapeControls, quote } from '../../protocol/index.js';
-import { markRewrapped, setUnedited } from '../errors/edits.js';
-import { publicBodyOf, WireError } from '../errors/wire-error.js';
-import { patch } from './patch.js';
+import {
+  asRewrapped,
+  type FailedCall,
+  isFailedCall,
+  publicBodyOf,
+  withFields,
+} from './failed-call.js';
+import { type Around, patch } from './patch.js';
 
 const MAX_REASON_CHARS = 500;
+/** GraphQL servers read these from any error, as if a `GraphQLError` had set them. */
 const GRAPHQL_FIELDS = ['path', 'errors', 'locations', 'nodes', 'source', 'positions'];
+
+type AroundCatch = Around<[exception: unknown, host: ArgumentsHost], unknown>;
 
 interface Filter {
   func(exception: unknown, host: ArgumentsHost): unknown;
 }
 
 const logger = new Logger('WireClient');
-const log = new ThrottledLog<WireError['code']>({ warn: (line) => logger.error(line) });
+const log = new ThrottledLog<FailedCall['code']>({ warn: (line) => logger.error(line) });
 
 /**
- * To Nest, a `WireError` in an HTTP controller is both an `HttpException` and an `RpcException`. So
- * Nest would not log an outage, and a filter that is meant for messages could leave the request
- * unanswered. This mends both, and changes nothing for any other error.
+ * An HTTP request has failed. To Nest, a `WireError` is both an `HttpException` and an `RpcException`.
+ * As the first it would not be logged, so an outage would leave no trace. As the second it is given to
+ * a global filter that is meant for messages, which never answers the request. This mends both.
  */
-export function watchGatewayErrors(): void {
-  const { prototype } = ExceptionsHandler;
-  patch<[unknown, ArgumentsHost], void>(prototype, 'next', (handler, [exception, host], next) => {
-    const { applicationRef } = handler as { applicationRef?: object };
-    if (applicationRef) sendAsPlainBody(applicationRef);
-    if (!(exception instanceof WireError)) return next.call(handler, exception, host);
-    // Here it stands for an HttpException, and filters take that one's `status` for a number.
-    if (typeof exception.status !== 'number')
-      setUnedited(exception, 'status', exception.statusCode);
-    if (exception.statusCode >= 500)
-      log.warn(
-        exception.code,
-        `An HTTP request got ${exception.statusCode}, because ${describeGatewayError(exception)}`,
-      );
-    const { filters } = handler as { filters: Filter[] };
-    const fallBack = (): void => {
-      const answer = (error: unknown): void =>
-        BaseExceptionFilter.prototype.catch.call(handler, error, host);
-      try {
-        answer(exception);
-      } catch (error) {
-        // As for a body that JSON cannot hold. Nothing above this would catch it.
-        answer(error);
-      }
-    };
-    const own = { filters: { value: filters.map((filter) => answering(filter, fallBack)) } };
-    next.call(Object.create(handler, own), exception, host);
-  });
-  // A handler's bare `status` may be that of another server, such as a 401 from its own upstream.
-  patch<[unknown, ArgumentsHost], void>(
-    BaseExceptionFilter.prototype,
-    'catch',
-    (filter, [error, host], answer) => {
-      if (!(error instanceof WireError) || error.getStatus() === error.statusCode)
-        return answer.call(filter, error, host);
-      const { statusCode, message } = error;
-      answer.call(filter, new HttpException({ statusCode, message }, statusCode), host);
-    },
+export const handleHttpError: AroundCatch = (handler, args, next) => {
+  // A filter may send a `WireError` that it finds inside another exception, even if no route has run.
+  sendFailedCallsAsJson(handler);
+  const [thrown, host] = args;
+  if (!isFailedCall(thrown)) return next.apply(handler, args);
+  const { code, statusCode } = thrown;
+  if (statusCode >= 500)
+    log.warn(code, `An HTTP request got ${statusCode}, because ${describeGatewayError(thrown)}`);
+  // Filters for `HttpException` call `response.status(error.status)`, but a handler's `status` is often 'error'.
+  const error =
+    typeof thrown.status === 'number' ? thrown : withFields(thrown, { status: statusCode });
+  const filters = (handler as { filters: Filter[] }).filters.map((filter) =>
+    withFallback(filter, () => answerAsNest(handler, error, host)),
   );
-}
+  // The handler serves all of a route's requests, so this one's filters go on a stand-in for it.
+  return next.call(Object.create(handler, { filters: { value: filters } }), error, host);
+};
 
-/** GraphQL servers take an error's `path` and `errors` for their own. A handler's stay in `details`. */
-export function watchResolverErrors(): void {
-  patch(ExternalExceptionsHandler.prototype, 'next', (handler, args, next) => {
-    const [error] = args;
-    try {
-      return next.apply(handler, args);
-    } finally {
-      if (error instanceof WireError)
-        for (const name of GRAPHQL_FIELDS) if (name in error) setUnedited(error, name, undefined);
-    }
-  });
-}
-
-/** Nest 12 masks an Error inside an `RpcException`. On `Transport.TCP` a failed call is no Error, and passes. */
-export function watchRewrappedErrors(): void {
-  patch<[unknown, ArgumentsHost], unknown>(
-    BaseRpcExceptionFilter.prototype,
-    'catch',
-    (filter, [error, host], answer) => {
-      const content: unknown = error instanceof RpcException && error.getError();
-      return answer.call(
-        filter,
-        content instanceof WireError ? markRewrapped(content) : error,
-        host,
-      );
-    },
-  );
-}
-
-/** For the same reason: Nest 12 and Fastify each replace a body that is an Error. */
-function sendAsPlainBody(adapter: object): void {
-  patch(adapter, 'reply', (self, [response, body, ...rest], reply) =>
-    reply.call(self, response, body instanceof WireError ? body.toJSON() : body, ...rest),
-  );
-}
-
-/** Over HTTP nothing reads the Observable that a filter for messages returns, or the error that one for GraphQL does. */
-function answering(filter: Filter, fallBack: () => void): Filter {
+/**
+ * Calls `fallBack` if the filter leaves the request unanswered. A filter for messages returns an
+ * Observable, and one for GraphQL returns an error. Over HTTP, most releases of Nest read neither.
+ */
+function withFallback(filter: Filter, fallBack: () => void): Filter {
   return {
     ...filter,
     func(exception, host): void {
       const response = host.getArgByIndex<{ headersSent?: boolean; sent?: boolean }>(1);
       void Promise.resolve(filter.func(exception, host)).then((result) => {
-        // A filter that also answers may do so a little later, as `res.render()` does.
-        if (isObservable(result) || result instanceof Error)
-          setImmediate(() => response.headersSent || response.sent || fallBack());
+        if (!isObservable(result) && !(result instanceof Error)) return;
+        // The filter may have begun an answer too, and `res.render()` sends its own a tick later.
+        setImmediate(() => {
+          if (!response.headersSent && !response.sent) fallBack();
+        });
       });
     },
   };
 }
 
-/** A handler's own message may quote a payload, so it is left out. */
-export function describeGatewayError(error: WireError): string {
+function answerAsNest(handler: object, error: FailedCall, host: ArgumentsHost): void {
+  try {
+    BaseExceptionFilter.prototype.catch.call(handler, error, host);
+  } catch (failure) {
+    // The body could not be sent, as when it holds a BigInt. This runs from `setImmediate`, where a
+    // throw would end the process, so the request gets a plain 500.
+    BaseExceptionFilter.prototype.catch.call(handler, failure, host);
+  }
+}
+
+/**
+ * Nest's own filter answers with `getStatus()`, which falls back on a handler's bare `status`. That may
+ * be another server's, as when a handler rethrows the 401 that its bank gave it. The gateway's client
+ * would then take its own token for bad, so only `statusCode` decides the answer.
+ */
+export const answerWithStatusCode: AroundCatch = (filter, args, answer) => {
+  const [error, host] = args;
+  if (!isFailedCall(error) || error.getStatus() === error.statusCode)
+    return answer.apply(filter, args);
+  const { statusCode, message } = error;
+  return answer.call(filter, new HttpException({ statusCode, message }, statusCode), host);
+};
+
+/** Nest sets a route's default status just before it runs the route, which may then return a `WireError`. */
+export const prepareRoute: Around<unknown[], unknown> = (controller, args, setStatus) => {
+  sendFailedCallsAsJson(controller);
+  return setStatus.apply(controller, args);
+};
+
+const patchedAdapters = new WeakSet<object>();
+
+/**
+ * On `Transport.TCP` a failed call gives a plain object, and apps use it as a body: they return it, or
+ * throw `new HttpException(error, 409)`. Nest 12 and Fastify each replace a body that is an Error.
+ * The adapter's class is in a package that nestwire does not import, so the instance is patched.
+ */
+function sendFailedCallsAsJson({ applicationRef: adapter }: { applicationRef?: object }): void {
+  if (!adapter || patchedAdapters.has(adapter)) return;
+  patchedAdapters.add(adapter);
+  patch('adapterReply', adapter, (self, args, reply) => {
+    const body = args[1];
+    return reply.apply(self, isFailedCall(body) ? args.with(1, body.toJSON()) : args);
+  });
+}
+
+/**
+ * A resolver has failed. If the handler threw `{ errors: [...] }`, Mercurius would report that list in
+ * place of the error, and graphql-js would take a `path` for the field's. So the app's filters get the
+ * error whole, and what comes out of them, now or later, goes to GraphQL without those fields.
+ * Other libraries' handlers, made with `ExternalContextCreator`, also fail through here.
+ */
+export const handleResolverError: AroundCatch = (handler, args, next) => {
+  const [error, host] = args;
+  if (!isFailedCall(error) || host.getType<string>() !== 'graphql')
+    return next.apply(handler, args);
+  const rethrow = (thrown: unknown): never => {
+    throw withoutGraphqlFields(thrown);
+  };
+  try {
+    const result = next.apply(handler, args);
+    return isThenable(result)
+      ? Promise.resolve(result).then(withoutGraphqlFields, rethrow)
+      : withoutGraphqlFields(result);
+  } catch (thrown) {
+    return rethrow(thrown);
+  }
+};
+
+function withoutGraphqlFields(value: unknown): unknown {
+  if (!isFailedCall(value)) return value;
+  const clashing = GRAPHQL_FIELDS.filter((name) => name in value);
+  if (clashing.length === 0) return value;
+  return withFields(value, Object.fromEntries(clashing.map((name) => [name, undefined])));
+}
+
+/**
+ * A message handler has thrown `new RpcException(error)`, the usual way to pass on a failed call. On
+ * `Transport.TCP` that error is a plain object, which Nest sends. Nest 12 masks one that is an Error.
+ */
+export const unwrapFailedCall: AroundCatch = (filter, args, answer) => {
+  const [error, host] = args;
+  const content: unknown = error instanceof RpcException ? error.getError() : undefined;
+  return isFailedCall(content)
+    ? answer.call(filter, asRewrapped(content), host)
+    : answer.apply(filter, args);
+};
+
+/** A failed call, for a gateway's log. A handler's own message may quote a payload, so it is left out. */
+export function describeGatewayError(error: FailedCall): string {
   const { code, outcome, pattern, address, message } = error;
   const call = pattern === undefined ? 'a call' : quote(pattern);
   const where = address === undefined ? '' : ` at ${address}`;

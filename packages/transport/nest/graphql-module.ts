@@ -42,7 +42,14 @@ const explorers = processWide(
   () => new WeakMap<object, { provider: { instance: unknown }; wrap: Wrap }[]>(),
 );
 
-/** One import of `GraphQLModule`. */
+/**
+ * One import of `GraphQLModule`. Nest runs no guard on a field or reference resolver unless the app asks
+ * for all its guards there, so `WireAuthModule` wraps those resolvers as Nest makes them.
+ *
+ * @example
+ * for (const module of GraphqlModule.allOf(modules))
+ *   module.wrapResolvers((resolver, source) => (needsGuard(source) ? guarded(resolver) : resolver));
+ */
 export class GraphqlModule {
   private constructor(
     private readonly modules: ModulesContainer,
@@ -55,12 +62,12 @@ export class GraphqlModule {
       .map((module) => new GraphqlModule(modules, module));
   }
 
-  /** It is there once the application has been created. */
+  /** What `forRoot` was given. Read it only once the app has been created, as `forRootAsync` makes it then. */
   get options(): GraphqlOptions {
     return this.module.providers.get(OPTIONS)!.instance as GraphqlOptions;
   }
 
-  /** It is there after `onModuleInit`. A federation gateway has none of its own. */
+  /** Undefined before `onModuleInit`, and in a federation gateway, where Nest's getter throws. */
   get schema(): unknown {
     const { instance } = this.providerWith('schema');
     try {
@@ -75,8 +82,9 @@ export class GraphqlModule {
     const provider = this.providerWith(CREATE_RESOLVER);
     explorers.set(this.modules, [...(explorers.get(this.modules) ?? []), { provider, wrap }]);
     const { prototype } = provider.metatype as Type<object>;
-    patch<Creation, Resolver>(prototype as object, CREATE_RESOLVER, (explorer, args, create) => {
+    patch<Creation, Resolver>('resolvers', prototype as object, (explorer, args, create) => {
       const resolver = create.apply(explorer, args);
+      // The patch is on the class, so it also sees apps in this process that have no `WireAuthModule`.
       const { modulesContainer } = explorer as { modulesContainer: object };
       const own = explorers
         .get(modulesContainer)
@@ -85,7 +93,7 @@ export class GraphqlModule {
     });
   }
 
-  /** By a member, and not by name, which a bundler may change. */
+  /** Finds a provider by a member of its class, and not by the class's name, which a bundler may change. */
   private providerWith(member: string): { metatype: unknown; instance: unknown } {
     for (const provider of this.module.providers.values())
       if (member in Object((provider.metatype as Type | null)?.prototype)) return provider;
@@ -109,7 +117,8 @@ function replace(
   const outer = wrap(resolver, source);
   if (outer === resolver) return resolver;
   copyMetadata(resolver, outer);
-  // A resolver with field middleware names its inner function, from which Nest may compose it anew.
+  // A resolver with field middleware keeps its inner function in its metadata. Nest may later build the
+  // field from that function and drop `outer`, so the inner one is wrapped too.
   for (const key of Reflect.getOwnMetadataKeys(outer) as unknown[]) {
     const parts = Reflect.getOwnMetadata(key, outer) as { resolve?: Resolver } | undefined;
     if (parts?.resolve)

@@ -1,17 +1,19 @@
+// Nest gives a transport each handler as a bare function, and tells it nothing else of the app. Two
+// patches watch Nest bind the handlers and start a transport, and note what `WireServer` needs to know.
 import type { Type } from '@nestjs/common';
 import type { ModulesContainer } from '@nestjs/core';
 import type { InterceptorsConsumer } from '@nestjs/core/interceptors/interceptors-consumer.js';
 import type { MessageHandler } from '@nestjs/microservices';
-import { ListenersController } from '@nestjs/microservices/listeners-controller.js';
+import type { ListenersController } from '@nestjs/microservices/listeners-controller.js';
 import { processWide } from '../../core/index.js';
-import { patch } from './patch.js';
+import type { Around } from './patch.js';
 
 type Controller = Parameters<ListenersController['registerPatternHandlers']>[0];
 
 /** What runs a handler's interceptors, or `'foreign'` if that belongs to another copy of Nest. */
 export type Pipeline = InterceptorsConsumer | 'foreign';
 
-/** Set while Nest is adding a controller's handlers. */
+/** Set while Nest is adding a controller's handlers, which it does synchronously. */
 const binding = processWide<{
   consumer?: InterceptorsConsumer;
   controller?: Controller;
@@ -25,10 +27,12 @@ export interface BoundMethod {
   readonly modules: ModulesContainer;
 }
 
+type Container = { getModules(): ModulesContainer };
+
 /** The private members of a `ListenersController`. */
 interface Binder {
   readonly contextCreator: { interceptorsConsumer: InterceptorsConsumer };
-  readonly container: { getModules(): ModulesContainer };
+  readonly container: Container;
   readonly metadataExplorer: {
     explore(
       instance: object,
@@ -36,49 +40,111 @@ interface Binder {
   };
 }
 
-type Transport = { readonly transportId?: unknown };
+/** The private members of a `NestMicroservice`. */
+export interface Microservice {
+  /** On Nest 10. */
+  readonly server?: Transport;
+  /** From Nest 11. */
+  readonly serverInstance?: Transport;
+  readonly container: Container;
+  readonly microserviceConfig?: { readonly options?: unknown };
+}
+
+export type Transport = { readonly transportId?: unknown };
+
+/** What Nest knew of a transport when it told it to listen. */
+export interface TransportSetup {
+  /** The `options` that stood beside its `strategy`, which Nest ignores. */
+  readonly options: unknown;
+  readonly modules: ModulesContainer;
+}
 
 /** The method by which a `WireServer`, of any copy of the package, is told when its app is ready. */
 export const AWAIT_APPLICATION: unique symbol = Symbol.for('nestwire.await-application');
 
+export type ForeignBindingListener = (transport: Transport) => void;
+
 const foreignListeners = processWide(
   'foreign-bindings',
-  () => new WeakMap<object, (transport: Transport) => void>(),
+  () => new WeakMap<object, ForeignBindingListener>(),
+);
+const setups = processWide('transport-setups', () => new WeakMap<Transport, TransportSetup>());
+/** By app: the transports that either patch has seen. */
+const seenTransports = processWide(
+  'seen-transports',
+  () => new WeakMap<ModulesContainer, Set<Transport>>(),
 );
 
-/** Calls `listener` when Nest gives a controller's handlers to a transport that is not nestwire. */
-export function onForeignBinding(
+export function setForeignBindingListener(
   controller: object,
-  listener: (transport: Transport) => void,
+  listener: ForeignBindingListener,
 ): void {
-  watchHandlerBinding();
   foreignListeners.set(controller, listener);
 }
 
-/** Nest shows a transport nothing of the app, except in passing as it binds the handlers. */
-export function watchHandlerBinding(): void {
-  const { prototype } = ListenersController;
-  patch<[Controller, Transport], void>(
-    prototype,
-    'registerPatternHandlers',
-    (self, args, register) => {
-      binding.consumer = (self as Binder).contextCreator.interceptorsConsumer;
-      const [controller, transport] = args;
-      binding.controller = controller;
-      let methods: BoundMethod[] | undefined;
-      binding.nextMethod = () =>
-        (methods ??= methodsOf(self as Binder, controller, transport)).shift();
-      if (!(AWAIT_APPLICATION in transport)) foreignListeners.get(controller)?.(transport);
-      try {
-        register.apply(self, args);
-      } finally {
-        binding.consumer = binding.controller = binding.nextMethod = undefined;
-      }
-    },
-  );
+/** Nest is about to call the transport's `addHandler` for each handler of one controller. */
+export const watchBinding: Around<[Controller, Transport], unknown> = (self, args, register) => {
+  const binder = self as Binder;
+  const [controller, transport] = args;
+  noteTransport(binder.container.getModules(), transport);
+  if (!(AWAIT_APPLICATION in transport)) foreignListeners.get(controller)?.(transport);
+  let methods: BoundMethod[] | undefined;
+  binding.consumer = binder.contextCreator.interceptorsConsumer;
+  binding.controller = controller;
+  binding.nextMethod = () => {
+    methods ??= methodsOf(binder, controller, transport);
+    return methods.shift();
+  };
+  try {
+    return register.apply(self, args);
+  } finally {
+    binding.consumer = undefined;
+    binding.controller = undefined;
+    binding.nextMethod = undefined;
+  }
+};
+
+/** Nest is about to call the transport's `listen`. */
+export const watchListen: Around<unknown[], unknown> = (self, args, listen) => {
+  const microservice = self as Microservice;
+  const transport = transportOf(microservice);
+  if (transport) {
+    const modules = microservice.container.getModules();
+    noteTransport(modules, transport);
+    setups.set(transport, { options: microservice.microserviceConfig?.options, modules });
+  }
+  return listen.apply(self, args);
+};
+
+export function transportOf(microservice: Microservice): Transport | undefined {
+  return microservice.serverInstance ?? microservice.server;
 }
 
-/** One for each handler, in the order in which Nest adds them. */
+/** Undefined if the transport was not started by the copy of Nest that nestwire imports. */
+export function setupOf(transport: Transport): TransportSetup | undefined {
+  return setups.get(transport);
+}
+
+/**
+ * An app's transports. From Nest 11.1.4 the app lists them. Before that, only those are known that
+ * have been bound or started since the process made its first `WireServer`.
+ */
+export function transportsOf(modules: ModulesContainer): Transport[] {
+  const transports = new Set(seenTransports.get(modules));
+  if (typeof modules.getRpcTargetRegistry === 'function') {
+    // The registry replays what it holds during `subscribe`.
+    const registry = modules.getRpcTargetRegistry<Transport>();
+    registry.subscribe((transport) => transports.add(transport)).unsubscribe();
+  }
+  return [...transports];
+}
+
+function noteTransport(modules: ModulesContainer, transport: Transport): void {
+  const seen = seenTransports.get(modules) ?? new Set();
+  seenTransports.set(modules, seen.add(transport));
+}
+
+/** One for each handler that Nest will give the transport, in the order in which it will. */
 function methodsOf(
   binder: Binder,
   { instance }: Controller,
@@ -95,18 +161,19 @@ function methodsOf(
     );
 }
 
-/** The method of the handler that is being added. Call it for every handler of a controller, or for none. */
+/**
+ * The method of the handler that is being added. Each call moves on to the next handler, so call it
+ * for every handler of a controller, or for none.
+ */
 export function takeBoundMethod(): BoundMethod | undefined {
   return binding.nextMethod?.();
 }
 
-/** For the handler that is being added. Undefined if that is done by hand, and so has no pipeline. */
+/** For the handler that is being added. Undefined if the app calls `addHandler` itself, and so has no pipeline. */
 export function pipelineOfBound(): Pipeline | undefined {
-  // Another copy's `ListenersController` shows nowhere but on the stack.
-  return (
-    binding.consumer ??
-    (new Error().stack?.includes('registerPatternHandlers') ? 'foreign' : undefined)
-  );
+  if (binding.consumer) return binding.consumer;
+  // A second copy of Nest has an unpatched `ListenersController`, which shows nowhere but on the stack.
+  return new Error().stack?.includes('registerPatternHandlers') ? 'foreign' : undefined;
 }
 
 /** `Class.method`, for a method of the controller that is being bound. */
@@ -117,8 +184,10 @@ export function nameOfBound(methodKey: string | symbol): string | undefined {
 }
 
 /**
- * Each handler of an event calls the next, and joins its result to its own. Before Nest 12 one that
- * fails unsubscribes the rest. So `take` may take a later handler's result away, by returning true.
+ * Wraps an event's second or later handler. Nest chains an event's handlers by their `next`: each calls
+ * the following one, and joins that one's result to its own. Before Nest 12, if the first handler
+ * fails, the join unsubscribes from the second while it is still working. So `take` is offered the
+ * result first. If it returns true, it follows the result itself, and Nest is given nothing to join.
  */
 export function detachable(
   handler: MessageHandler,
@@ -128,6 +197,7 @@ export function detachable(
     const result = handler(...args);
     return take(args.at(-1), result) ? undefined : result;
   };
+  // Nest sets `next` on the wrapper, but its own handler reads it from itself.
   return Object.defineProperty(link, 'next', {
     get: () => handler.next,
     set(next: MessageHandler) {

@@ -1,18 +1,26 @@
+// The patch on `InterceptorsConsumer.intercept`, the one function that Nest gives both a handler's
+// arguments and its method. From outside Nest's pipeline an interceptor can hide the method: a timeout
+// answers while it is still working, and a queue starts it late, in another request's async context.
 import type { NestInterceptor } from '@nestjs/common';
 import { InterceptorsConsumer } from '@nestjs/core/interceptors/interceptors-consumer.js';
-import { RpcContextCreator } from '@nestjs/microservices/context/rpc-context-creator.js';
 import { isObservable, of } from 'rxjs';
 import { processWide } from '../../core/index.js';
-import { patch, patchOn } from './patch.js';
+import { type Around, patch, patchOn } from './patch.js';
 
 /** Runs a handler's pipes and then its method. It resolves to the result, with any thenable awaited. */
 export type Method = () => Promise<unknown>;
 
 type Intercept = InterceptorsConsumer['intercept'];
 
-const watched = new WeakSet<object>();
+const watchedMethods = new WeakSet<object>();
 
-/** A handler's interceptors, for one call. */
+/**
+ * A handler's interceptors, for one call. A hook that takes the call over uses this to have Nest run
+ * them around a method of the hook's own, which can then see the real one start and end.
+ *
+ * @example
+ * interceptors.run(() => method().finally(() => console.log('The method has ended.')));
+ */
 export class Interceptors {
   constructor(
     private readonly consumer: InterceptorsConsumer,
@@ -39,21 +47,25 @@ export class Interceptors {
   }
 
   /**
-   * From now on `onEnter` is called whenever Nest enters this handler. Nest runs the pipes and the method
-   * as one step, so nothing else tells a pipe's error from the method's.
+   * From now on `onEnter` is called whenever Nest enters this handler's method, for any call. A `Method`
+   * runs the pipes and the method as one step, so its rejection does not say whether a pipe refused the
+   * payload or the method failed. Nest enters the method by `callback.apply`, which is what is patched.
    */
   watchEntries(onEnter: () => void): void {
-    if (watched.has(this.given[3])) return;
-    watched.add(this.given[3]);
-    patch(
-      this.given[3],
-      'apply',
-      (callback, args, apply) => (onEnter(), apply.apply(callback, args)),
-    );
+    const [, , , callback] = this.given;
+    if (watchedMethods.has(callback)) return;
+    watchedMethods.add(callback);
+    patch('methodEntry', callback, (self, args, apply) => {
+      onEnter();
+      return apply.apply(self, args);
+    });
   }
 }
 
-/** Takes a handler over once its guards have passed. It returns undefined to leave it to Nest. */
+/**
+ * Takes a call over once its guards have passed, or returns undefined to leave it to Nest.
+ * `interceptors` is undefined for a handler that has none.
+ */
 export type InterceptorHook = (
   type: string | undefined,
   args: unknown[],
@@ -63,51 +75,48 @@ export type InterceptorHook = (
 
 type RouteWrapper = (args: unknown[], method: Method) => Method;
 
-const hooks = processWide<{ rpc?: InterceptorHook; other?: InterceptorHook; route?: RouteWrapper }>(
-  'hooks',
-  () => ({}),
-);
+/** The first copy of the package to set one of these serves the others too. */
+const hooks = processWide<{
+  rpc?: InterceptorHook;
+  other?: InterceptorHook;
+  route?: RouteWrapper;
+  isNotifierUnread?: (context: unknown) => boolean;
+}>('hooks', () => ({}));
 
-/**
- * Wraps the one function that Nest gives both a handler's arguments and its method. From outside
- * Nest's pipeline an interceptor can hide the method: a timeout answers while it is still working,
- * and a queue starts it late, in another request's async context.
- *
- * There is one hook for message handlers, and one for all other kinds. Its `interceptors` is
- * undefined for a handler that has none.
- */
-export function hookInterceptors(kind: 'rpc' | 'other', hook: InterceptorHook): void {
+export function setInterceptorHook(kind: 'rpc' | 'other', hook: InterceptorHook): void {
   hooks[kind] ??= hook;
-  install();
 }
 
 /** Replaces the method of each HTTP route, inside its interceptors. */
 export function wrapRouteHandlers(wrapper: RouteWrapper): void {
   hooks.route ??= wrapper;
-  install();
 }
 
-function install(): void {
-  patch<Parameters<Intercept>, Promise<unknown>>(
-    InterceptorsConsumer.prototype,
-    'intercept',
-    (consumer, given, intercept) => {
-      if (given[5] === 'http' && hooks.route && given[1][1])
-        given[4] = hooks.route(given[1], given[4]);
-      const [list, args, , , method, type] = given;
-      const interceptors = list?.length
-        ? new Interceptors(consumer as InterceptorsConsumer, intercept, given)
-        : undefined;
-      const taken = (type === 'rpc' ? hooks.rpc : hooks.other)?.(type, args, method, interceptors);
-      if (!taken) return intercept.apply(consumer, given);
-      // Another library's wrapper may count on Nest's rule that interceptors give an Observable.
-      const isWrapped = interceptors && (consumer as InterceptorsConsumer).intercept !== own;
-      return isWrapped
-        ? taken.then((result) => (isObservable(result) ? result : of(result)))
-        : taken;
-    },
-  );
-  const own = patchOn(InterceptorsConsumer.prototype, 'intercept')!.method;
+export const offerToHooks: Around<Parameters<Intercept>, Promise<unknown>> = (
+  self,
+  given,
+  intercept,
+) => {
+  const consumer = self as InterceptorsConsumer;
+  if (given[5] === 'http' && hooks.route) given[4] = hooks.route(given[1], given[4]);
+  const [list, args, , , method, type] = given;
+  const hook = type === 'rpc' ? hooks.rpc : hooks.other;
+  const interceptors =
+    hook && list?.length ? new Interceptors(consumer, intercept, given) : undefined;
+  const taken = hook?.(type, args, method, interceptors);
+  if (!taken) return intercept.apply(consumer, given);
+  // A hook may resolve to a plain value, as for a replay. For a handler with interceptors Nest always
+  // gives an Observable, and another library's wrapper around this patch may call `pipe` on it.
+  return interceptors && isWrapped(consumer)
+    ? taken.then((result) => (isObservable(result) ? result : of(result)))
+    : taken;
+};
+
+let ownIntercept: unknown;
+
+function isWrapped(consumer: InterceptorsConsumer): boolean {
+  ownIntercept ??= patchOn(InterceptorsConsumer.prototype, 'intercept')?.method;
+  return consumer.intercept !== ownIntercept;
 }
 
 /**
@@ -115,9 +124,8 @@ function install(): void {
  * read. That holds the whole call until a full collection, so it is left out where `isUnread` says so.
  */
 export function skipObservableNotifier(isUnread: (context: unknown) => boolean): void {
-  const name = 'attachHandlerObservableNotifier';
-  if (name in RpcContextCreator.prototype)
-    patch(RpcContextCreator.prototype, name, (creator, args, attach) =>
-      isUnread(args[0]) ? undefined : attach.apply(creator, args),
-    );
+  hooks.isNotifierUnread ??= isUnread;
 }
+
+export const skipUnreadNotifier: Around<[context: unknown], unknown> = (creator, args, attach) =>
+  hooks.isNotifierUnread?.(args[0]) ? undefined : attach.apply(creator, args);

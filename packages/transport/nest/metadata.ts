@@ -1,7 +1,7 @@
 import type { ExecutionContext, Type } from '@nestjs/common';
 import type { ModulesContainer } from '@nestjs/core';
 import { ExecutionContextHost } from '@nestjs/core/helpers/execution-context-host.js';
-import { patch } from './patch.js';
+import { type Around, patch } from './patch.js';
 
 /** The keys under which Nest's decorators keep their metadata. Its packages do not export them. */
 export const NestKey = {
@@ -66,7 +66,7 @@ export function copyMetadata(method: CallableFunction, standIn: object): void {
   });
 }
 
-/** Runs `first` ahead of a lifecycle hook of the application's own class, which need not have that hook. */
+/** Runs `first` ahead of a gateway's `handleConnection` or `afterInit`. A class that lacks the hook gets one. */
 export function prependHook(
   type: Type,
   name: string,
@@ -74,10 +74,10 @@ export function prependHook(
 ): void {
   const prototype = type.prototype as Partial<Record<string, CallableFunction>>;
   const own = prototype[name];
-  patch(
-    prototype,
-    name,
-    (self, args, hook) => (first(self, ...args), own && hook.apply(self, args)),
-  );
+  const runBoth: Around<unknown[], unknown> = (self, args, hook) => {
+    first(self, ...args);
+    return own ? hook.apply(self, args) : undefined;
+  };
+  patch('gatewayHooks', prototype, runBoth, [name]);
   if (own) copyMetadata(own, prototype[name]!);
 }

@@ -1,60 +1,76 @@
-type Original<Args extends unknown[], Result> = (this: unknown, ...args: Args) => Result;
+import { processWide } from '../../core/index.js';
+import { type MethodKey, PATCHES, type PatchId } from './patch-table.js';
 
-/** Counts the calls that reach a patch, which is how the start-up check sees that it is in effect. */
-interface Patch {
+export type Original<Args extends unknown[], Result> = (this: unknown, ...args: Args) => Result;
+
+/** Runs in place of a method. It gets the method's `this` and arguments, and the function that it has replaced. */
+export type Around<Args extends unknown[], Result> = (
+  self: object,
+  args: Args,
+  original: Original<Args, Result>,
+) => Result;
+
+/** Kept on the patched object itself, where every copy of the package finds it. */
+interface Installed {
   readonly method: unknown;
+  /** How many calls have reached the patch, which is how the start-up check sees that it still runs. */
   calls: number;
 }
 
-/** The patch that any copy of the package has put on a method. */
-export function patchOn(target: object, key: string | symbol): Patch | undefined {
-  return Object.getOwnPropertyDescriptor(target, markOf(key))?.value as Patch | undefined;
+/** The targets that the table cannot name, of the patches that the start-up check covers. */
+const foundTargets = processWide('patch-targets', () => new Map<PatchId, object>());
+
+export function targetOf(id: PatchId): object | undefined {
+  return PATCHES[id].target ?? foundTargets.get(id);
 }
 
-/** Puts `around` in front of a method. Returns false, and changes nothing, if it has a patch already. */
-export function patch<Args extends unknown[], Result>(
-  target: object,
-  key: string | symbol,
-  around: (self: object, args: Args, original: Original<Args, Result>) => Result,
-): boolean {
-  if (patchOn(target, key)) return false;
-  // Not by plain reading and assignment: an application is a Proxy that intercepts both.
-  const original = (Object.getOwnPropertyDescriptor(target, key)?.value ??
-    Reflect.get(Object.getPrototypeOf(target) as object, key)) as Original<Args, Result>;
-  const state: Patch = { method: patched, calls: 0 };
-  function patched(this: object, ...args: Args): Result {
-    state.calls++;
-    return around(this, args, original);
-  }
-  Object.defineProperties(target, {
-    [markOf(key)]: { value: state },
-    [key]: { value: patched, configurable: true, writable: true },
-  });
-  return true;
+/** The patch that any copy of the package has put on a method. */
+export function patchOn(target: object, key: MethodKey): Installed | undefined {
+  return Object.getOwnPropertyDescriptor(target, markOf(key))?.value as Installed | undefined;
 }
 
 /**
- * Whether a patch on `target` no longer runs when `key` is called on `subject`. Another library's
- * wrapper may or may not call it, which only `exercise`, a harmless call, can show.
+ * Puts `around` in front of the methods that a row of the table names. A method that has a patch
+ * already keeps it, so the ESM and CommonJS copies of the package do not both act on one call.
+ *
+ * @example
+ * patch('appDestroy', app, async (self, args, destroy) => {
+ *   await server.close();
+ *   await destroy.apply(self, args);
+ * });
  */
-export async function isBypassed(
+export function patch<Args extends unknown[], Result>(
+  id: PatchId,
   target: object,
-  key: string | symbol,
-  exercise: () => unknown,
-  subject: object = target,
-): Promise<boolean> {
-  const state = patchOn(target, key);
-  if (!state || Reflect.get(subject, key) === state.method) return false;
-  const { calls } = state;
-  try {
-    await exercise();
-  } catch {
-    // The wrapper expected a real call, so this has shown nothing.
-    return false;
-  }
-  return state.calls === calls;
+  around: Around<Args, Result>,
+  methods: readonly MethodKey[] = PATCHES[id].methods,
+): void {
+  if (PATCHES[id].exercises && !PATCHES[id].target) foundTargets.set(id, target);
+  for (const key of methods) if (!patchOn(target, key)) wrap(target, key, around);
 }
 
-function markOf(key: string | symbol): symbol {
+function wrap<Args extends unknown[], Result>(
+  target: object,
+  key: MethodKey,
+  around: Around<Args, Result>,
+): void {
+  // A Nest application is a Proxy that intercepts plain reads and assignments, so this uses descriptors.
+  const own: unknown = Object.getOwnPropertyDescriptor(target, key)?.value;
+  const parent = Object.getPrototypeOf(target) as object;
+  const installed: Installed = { method: patched, calls: 0 };
+  function patched(this: object, ...args: Args): Result {
+    installed.calls++;
+    // An inherited method is looked up each time. Otherwise a patch on one HTTP adapter would hide
+    // the wrapper that another library later puts on the adapter's class.
+    const original: unknown = own ?? Reflect.get(parent, key);
+    return around(this, args, original as Original<Args, Result>);
+  }
+  Object.defineProperties(target, {
+    [markOf(key)]: { value: installed },
+    [key]: { value: patched, configurable: true, writable: true },
+  });
+}
+
+function markOf(key: MethodKey): symbol {
   return Symbol.for(`nestwire.patch.${String(key)}`);
 }

@@ -1,5 +1,6 @@
 // What differs between the supported releases of Nest: 10.4, 11 and 12. The rest of the package is
 // written for the newest, and this file supplies what older ones lack.
+import { Logger } from '@nestjs/common';
 import {
   type BaseRpcContext,
   ClientProxy,
@@ -8,6 +9,7 @@ import {
   type Transport,
 } from '@nestjs/microservices';
 import { distinctUntilChanged, type Observable, ReplaySubject } from 'rxjs';
+import { warnOfLostPatches } from './start-up-check.js';
 
 export type WireStatus = 'connected' | 'disconnected';
 
@@ -57,5 +59,15 @@ export abstract class PortableClient extends ClientProxy {
   /** The hook sees each packet before it is sent; what it puts in `metadata` becomes headers. It may be async. */
   override setOnDispatchHook(hook: (packet: ReadPacket) => unknown): void {
     this.dispatchHook = hook;
+  }
+
+  /**
+   * Nest calls this on a client that is a provider, as those of `ClientsModule` and `WireModule` are.
+   * In an app with no `WireServer`, it is the one moment at which other libraries have been set up,
+   * and no request has yet been served.
+   * @internal
+   */
+  onApplicationBootstrap(): Promise<void> {
+    return warnOfLostPatches(new Logger('WireClient'));
   }
 }

@@ -1,7 +1,11 @@
-import { hookInterceptors, skipObservableNotifier } from '../nest/interceptor-hook.js';
+import { hookInterceptors } from '../nest/install-patches.js';
+import { skipObservableNotifier } from '../nest/interceptor-hook.js';
 import { callOf } from './wire-context.js';
 
-/** Lets the server see each handler's method start and end. It does nothing for other transports. */
+/**
+ * Installs the server's patches, by which it sees each handler's method start and end. A message from
+ * another transport has no call behind its context, so it is left to Nest.
+ */
 export function installMethodHook(): void {
   skipObservableNotifier((context) => callOf(context) !== undefined);
   hookInterceptors('rpc', (_type, args, method, interceptors) => {

@@ -12,22 +12,10 @@ import {
   type Repeater,
 } from '../../core/index.js';
 import { type Failure, mayHaveRun } from '../../protocol/index.js';
-import { ambientCall } from '../ambient-call.js';
 import { Deduplicator } from '../once/deduplicator.js';
 import { checkStore } from '../once/store-check.js';
-import {
-  AWAIT_APPLICATION,
-  detachable,
-  nameOfBound,
-  type Pipeline,
-  pipelineOfBound,
-  takeBoundMethod,
-  watchHandlerBinding,
-} from '../nest/handler-binding.js';
-import { checkErrorPatches, checkHook } from '../nest/start-up-check.js';
+import { AWAIT_APPLICATION, type Pipeline, pipelineOfBound } from '../nest/handler-binding.js';
 import { forgetKey, type ForgetKeyOptions } from '../once/keys/forget-key.js';
-import type { KeyPolicy } from '../once/keys/key-policy.js';
-import { callOf } from '../pipeline/wire-context.js';
 import { PortableServer } from '../nest/versions.js';
 import { advertisedAddress } from './advertised-address.js';
 import { Dispatcher } from './dispatcher.js';
@@ -36,15 +24,31 @@ import { Listener } from './listener.js';
 import { installMethodHook } from '../pipeline/method-hook.js';
 import { afterJson } from '../pattern.js';
 import { reflectionOf } from './reflection.js';
-import { regExpIn, Routes } from './routes.js';
+import { Routes } from './routes.js';
 import { ServerLog } from './server-log.js';
 import {
   resolveServerOptions,
   type ServerConfig,
   type WireServerOptions,
 } from './server-options.js';
+import { asSiblingHandler, extrasOfBound, warnOfRegExp } from './start-up/handler-binder.js';
+import { checkPatches } from './start-up/patch-check.js';
 
-/** For `@MessagePattern(pattern, WIRE_TRANSPORT)`, which binds a handler to this transport alone. */
+/**
+ * Binds a handler to this transport alone, in an app that has others too. A handler that names no
+ * transport is given to all of them.
+ *
+ * @example
+ * ```ts
+ * @Controller()
+ * class OrdersController {
+ *   @MessagePattern('orders.count', WIRE_TRANSPORT)
+ *   count(): number {
+ *     return 42;
+ *   }
+ * }
+ * ```
+ */
 export const WIRE_TRANSPORT: unique symbol = Symbol.for('nestwire');
 
 const DRAIN_POLL_MS = 5;
@@ -62,7 +66,16 @@ export type WireServerEvents = {
   close: () => void;
 };
 
-/** The provider's side of the transport: a `strategy` for `createMicroservice` or `connectMicroservice`. */
+/**
+ * The provider's side of the transport: a `strategy` for `createMicroservice` or `connectMicroservice`.
+ * Its options go to the constructor, since Nest ignores an `options` beside a `strategy`.
+ *
+ * @example
+ * const app = await NestFactory.createMicroservice(AppModule, {
+ *   strategy: new WireServer({ host: '0.0.0.0', port: 4000 }),
+ * });
+ * await app.listen();
+ */
 export class WireServer extends PortableServer implements CustomTransportStrategy {
   override transportId: Transport | symbol | undefined = WIRE_TRANSPORT;
   protected override readonly logger: LoggerService = new Logger('WireServer');
@@ -80,18 +93,23 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
   private registration: RegistryHandle | undefined;
   private starting: Promise<unknown> | undefined;
   private closing: Promise<void> | undefined;
-  /** Whether the handlers are those of an app that has closed. */
+  /**
+   * Whether the handlers are those of an app that has closed. A test's `beforeEach` may give this
+   * server to a new app, whose handlers must then replace them.
+   */
   private isSpent = false;
-  /** The default store, which belongs to one app. */
+  /** The default store. It is emptied for a new app, which must not replay the closed one's answers. */
   private readonly ownStore = new MemoryIdempotencyStore();
-  /** Clients before 0.3 send a pattern's unset fields, so its handler is also found by that text. */
+  /**
+   * For the pattern `{ cmd: 'get', v: undefined }`, clients before 0.3 send a text that has the unset
+   * field. This leads from that text to the route, which lacks it.
+   */
   private readonly oldSpellings = new Map<string, string>();
 
   constructor(options?: WireServerOptions) {
     super();
     this.config = resolveServerOptions(options, this.ownStore);
     installMethodHook();
-    watchHandlerBinding();
     this.application = {
       seesMethods: true,
       clock: new AlarmClock(),
@@ -133,27 +151,15 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
     const pattern = afterJson(declared);
     const route = this.normalizePattern(pattern as string);
     this.oldSpellings.set(this.normalizePattern(declared as string), route);
-    const regExp = regExpIn(declared);
-    if (regExp) {
-      this.logger.warn(
-        `A handler's pattern is or holds the RegExp ${String(regExp)}, which never matches. Use a string, or set wildcards: true and use * and #.`,
-      );
-    }
+    warnOfRegExp(declared, this.logger);
     const isSibling = isEventHandler && this.messageHandlers.has(route);
-    const handler = isSibling
-      ? detachable(callback, (context, result) => callOf(context)?.work?.join?.(result) === true)
-      : callback;
-    const policy = extras?.['nestwire:idempotent'] as KeyPolicy | true | undefined;
-    if (policy === true) {
-      throw new Error(
-        'A handler has the @Idempotent of an earlier nestwire than its WireServer. Run "npm ls nestwire", and keep one release.',
-      );
-    }
-    super.addHandler(pattern, handler, isEventHandler, {
-      ...extras,
-      ...(policy && { 'nestwire:name': nameOfBound(policy.methodKey) }),
-      ...(this.config.reflection && { 'nestwire:method': takeBoundMethod() }),
-    });
+    const handler = isSibling ? asSiblingHandler(callback) : callback;
+    super.addHandler(
+      pattern,
+      handler,
+      isEventHandler,
+      extrasOfBound(extras, this.config.reflection),
+    );
     this.pipeline ??= pipeline;
     this.routes.onHandlerAdded();
   }
@@ -177,7 +183,8 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
    */
   close(): Promise<void> {
     this.isSpent = true;
-    return (this.closing ??= this.shutDown());
+    this.closing ??= this.shutDown();
+    return this.closing;
   }
 
   /**
@@ -215,7 +222,7 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
   }
 
   private async start(): Promise<void> {
-    await this.checkPatches();
+    await this.checkSetUp();
     await this.deduplicator.refreshStoreIdentity();
     const bound = await this.listener.listen();
     if (this.config.port === 0 && typeof bound !== 'string')
@@ -226,22 +233,13 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
   }
 
   /** Throws if a guarantee that the app uses would be lost. */
-  private async checkPatches(): Promise<void> {
-    for (const warning of await checkErrorPatches()) this.logger.warn(warning);
-    const problem = this.pipeline && (await checkHook(this.pipeline));
-    this.application.seesMethods = !problem;
-    if (!problem) return;
-    if (this.routes.list().some(({ isIdempotent }) => isIdempotent))
-      throw new Error(`WireServer cannot keep the promise of @Idempotent. ${problem}`);
-    if (this.config.reflection && this.pipeline === 'foreign')
-      throw new Error(`WireServer cannot tell whether reflection is to be guarded. ${problem}`);
-    if (ambientCall.forwardsTokens)
-      throw new Error(
-        `WireServer cannot tell whose token forwardAuthorization is to send. ${problem}`,
-      );
-    this.logger.warn(
-      `${problem} Until then, a handler's error has the outcome 'unknown', and only an Observable can be streamed.`,
-    );
+  private async checkSetUp(): Promise<void> {
+    const use = {
+      pipeline: this.pipeline,
+      hasIdempotentHandler: this.routes.list().some(({ isIdempotent }) => isIdempotent),
+      hasReflection: this.config.reflection,
+    };
+    this.application.seesMethods = await checkPatches(use, this.logger);
   }
 
   private async register(bound: AddressInfo | string): Promise<void> {

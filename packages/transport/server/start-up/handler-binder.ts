@@ -1,0 +1,39 @@
+import type { LoggerService } from '@nestjs/common';
+import type { MessageHandler } from '@nestjs/microservices';
+import { detachable, nameOfBound, takeBoundMethod } from '../../nest/handler-binding.js';
+import type { KeyPolicy } from '../../once/keys/key-policy.js';
+import { callOf } from '../../pipeline/wire-context.js';
+import { regExpIn } from '../routes.js';
+
+type Extras = Record<string, unknown>;
+
+export function warnOfRegExp(pattern: unknown, logger: LoggerService): void {
+  const regExp = regExpIn(pattern);
+  if (!regExp) return;
+  logger.warn(
+    `A handler's pattern is or holds the RegExp ${String(regExp)}, which never matches. Use a string, or set wildcards: true and use * and #.`,
+  );
+}
+
+/** For an event that has a handler already. The server waits for this one itself, so the first one's failure cannot cut it off. */
+export function asSiblingHandler(handler: MessageHandler): MessageHandler {
+  return detachable(handler, (context, result) => callOf(context)?.work?.join?.(result) === true);
+}
+
+/**
+ * Adds to a handler's `extras` what can be learnt only while Nest is binding it: the name that a keyed
+ * event handler's keys are stored under, and the method whose access rules reflection reads.
+ */
+export function extrasOfBound(extras: Extras | undefined, hasReflection: boolean): Extras {
+  const policy = extras?.['nestwire:idempotent'] as KeyPolicy | true | undefined;
+  if (policy === true) {
+    throw new Error(
+      'A handler has the @Idempotent of an earlier nestwire than its WireServer. Run "npm ls nestwire", and keep one release.',
+    );
+  }
+  return {
+    ...extras,
+    ...(policy && { 'nestwire:name': nameOfBound(policy.methodKey) }),
+    ...(hasReflection && { 'nestwire:method': takeBoundMethod() }),
+  };
+}
