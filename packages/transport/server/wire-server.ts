@@ -32,6 +32,7 @@ import {
   type WireServerOptions,
 } from './server-options.js';
 import { asSiblingHandler, extrasOfBound, warnOfRegExp } from './start-up/handler-binder.js';
+import { findMigrationMistakes } from './start-up/migration-mistakes.js';
 import { checkPatches } from './start-up/patch-check.js';
 
 /**
@@ -240,6 +241,9 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
       hasReflection: this.config.reflection,
     };
     this.application.seesMethods = await checkPatches(use, this.logger);
+    // After an await, by when `startAllMicroservices` has started a hybrid app's other transports too.
+    // Before the port is opened, since a leftover `options.port` often ends in EADDRINUSE on 3000.
+    for (const warning of findMigrationMistakes(this, this.config)) this.logger.warn(warning);
   }
 
   private async register(bound: AddressInfo | string): Promise<void> {
