@@ -2,6 +2,7 @@ import { hash } from 'node:crypto';
 import type { ChainableCommander, Cluster, Redis } from 'ioredis';
 import { duration, type Numeric, optional, OptionError } from '../core/index.js';
 import { Breaker, masterOf } from './breaker.js';
+import { conceal } from './concealed-argument.js';
 
 /** The application's own ioredis client. nestwire never closes it. */
 export type RedisClient = Redis | Cluster;
@@ -72,7 +73,7 @@ export class ScriptRunner {
 
   /** Like `insist`, but with the script's text, so that it works even if this process never reads the reply. */
   post(script: Script, keys: string[], args: Argument[]): Promise<unknown> {
-    const sent = this.send('evalBuffer', [script.lua, keys.length, ...keys, ...args]);
+    const sent = this.send('evalBuffer', [script.lua, ...parametersOf(keys, args)]);
     return this.withinLimit(sent, this.serverOf(keys));
   }
 
@@ -122,7 +123,7 @@ export class ScriptRunner {
   }
 
   private async evaluate<Reply>(script: Script, keys: string[], args: Argument[]): Promise<Reply> {
-    const rest = [keys.length, ...keys, ...args];
+    const rest = parametersOf(keys, args);
     try {
       return (await this.send('evalshaBuffer', [script.sha, ...rest])) as Reply;
     } catch (error) {
@@ -149,6 +150,11 @@ export class ScriptRunner {
         return reply;
       });
   }
+}
+
+/** What follows the script in an `EVAL`. Keys stay readable: they hold only digests, ids and names. */
+function parametersOf(keys: string[], args: Argument[]): Argument[] {
+  return [keys.length, ...keys, ...args.map(conceal)];
 }
 
 /** The error to report for one that Redis gave. */
