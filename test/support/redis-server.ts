@@ -135,8 +135,11 @@ export async function startSentinel() {
   return {
     master,
     replica,
-    connect: () =>
-      sentinel.connect({ sentinels: [{ host: HOST, port: sentinel.port }], name: 'main' }),
+    connect: (options = {}, Client = Redis) =>
+      sentinel.connect(
+        { sentinels: [{ host: HOST, port: sentinel.port }], name: 'main', ...options },
+        Client,
+      ),
     close: () => Promise.all([master, replica, sentinel].map((server) => server.close())),
   };
 }
