@@ -16,7 +16,7 @@ import {
   type WireAuthOptions,
 } from './auth-options.js';
 import { trackHandlers, trackHttpRequests } from './contexts/forwarding.js';
-import { expiringGateways, watchConnections } from './contexts/gateway-sockets.js';
+import { expireSocketsOf, watchConnections } from './contexts/gateway-sockets.js';
 import { loadWsException } from './contexts/ws-exception.js';
 import { guardSchema, type Schema } from './graphql/guard-schema.js';
 import { ResolverGuard } from './graphql/resolver-guard.js';
@@ -28,6 +28,7 @@ import {
   findOpenHandlers,
   refuseUnguardable,
   requireGuardInPlace,
+  requireResolversSeen,
   warnOfOtherTransports,
 } from './guard/guard-audit.js';
 import { JwtGuard } from './guard/jwt.guard.js';
@@ -91,18 +92,19 @@ export class WireAuthModule {
       logger.warn(warning);
     if (config.endStreamsAtExpiry)
       for (const { type, instance } of classesOf(this.modules))
-        if (isGateway(type) && instance) expiringGateways.set(instance, authenticator);
+        if (isGateway(type) && instance) expireSocketsOf(instance, authenticator);
   }
 
   /** @internal */
   onApplicationBootstrap(): void {
+    requireResolversSeen(this.resolverGuards, this.modules);
     // Mercurius may have made a schema of its own from Nest's.
     const mercurius = this.http.httpAdapter?.getInstance<{ graphql?: { schema?: Schema } }>()
       .graphql;
     const ownGuards = [
       ...this.app
         .getGlobalGuards()
-        .filter((each) => each !== this.guard && each !== this.guard.first)
+        .filter((each) => !this.guard.is(each) && each !== this.guard.first)
         .map((each) => each.constructor.name),
       ...this.app.getGlobalRequestGuards().map(({ metatype }) => String(metatype?.name)),
     ];

@@ -56,7 +56,7 @@ export class Credential {
   }
 
   belongsTo({ holder }: GuardedRequest, authenticator: Authenticator): boolean {
-    return holder === this.#request.holder && authenticator === this.#authenticator;
+    return holder === this.#request.holder && authenticator.id === this.#authenticator.id;
   }
 
   /** Checks the token, unless that has been done, and sets the user. It refuses nothing. */

@@ -15,12 +15,20 @@ type Socket = GatewaySocket &
   EventEmitter &
   ({ disconnect(): void } | { send(text: string): void; close(code: number, why: string): void });
 
-/** The gateways of the apps that have `endStreamsAtExpiry`. */
-export const expiringGateways = processWide(
-  'expiring-gateways',
-  () => new WeakMap<object, Authenticator>(),
-);
+/** Under this key a gateway keeps its app's authenticator, if the app has `endStreamsAtExpiry`. */
+const EXPIRY = Symbol.for('nestwire.gateway-expiry');
+/** The same, for a gateway that is frozen and takes no property. */
+const frozenGateways = processWide('expiring-gateways', () => new WeakMap<object, Authenticator>());
 const watched = new WeakSet<object>();
+
+/**
+ * Has each of a gateway's sockets closed when its token is no longer good. With Nest's `instrument`
+ * option, `gateway` is a proxy while its hooks may run on the object behind it. A property shows on both.
+ */
+export function expireSocketsOf(gateway: object, authenticator: Authenticator): void {
+  if (!Reflect.defineProperty(gateway, EXPIRY, { value: authenticator, configurable: true }))
+    frozenGateways.set(gateway, authenticator);
+}
 
 /** Either hook would do, but a gateway that defines one as a property hides the prototype's. */
 export function watchConnections(type: Type): void {
@@ -36,7 +44,8 @@ function onConnection(gateway: object, given: unknown, request: unknown): void {
   const socket = given as Socket;
   if (request && 'headers' in Object(request))
     Object.defineProperty(socket, UPGRADE_REQUEST, { value: request, configurable: true });
-  const authenticator = expiringGateways.get(gateway);
+  const authenticator =
+    (gateway as { [EXPIRY]?: Authenticator })[EXPIRY] ?? frozenGateways.get(gateway);
   if (!authenticator || watched.has(socket)) return;
   watched.add(socket);
   const stop = watchExpiry(authenticator, followToken(socket, authenticator), (refusal) =>

@@ -33,6 +33,10 @@ export class ResolverGuard {
     module.wrapResolvers((resolver, source) => this.guardMethod(resolver, source));
   }
 
+  get hasSeenResolvers(): boolean {
+    return this.methods.size > 0;
+  }
+
   /** Closes a field of the schema's query, mutation or subscription type. */
   guardRootField(resolver: Resolver, typeName: string, fieldName: string): Resolver {
     // It gives only the schema, which a federation gateway asks for with no user.

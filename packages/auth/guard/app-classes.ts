@@ -48,11 +48,13 @@ export function isGateway(type: Type): boolean {
   return Reflect.hasMetadata(Gateway, type);
 }
 
+export function hasResolvers(type: Type): boolean {
+  return handlersOf(type).some(({ method }) => Reflect.hasMetadata(Resolver, method));
+}
+
 /** A gateway, or a resolver, whose operations may come over a socket. */
 export function servesSockets({ type }: AppClass): boolean {
-  return (
-    isGateway(type) || handlersOf(type).some(({ method }) => Reflect.hasMetadata(Resolver, method))
-  );
+  return isGateway(type) || hasResolvers(type);
 }
 
 /** A hybrid app skips global guards on message handlers unless it sets `inheritAppConfig`, and Nest 11 skips them on gateways. */

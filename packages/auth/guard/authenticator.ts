@@ -12,6 +12,8 @@ export const AUTHENTICATOR = Symbol.for('nestwire.authenticator');
 /** From an `authorization` header to a user: the token, then its session, then its roles' permissions. */
 @Injectable()
 export class Authenticator {
+  /** Tells one app's authenticator from another's, even through the proxies of Nest's `instrument` option. */
+  readonly id = Symbol('authenticator');
   /** Gives what a testing module has put in the place of `JwtGuard`. */
   findStandIn: () => CanActivate | undefined = () => undefined;
   private found: { readonly standIn: CanActivate | undefined } | undefined;

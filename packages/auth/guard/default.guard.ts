@@ -28,6 +28,7 @@ type Decision = ReturnType<CanActivate['canActivate']>;
 export class GlobalGuard implements CanActivate {
   authenticator: Authenticator | undefined;
   private guard: JwtGuard | undefined;
+  private readonly id = Symbol('global guard');
 
   /**
    * Goes ahead of the application's own global guards, and sets the user for them. Refusing is left to
@@ -49,6 +50,14 @@ export class GlobalGuard implements CanActivate {
   configure(authenticator: Authenticator): void {
     this.authenticator = authenticator;
     this.guard = new JwtGuard(authenticator);
+  }
+
+  /**
+   * Whether `other` is this guard. With Nest's `instrument` option, each provider that hands the guard
+   * on wraps it in one more proxy, so `===` cannot tell.
+   */
+  is(other: object): boolean {
+    return other instanceof GlobalGuard && other.id === this.id;
   }
 
   canActivate(execution: ExecutionContext): Decision {

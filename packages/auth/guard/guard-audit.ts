@@ -1,12 +1,15 @@
+import { types } from 'node:util';
 import type { Type } from '@nestjs/common';
 import { type ApplicationConfig, MetadataScanner, type ModulesContainer } from '@nestjs/core';
 import { definersOf, guardsOf, NestKey, onForeignBinding } from '../../transport/index.js';
+import type { ResolverGuard } from '../graphql/resolver-guard.js';
 import { accessOf, isRequirement, rulesOf } from './access-rules.js';
 import {
   classesOf,
   escapesGlobalGuards,
   type Handler,
   handlersOf,
+  hasResolvers,
   isGateway,
 } from './app-classes.js';
 import { DefaultGuard, type GlobalGuard, NOT_CONFIGURED } from './default.guard.js';
@@ -29,9 +32,27 @@ export function requireGuardInPlace(
       const instance = module.injectables.get(DefaultGuard)?.instance as DefaultGuard | undefined;
       return !guardsOf(type).includes(DefaultGuard) || !instance?.guard;
     });
-  if (app.getGlobalGuards().includes(guard) && !missed) return;
+  if (app.getGlobalGuards().some((each) => guard.is(each)) && !missed) return;
   throw new Error(
     `WireAuthModule: Nest has not installed its guard${missed ? ` on ${missed.type.name}` : ''}, so handlers would be open. Check that nothing replaces the guard, and that this version of Nest is supported.`,
+  );
+}
+
+/**
+ * Throws if an instrumented app has resolvers, and none of them was shown to a `ResolverGuard`. A proxy
+ * has then hidden the provider that makes them, and a field with `@RequireRoles` would be open.
+ */
+export function requireResolversSeen(
+  guards: readonly ResolverGuard[],
+  modules: ModulesContainer,
+): void {
+  if (guards.length === 0 || guards.some((each) => each.hasSeenResolvers)) return;
+  const missed = classesOf(modules).find(
+    ({ type, instance }) => types.isProxy(instance) && hasResolvers(type),
+  );
+  if (!missed) return;
+  throw new Error(
+    `WireAuthModule: Nest has not installed its guard on ${missed.type.name}, so fields would be open. Have the "instrument" option leave the ResolversExplorerService of @nestjs/graphql as it is.`,
   );
 }
 

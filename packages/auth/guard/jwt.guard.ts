@@ -16,8 +16,11 @@ import { AUTHENTICATOR, type Authenticator } from './authenticator.js';
 /** Marks the class in any copy of the package. */
 const BRAND = Symbol.for('nestwire.jwt-guard');
 
-/** The handlers that have been warned of. */
-const warned = new WeakSet<Access>();
+/**
+ * The handlers that have been warned of, by class and name. With Nest's `instrument` option, the method
+ * of a request-scoped controller is a new function for each request.
+ */
+const warned = new WeakMap<object, Set<string>>();
 
 /**
  * Requires a valid token, and whatever `@RequirePermissions` and `@RequireRoles` ask for, on HTTP
@@ -38,7 +41,7 @@ export class JwtGuard implements CanActivate {
     if (standIn && Object.hasOwn(this.constructor, BRAND))
       return standIn.canActivate(execution) as boolean;
     const request = guardedRequestOf(execution);
-    if (!request) return access.isOptional || refuseUnknownKind(access, execution);
+    if (!request) return access.isOptional || refuseUnknownKind(execution);
     const credential = Credential.of(request, this.authenticator);
 
     const decide = (verdict: Verdict): true => {
@@ -68,11 +71,10 @@ export function namesJwtGuard(type: object, method: object): boolean {
   return guardsOf(type).some(isJwtGuard) || guardsOf(method).some(isJwtGuard);
 }
 
-function refuseUnknownKind(access: Access, execution: ExecutionContext): false {
+function refuseUnknownKind(execution: ExecutionContext): false {
   // Another transport's handlers have been named at start-up.
   if (execution.getType() !== 'rpc')
     warnOnce(
-      access,
       execution,
       `was refused, because a request of the kind "${execution.getType()}" has no known place for a token. Mark it @Public(), and give it a guard of your own.`,
     );
@@ -82,15 +84,16 @@ function refuseUnknownKind(access: Access, execution: ExecutionContext): false {
 function warnOfSplitRoles(access: Access, execution: ExecutionContext): void {
   if (access.roles.length + access.permissions.length === 0) return;
   warnOnce(
-    access,
     execution,
     `admitted a user whose roles came as one string, and were split at its spaces. A role such as "Junior Admin" then passes as "Admin". Have mapUser give an array: roles: [claims.role] for one role, or claims.roles.split(' ') for several.`,
   );
 }
 
-function warnOnce(access: Access, execution: ExecutionContext, problem: string): void {
-  if (warned.has(access)) return;
-  warned.add(access);
-  const handler = `${execution.getClass().name}.${execution.getHandler().name}`;
-  new Logger('WireAuth').warn(`${handler} ${problem}`);
+function warnOnce(execution: ExecutionContext, problem: string): void {
+  const type = execution.getClass();
+  const { name } = execution.getHandler();
+  const names = warned.get(type) ?? new Set<string>();
+  if (names.has(name)) return;
+  warned.set(type, names.add(name));
+  new Logger('WireAuth').warn(`${type.name}.${name} ${problem}`);
 }
