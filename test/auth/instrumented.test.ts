@@ -107,7 +107,7 @@ describe.runIf(await hasInstrumentOption()).each([
   test('asks a token for the list of patterns, and says what each requires', async () => {
     const module = await Test.createTestingModule(
       { imports: [WireAuthModule.forRoot({ secret })], controllers: [GuardedController] },
-      { instrument: { instanceDecorator: decorate } } as object,
+      { instrument: { instanceDecorator: decorate } },
     ).compile();
     const { client, close } = await connectInMemory(module, { server: { reflection: true } });
     onTestFinished(close);
@@ -120,7 +120,7 @@ describe.runIf(await hasInstrumentOption()).each([
   test('lets overrideGuard replace the guard', async () => {
     const module = await Test.createTestingModule(
       { imports: [WireAuthModule.forRoot({ secret })], controllers: [GuardedController] },
-      { instrument: { instanceDecorator: decorate } } as object,
+      { instrument: { instanceDecorator: decorate } },
     )
       .overrideGuard(JwtGuard)
       .useValue({ canActivate: () => true })
