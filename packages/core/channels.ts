@@ -57,7 +57,13 @@ export interface WireChannels {
     address: string;
   };
   /** A duplicate was recognised, so the handler did not run again. */
-  'nestwire:replay': { pattern: string; by: 'call-id' | 'idempotency-key' };
+  'nestwire:replay': {
+    /** The caller's own text, such as `order.42`. */
+    pattern: string;
+    by: 'call-id' | 'idempotency-key';
+    /** The pattern that the handler was declared with, such as `order.*`. Label metrics by this one. */
+    handlerPattern?: string;
+  };
   /** `pattern` is the caller's own text. `handlerPattern` is undefined if no handler has it. */
   'nestwire:refusal': {
     pattern: string;

@@ -19,11 +19,12 @@ import {
   isFailure,
   isServerSide,
   methodOf,
+  originalMethodAttributes,
   resultAttributes,
   RPC_SYSTEM,
 } from './call-attributes.js';
 
-/** The conventions' own buckets, with three below them: most calls here take under 5 ms. */
+/** The buckets that the RPC conventions advise start at 5 ms. Most calls take less, so three are added below. */
 const BUCKETS_SECONDS = [
   0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.25, 0.5, 0.75, 1, 2.5, 5, 7.5, 10,
 ];
@@ -33,7 +34,14 @@ const HEADER_GETTER: TextMapGetter<ServerCallMessage> = {
   get: (message, name) => message.getHeader(name),
 };
 
-/** Makes a span and a duration of each call. Neither holds a payload, a header or an error's text. */
+/**
+ * Makes a span and a duration of each call. Neither holds a payload, a header or an error's text.
+ *
+ * The channels publish the same message object at a call's start and at its end, so that object is
+ * the key to the open span. On a client, the start also writes `traceparent` into the call's headers.
+ * On a server, the start reads that header, and has the handler run inside the new span, so that a
+ * query or another call that the handler makes becomes its child.
+ */
 export class CallObserver {
   private readonly open = new WeakMap<CallMessage, { span: Span; startedAt: number }>();
   private readonly durations: Record<'client' | 'server', Histogram>;
@@ -73,11 +81,19 @@ export class CallObserver {
   }
 
   onServerStart(message: ServerCallMessage): void {
-    // From the root: the socket's own context belongs to whichever code opened the server.
+    // The active context here may be the one in which the app called `listen`. A call with no trace
+    // headers must not become a child of that start-up span, so the parent is built from the root.
     const parent = propagation.extract(ROOT_CONTEXT, message, HEADER_GETTER);
     const name = message.isKnownPattern ? methodOf(message) : 'nestwire';
     const attributes = { ...RPC_SYSTEM, 'rpc.method': methodOf(message) };
-    const span = this.tracer.startSpan(name, { kind: SpanKind.SERVER, attributes }, parent);
+    const span = this.tracer.startSpan(
+      name,
+      {
+        kind: SpanKind.SERVER,
+        attributes: { ...attributes, ...originalMethodAttributes(message) },
+      },
+      parent,
+    );
     this.open.set(message, { span, startedAt: now() });
     this.active.server.add(1, attributes);
     this.queued.record((message.queuedMs ?? 0) / 1000, attributes);

@@ -1,6 +1,7 @@
 import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import { type MeterProvider, metrics, trace, type TracerProvider } from '@opentelemetry/api';
 import { implementing, optional, resolveOptions, type WireChannels } from '../core/index.js';
+import { OTHER_METHOD } from './call-attributes.js';
 import { CallObserver } from './call-observer.js';
 
 export interface WireInstrumentationOptions {
@@ -11,6 +12,7 @@ export interface WireInstrumentationOptions {
 }
 
 export interface WireInstrumentation {
+  /** Stops tracing and measuring. */
   disable(): void;
 }
 
@@ -19,6 +21,15 @@ type Listeners = { [Name in keyof WireChannels]: (message: WireChannels[Name]) =
 /**
  * Traces and measures every nestwire client and server in the process. Call it once, after the
  * OpenTelemetry SDK has started. Trace context travels by the global propagator, W3C by default.
+ *
+ * @example
+ * ```ts
+ * import { NodeTracerProvider } from '@opentelemetry/sdk-trace-node';
+ * import { instrumentWire } from 'nestwire/otel';
+ *
+ * new NodeTracerProvider().register(); // with your own span processors
+ * instrumentWire();
+ * ```
  */
 export function instrumentWire(options?: WireInstrumentationOptions): WireInstrumentation {
   const { tracerProvider, meterProvider } = resolveOptions('instrumentWire', options, {
@@ -46,9 +57,9 @@ export function instrumentWire(options?: WireInstrumentationOptions): WireInstru
     'nestwire:server:end': (message) => calls.onEnd(message),
     'nestwire:retry': ({ pattern, reason }) =>
       retries.add(1, { 'rpc.method': pattern, 'nestwire.reason': reason }),
-    'nestwire:replay': ({ pattern, by }) =>
-      replays.add(1, { 'rpc.method': pattern, 'nestwire.by': by }),
-    'nestwire:refusal': ({ handlerPattern = '_OTHER', reason }) =>
+    'nestwire:replay': ({ handlerPattern = OTHER_METHOD, by }) =>
+      replays.add(1, { 'rpc.method': handlerPattern, 'nestwire.by': by }),
+    'nestwire:refusal': ({ handlerPattern = OTHER_METHOD, reason }) =>
       refusals.add(1, { 'rpc.method': handlerPattern, 'nestwire.reason': reason }),
     'nestwire:ejection': ({ state }) => ejections.add(state === 'ejected' ? 1 : 0),
     'nestwire:connection': ({ side, state }) =>

@@ -8,7 +8,10 @@ import {
   NodeTracerProvider,
   SimpleSpanProcessor,
 } from '@opentelemetry/sdk-trace-node';
+import Sqlite from 'libsql';
+import { Idempotent, type SqlQuery, WireError } from 'nestwire';
 import { instrumentWire } from 'nestwire/otel';
+import { KeyTable } from 'nestwire/sql';
 import { expect, onTestFinished, test } from 'vitest';
 import {
   clientOf,
@@ -46,7 +49,14 @@ function instrument() {
     until(() =>
       exporter.getFinishedSpans().length >= count ? exporter.getFinishedSpans() : undefined,
     );
-  return { instrumentation, points, spans };
+  /** Every series that a provider's metrics have. */
+  const serverSeries = async () =>
+    (await reader.collect()).resourceMetrics.scopeMetrics[0].metrics
+      .filter(({ descriptor }) => descriptor.name.includes('.server.'))
+      .flatMap(({ descriptor, dataPoints }) =>
+        dataPoints.map(({ attributes }) => `${descriptor.name} ${JSON.stringify(attributes)}`),
+      );
+  return { instrumentation, points, spans, serverSeries };
 }
 
 @Controller()
@@ -80,6 +90,73 @@ test("a wildcard handler's spans and metrics go by its own pattern", async () =>
   expect(await points('rpc.server.call.duration')).toMatchObject([
     { attributes: { 'rpc.method': 'order.*' }, value: { count: 2 } },
   ]);
+});
+
+test("no text of a caller's makes a new series on the provider", async () => {
+  const { points, serverSeries } = instrument();
+  const database = new Sqlite(':memory:');
+  onTestFinished(() => void database.close());
+  const query: SqlQuery = (sql, params) => database.prepare(sql).all(params);
+  const keyTable = new KeyTable({ dialect: 'sqlite' });
+  await keyTable.create(query);
+  const { port } = await startHandlers(
+    {
+      'store.*': [Idempotent(), () => 1],
+      'table.*': [
+        Idempotent({ keyTable }),
+        (_, context) => {
+          database.exec('BEGIN');
+          return context.once(query, () => 1).finally(() => database.exec('COMMIT'));
+        },
+      ],
+      'resent.*': () => 1,
+      'fail.*': (code) => Promise.reject(new WireError({ code, message: 'No.' })),
+    },
+    { wildcards: true },
+  );
+  const relay = await relayTo(port);
+  const client = clientOf(relay.port, { retries: 1 });
+  const callWith = async (text: string) => {
+    for (const name of ['store', 'store', 'table', 'table'])
+      await client.call(`${name}.${text}`, 0, { idempotencyKey: text });
+    relay.once('reply', () => 'cut');
+    await client.call(`resent.${text}`);
+    await client.failure(`fail.${text}`, text);
+    await client.failure(text);
+    await until(async () =>
+      (await points('nestwire.server.active_calls'))!.every(({ value }) => value === 0),
+    );
+    return serverSeries();
+  };
+  const series = await callWith('alpha');
+  expect(await callWith('beta')).toEqual(series);
+  expect(series.join()).not.toContain('alpha');
+  expect(await points('nestwire.server.replays')).toMatchObject([
+    { value: 2, attributes: { 'rpc.method': 'store.*', 'nestwire.by': 'idempotency-key' } },
+    { value: 2, attributes: { 'rpc.method': 'table.*', 'nestwire.by': 'idempotency-key' } },
+    { value: 2, attributes: { 'rpc.method': 'resent.*', 'nestwire.by': 'call-id' } },
+  ]);
+});
+
+test("a server's span has the start of the caller's pattern, if its method is not that", async () => {
+  const { spans } = instrument();
+  const { client } = await startHandlers({ get: () => 1, 'order.*': () => 1 }, { wildcards: true });
+  const long = 'x'.repeat(255);
+  for (const pattern of ['get', 'order.42']) await client.call(pattern);
+  for (const pattern of ['made up', `${long}😀 and more`]) await client.failure(pattern);
+  await client.tell('unheard 😀');
+  const methodsOf = async (wanted: SpanKind) =>
+    (await spans(10))
+      .filter(({ kind }) => kind === wanted)
+      .map(({ attributes }) => [attributes['rpc.method'], attributes['rpc.method_original']]);
+  expect(await methodsOf(SpanKind.SERVER)).toEqual([
+    ['get', undefined],
+    ['order.*', 'order.42'],
+    ['_OTHER', 'made up'],
+    ['_OTHER', `${long}\uFFFD`],
+    ['_OTHER', 'unheard 😀'],
+  ]);
+  expect((await methodsOf(SpanKind.CLIENT)).filter(([, original]) => original)).toEqual([]);
 });
 
 test('a gateway, a provider and a second provider share one trace', async () => {

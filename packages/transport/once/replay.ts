@@ -34,6 +34,7 @@ export function replay(
   channels.replay.publish({
     pattern: call.request.pattern,
     by: isKey ? 'idempotency-key' : 'call-id',
+    handlerPattern: call.route?.pattern,
   });
   // The call stays open, since the event's other handlers may still have work to do.
   if (isKey && hasNoAnswer(call)) return 'answered';

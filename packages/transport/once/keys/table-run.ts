@@ -148,7 +148,12 @@ export class TableRun extends KeyedRun {
     // The work failed, and its transaction was committed all the same.
     if (!result) throw this.unknownOutcome();
     this.call.isReplay = owner !== this.ownOwner;
-    if (this.call.isReplay) channels.replay.publish({ pattern, by: 'idempotency-key' });
+    if (this.call.isReplay)
+      channels.replay.publish({
+        pattern,
+        by: 'idempotency-key',
+        handlerPattern: this.call.route?.pattern,
+      });
     return result;
   }
 
