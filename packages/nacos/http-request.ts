@@ -12,7 +12,8 @@ export async function httpRequest(
   body: string | undefined,
 ): Promise<{ status: number; text: string }> {
   const request = (url.startsWith('https:') ? requestHttps : requestHttp)(url, options);
-  // An error after the response has begun is thrown by its body.
+  // If the connection breaks in the middle of the body, `readBody` throws. The request emits the error
+  // too, and would crash the process if it had no listener.
   request.on('error', () => undefined).end(body);
   const [response] = (await once(request, 'response')) as [IncomingMessage];
   const bytes = await readBody({ body: response }, MAX_BODY_BYTES, 'its answer');

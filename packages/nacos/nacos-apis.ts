@@ -6,7 +6,7 @@ export interface NacosApi {
   readonly routes: Record<Operation, readonly [method: string, path: string]>;
   /** Where a listing has its instances. */
   readonly listField: string;
-  /** The codes in a body that mean success. */
+  /** The values of a body's `code` that mean success. Some good answers have none. */
   readonly okCodes: readonly unknown[];
   /** The code that answers a heartbeat for an instance that the server does not have. */
   readonly notFoundCode: number;
@@ -19,7 +19,7 @@ export const V3: NacosApi = {
     beat: ['POST', '/v3/client/ns/instance?heartBeat=true'],
     deregister: ['DELETE', '/v3/client/ns/instance'],
     list: ['GET', '/v3/client/ns/instance/list'],
-    // It shows disabled instances too.
+    // Unlike the client's listing, the admin's shows disabled instances too.
     inspect: ['GET', '/v3/admin/ns/instance/list'],
   },
   listField: 'data',

@@ -5,7 +5,7 @@ import { type NacosAnswer, NacosRefusal, NacosServer, type Query } from './nacos
 
 /** The servers of one Nacos. Requests stay with one server until it fails, and then move to the next. */
 export class NacosCluster {
-  /** Rises whenever a server is found to be down or broken. */
+  /** Counts the times that a server was down or broken. A watcher compares it between two polls. */
   outages = 0;
   private readonly servers: readonly NacosServer[];
   private current = 0;

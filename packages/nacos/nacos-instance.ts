@@ -4,7 +4,11 @@ import type { Query } from './nacos-server.js';
 
 const FORMAT_KEY = 'nestwire.format';
 const FORMAT = '1';
-/** Nacos checks every 5 s. Consumers must see an instance unhealthy before it goes, to know that it expired. */
+/**
+ * When heartbeats stop, Nacos first marks an instance as unhealthy, and later deletes it. Seeing the first
+ * step is how a consumer tells that from a deregistration. Nacos checks only every 5 s, so the two steps
+ * are kept at least this far apart, or one check could take both.
+ */
 const MIN_UNHEALTHY_MS = 10_000;
 
 /** What tells one instance of a service from the others. */

@@ -92,7 +92,10 @@ function readUrl(url: string): NacosRegistryOptions {
   }
 }
 
-/** Gives each server's base URL, with a slash at its end only if that is the whole path. */
+/**
+ * Gives each server's base URL. `one` becomes `http://one:8848/nacos`, and `http://one/api/` becomes
+ * `http://one/api`. Only `http://one/` keeps its last slash, which tells `NacosServer` to try the root too.
+ */
 function readServers(value: unknown = 'localhost'): string[] {
   const parts: unknown[] = [value].flat();
   const addresses = parts

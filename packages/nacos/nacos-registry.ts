@@ -14,7 +14,26 @@ import {
   resolveNacosOptions,
 } from './nacos-options.js';
 
-/** Keeps providers in Nacos 2 or 3 as ephemeral instances, over its HTTP API. */
+/**
+ * Keeps providers in Nacos 2 or 3 as ephemeral instances, over its HTTP API.
+ *
+ * An empty list from Nacos can mean two things. If the providers have deregistered, or an operator has
+ * disabled them, they must get no more calls. If Nacos has restarted, or has only stopped hearing their
+ * heartbeats, they may be serving as well as ever. A watcher tells these apart, and reports the second kind
+ * of list as uncertain, so that the client keeps the providers that it can still reach.
+ *
+ * @example
+ * ```ts
+ * import { NacosRegistry } from 'nestwire/nacos';
+ *
+ * const registry = new NacosRegistry({
+ *   addresses: 'nacos-1:8848, nacos-2:8848',
+ *   username: 'orders',
+ *   password: process.env.NACOS_PASSWORD,
+ * });
+ * const orders = new WireClient({ registry, service: { name: 'orders' } });
+ * ```
+ */
 export class NacosRegistry implements Registry {
   private readonly config: NacosConfig;
   private readonly cluster: NacosCluster;
@@ -34,7 +53,8 @@ export class NacosRegistry implements Registry {
     const { signal } = closed;
     let isRegistered = false;
 
-    // A heartbeat, unlike registering again, leaves alone what an operator has changed.
+    // Registering again would undo an operator's change of the weight, or enable a disabled instance. So
+    // this sends heartbeats, and registers again only if Nacos has forgotten the instance.
     const renew = async (): Promise<void> => {
       if (isRegistered && !(await cluster.ask('beat', name, identity, signal)).isUnknownInstance)
         return;
@@ -65,6 +85,7 @@ export class NacosRegistry implements Registry {
     let outagesSeen: number | undefined;
     /** Whether the last instances listed had stopped their heartbeats, and so were not withdrawn. */
     let hadExpired = false;
+    /** Whether the previous poll found any instance. */
     let wasListed = false;
 
     const poll = async (): Promise<void> => {
@@ -74,12 +95,17 @@ export class NacosRegistry implements Registry {
         {},
         closed.signal,
       );
-      // A server that has failed may have restarted, and it keeps ephemeral instances only in memory.
+      // A server has failed since the last poll. If it restarted, it has lost its ephemeral instances, and
+      // they return only with their next heartbeats. Until then the earlier list stands too.
       if (cluster.outages !== (outagesSeen ?? cluster.outages)) carryOver.start();
       outagesSeen = cluster.outages;
-      if (listed.length > 0) hadExpired = isProtecting || listed.every(isUnhealthy);
-      else if (wasListed && !hadExpired && isProtecting === undefined)
+      if (listed.length > 0) {
+        hadExpired = isProtecting || listed.every(isUnhealthy);
+      } else if (wasListed && !hadExpired && isProtecting === undefined) {
+        // The list has just become empty. The v3 API may have shown expiring instances as healthy, and does
+        // not say when it does, so we ask whether they are gone or only disabled.
         hadExpired = await this.areAllGone(service.name, closed.signal);
+      }
       wasListed = listed.length > 0;
       const instances = carryOver.apply(readInstances(service.name, listed));
       if (!closed.signal.aborted) onChange(instances, !carryOver.isActive && !hadExpired);
@@ -100,7 +126,7 @@ export class NacosRegistry implements Registry {
     return readInstances(name, instances);
   }
 
-  /** Tells instances that have expired from those that are disabled. False if the user may not ask. */
+  /** Asks the admin API, which still lists disabled instances. False if our user has no right to that API. */
   private areAllGone(name: string, signal: AbortSignal): Promise<boolean> {
     return this.cluster.ask('inspect', name, {}, signal).then(
       ({ instances }) => instances.length === 0,

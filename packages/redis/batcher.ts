@@ -11,14 +11,18 @@ interface Batch<Item, Result> {
 }
 
 /**
- * Gathers the operations of one turn of the event loop into few script runs. No timer is involved, so
- * a lone operation leaves at the end of its own turn.
+ * Gathers the operations of one turn of the event loop into few script runs.
+ *
+ * For example, one read from a socket brings 40 keyed calls, and each adds a claim. The 32nd fills a
+ * batch, which is sent at once. The other 8 leave together at the end of the turn, so Redis runs two
+ * scripts and not 40. No timer is involved, so a lone operation also leaves at the end of its own turn.
  */
 export class Batcher<Item, Result> {
+  /** The batch that each group is still filling. */
   private readonly open = new Map<number, Batch<Item, Result>>();
   private isScheduled = false;
 
-  /** `run` must not throw. If it rejects, so does every operation of its batch. */
+  /** `run` sends one batch. It may reject, which fails every operation of that batch, but it must not throw. */
   constructor(private readonly run: (items: readonly Item[]) => Promise<readonly Result[]>) {}
 
   /** Only items of the same `group` share a batch. `read` turns this item's result into its answer. */

@@ -1,15 +1,23 @@
 import type { Cluster } from 'ioredis';
 import { now } from '../core/index.js';
 
-/** While a server is not answering, operations fail at once, except for one probe in each such interval. */
+/** How often one operation is let through to a server that is not answering, to see if it is back. */
 const PROBE_INTERVAL_MS = 250;
-/** The most operations that are left waiting in ioredis's queue past their time. */
+/** An operation that has timed out stays in ioredis's queue. With this many there, even probes stop. */
 const MAX_OVERDUE = 50_000;
 
-/** A circuit breaker for one Redis server. */
+/**
+ * A circuit breaker for one Redis server.
+ *
+ * Suppose that Redis freezes. The first operation times out after `timeoutMs`. Without a breaker, so
+ * would each later one, holding its call and its memory for all that time. With it they fail at once,
+ * apart from one probe every 250 ms. As soon as any operation succeeds, even one that had timed out,
+ * all are let through again.
+ */
 export class Breaker {
+  /** How many operations have timed out, and are still waiting in ioredis. */
   private overdue = 0;
-  /** 0 while the server answers. */
+  /** When the next probe may go, on the `now()` clock. It is 0 while the server answers. */
   private probeAt = 0;
 
   get isHealthy(): boolean {
@@ -28,6 +36,7 @@ export class Breaker {
     this.probeAt = now() + PROBE_INTERVAL_MS;
   }
 
+  /** ioredis has at last resolved or rejected an operation. */
   onSettled(wasOverdue: boolean, hasFailed: boolean): void {
     if (wasOverdue) this.overdue--;
     if (!hasFailed) this.probeAt = 0;
@@ -37,6 +46,7 @@ export class Breaker {
 /** The address of the master that has a key, as far as the client knows. */
 export function masterOf(cluster: Cluster, key: string): string {
   const prefixed = (cluster.options.keyPrefix ?? '') + key;
+  // If a key has a part in braces, as in `nestwire:{7}:epoch`, only that part decides its slot.
   const hashed = /^[^{]*\{([^}]+)\}/.exec(prefixed)?.[1] ?? prefixed;
   // CRC-16/XMODEM, as the cluster specification has it.
   let crc = 0;

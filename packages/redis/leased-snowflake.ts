@@ -21,11 +21,11 @@ import {
   ScriptRunner,
 } from './scripts.js';
 
-/** Room for the clock to step forward between two renewals. */
+/** Time is reserved this far past the lease's end, so that ids go on if NTP steps the clock forward. */
 const RESERVE_AHEAD_MS = 60_000;
 
-// One hash holds a field for each worker id: "1 <owner> <end of lease> <latest time in its ids>".
-// The last is by the holder's clock. The next holder starts after it, so skewed clocks repeat nothing.
+// One hash holds a field for each worker id: "1 <owner> <end of lease> <reserved time>". The lease ends
+// by Redis's clock. The reserved time is the latest that the holder may put into an id, by its own clock.
 const READ_LEASE = `${LUA_NOW}
 local function lease(id)
   local record = redis.call('HGET', KEYS[1], id) or '1 - 0 0'
@@ -36,7 +36,10 @@ local function write(id, ttl, reserved)
   redis.call('HSET', KEYS[1], id, string.format('1 %s %.0f %.0f', ARGV[1], now + ttl, reserved))
 end`;
 
-/** ARGV: owner, lease, time to reserve up to, the holder's clock, the id to try first. */
+/**
+ * Returns a worker id, or -1 if none is free. Finding our own lease means that ioredis has resent this.
+ * ARGV: owner, lease, time to reserve up to, the holder's clock, the id to try first.
+ */
 const ACQUIRE = new Script(`${READ_LEASE}
 for step = 0, ${MAX_WORKER_ID} do
   local id = (ARGV[5] + step) % ${MAX_WORKER_ID + 1}
@@ -68,11 +71,28 @@ interface Lease {
   /** The holder's ids have times after `fromMs` and up to `reservedMs`, both by its own clock. */
   readonly fromMs: number;
   reservedMs: number;
-  /** On the `now()` clock. */
+  /** When the lease ends at the earliest, on the `now()` clock. It counts from the sending of a renewal. */
   validUntil: number;
 }
 
-/** A `Snowflake` whose worker id is leased from Redis. It stops whenever the lease is in doubt. */
+/**
+ * A `Snowflake` whose worker id is leased from Redis. If the lease has not been renewed in time, another
+ * process may have that worker id by now, so `next` throws until a renewal succeeds.
+ *
+ * A worker id passes between machines whose clocks differ. Suppose that its holder's clock is a minute
+ * ahead, and that it dies: the next holder would soon reach the same times, and repeat its ids. So each
+ * holder records the latest time that it may use, and the worker id goes only to a process whose own clock
+ * is past that.
+ *
+ * @example
+ * ```ts
+ * import { LeasedSnowflake } from 'nestwire/redis';
+ *
+ * const ids = await LeasedSnowflake.acquire(redis);
+ * const orderId = ids.next();
+ * await ids.release(); // at shutdown
+ * ```
+ */
 export class LeasedSnowflake extends Snowflake {
   private readonly renewal: Repeater;
   private isLost = false;

@@ -33,8 +33,10 @@ import {
 } from './scripts.js';
 
 /**
- * A claim checks for lost data in the same script that writes, so each record shares a cluster
- * slot with an epoch key. Records are spread over this many such slots. It is part of the format.
+ * The script that writes a record also reads an epoch key, to see whether Redis has lost data. In a
+ * cluster both keys must be in one slot, and a single epoch key would put every record on one node. So
+ * there are this many shards, `{0}` to `{31}`, each with its own epoch key. The number is part of the
+ * stored format: with another, providers would look for the same record in different shards.
  */
 const SHARDS = 32;
 
@@ -44,7 +46,9 @@ export interface RedisIdempotencyStoreOptions extends RedisOptions {
 }
 
 interface Identity {
+  /** A digest of all the epochs. A client is told it, and names it when it resends a call. */
   readonly id: string;
+  /** By shard. */
   readonly epochs: readonly string[];
 }
 
@@ -52,7 +56,7 @@ interface PendingClaim {
   readonly claim: Claim;
   readonly shard: number;
   readonly mayTakeOver: boolean;
-  /** What the store must still be, if the claim names one. */
+  /** Set if the claim has a `storeId`. If Redis's epoch is no longer this one's, the claim gives `'other-store'`. */
   readonly identity: Identity | undefined;
 }
 
@@ -62,10 +66,25 @@ interface PendingCompletion {
   readonly outcome: Buffer | undefined;
 }
 
-/** A state's index, which ioredis may give as text; an outcome; or an error. */
+/** A state's index (as text with ioredis's `stringNumbers`), a stored outcome, or an error's text in a list. */
 type ClaimReply = number | string | Buffer | [Buffer];
 
-/** Keeps records in Redis, so that every provider on that Redis and prefix recognises a duplicate. */
+/**
+ * Keeps records in Redis, so that every provider on that Redis and prefix recognises a duplicate.
+ *
+ * Suppose that provider A runs a payment, and its reply is lost. The client resends the call to provider
+ * B, which finds A's record and replays the answer. If Redis has been flushed or restarted in between, the
+ * record may be gone, and the resend would look like a new call. So the store has an identity, which
+ * changes whenever records may have been lost. The resend names the old one, and B does not run it.
+ *
+ * @example
+ * ```ts
+ * import { RedisIdempotencyStore } from 'nestwire/redis';
+ *
+ * const idempotencyStore = new RedisIdempotencyStore(new Redis(url), { prefix: 'shop' });
+ * const strategy = new WireServer({ port: 4000, idempotencyStore });
+ * ```
+ */
 export class RedisIdempotencyStore implements IdempotencyStore {
   readonly leaseMs: number;
   private readonly prefix: string;
@@ -76,10 +95,15 @@ export class RedisIdempotencyStore implements IdempotencyStore {
   private readonly completions = new Batcher<PendingCompletion, void>((batch) =>
     this.sendCompletions(batch),
   );
-  /** Whether one script can reach every shard. If not, as behind a proxy, each shard has its own batches. */
+  /**
+   * Whether one script can reach every shard, so that any claims may share a batch. It cannot behind a
+   * proxy that spreads keys over several servers, and each shard then has its own batches.
+   */
   private isOneServer = false;
   private isInfoRefused = false;
+  /** The identity as it was last read. Redis may have lost data since, which the claim script notices. */
   private known: Identity | undefined;
+  /** A read of the identity that is under way. All who ask meanwhile share it. */
   private reading: Promise<Identity> | undefined;
 
   constructor(redis: RedisClient, options?: RedisIdempotencyStoreOptions) {
@@ -159,8 +183,10 @@ export class RedisIdempotencyStore implements IdempotencyStore {
   }
 
   /**
-   * While a cluster moves a slot, it refuses a script on several keys unless all are on one side. So
-   * each script has one key. An epoch that is unchanged after a claim was unchanged at it.
+   * Claims on a cluster. While a slot moves between nodes, the record may be on one node and the epoch
+   * key on the other, and the cluster refuses a script that names both. So this claims first, and reads
+   * the epoch afterwards. That is as safe: an epoch never returns to an old value, so if it is still the
+   * expected one, it also was at the time of the claim.
    */
   private async claimAlone({ identity, ...pending }: PendingClaim): Promise<ClaimResult> {
     const { claim, shard } = pending;
@@ -191,8 +217,11 @@ export class RedisIdempotencyStore implements IdempotencyStore {
         mayTakeOver,
       );
     }
-    // The callers have been told that their calls did not run, so claims that land late are undone.
-    const undo = (): void => batch.forEach(({ claim }) => void this.release(claim).catch(ignore));
+    // The script has timed out, so the callers were told that their calls did not run. If Redis ran it
+    // all the same, its claims would block those keys with no handler behind them, so they are released.
+    const undo = (): void => {
+      for (const { claim } of batch) this.release(claim).catch(ignore);
+    };
     return this.noticeCluster(
       this.scripts.run(CLAIM, keys, [this.leaseMs, JSON.stringify(fields)], undo),
     );
@@ -210,7 +239,10 @@ export class RedisIdempotencyStore implements IdempotencyStore {
     return this.noticeCluster(this.scripts.insist(COMPLETE, keys, args).then(() => []));
   }
 
-  /** A managed Redis can be turned into a cluster behind its one endpoint. */
+  /**
+   * An operator can shard a managed Redis behind its one endpoint while we are running. A batch that
+   * spans shards then fails with CROSSSLOT, and from there on each shard gets its own batches.
+   */
   private noticeCluster<Reply>(reply: Promise<Reply>): Promise<Reply> {
     return reply.catch((error: Error) => {
       if (error.message.includes('CROSSSLOT')) this.isOneServer = false;
@@ -223,11 +255,15 @@ export class RedisIdempotencyStore implements IdempotencyStore {
   }
 
   private readIdentity(): Promise<Identity> {
-    return (this.reading ??= this.readEpochs().finally(() => (this.reading = undefined)));
+    this.reading ??= this.readEpochs().finally(() => {
+      this.reading = undefined;
+    });
+    return this.reading;
   }
 
   private async readEpochs(): Promise<Identity> {
-    // After a timeout the runner lets only one probe through. Its success clears the way for the rest.
+    // If Redis has just been down, the breaker lets one operation through and fails the others. Sent
+    // together, 31 of the 32 reads would fail, so one goes ahead, and its success lets the rest through.
     const first = await this.readEpoch(0);
     const epochs = [
       first,
@@ -236,18 +272,23 @@ export class RedisIdempotencyStore implements IdempotencyStore {
       )),
     ];
     this.isOneServer = await this.reachesEveryShard();
-    return (this.known = { id: hash('sha256', epochs.join()).slice(0, 32), epochs });
+    this.known = { id: hash('sha256', epochs.join()).slice(0, 32), epochs };
+    return this.known;
   }
 
   private async readEpoch(shard: number): Promise<string> {
     const keys = this.epochKeys(shard).slice(0, this.isInfoRefused ? 2 : 1);
     const epoch = await this.scripts.run<Buffer | null>(READ_EPOCH, keys, [randomUUID()]);
     if (epoch !== null) return String(epoch);
+    // The script may not use INFO, and needs the second key for its fallback.
     this.isInfoRefused = true;
     return this.readEpoch(shard);
   }
 
-  /** Behind a plain client there may be a proxy, which refuses such a script or runs it on one shard. */
+  /**
+   * What looks like one Redis may be a proxy in front of several. To find out, one script counts all 32
+   * epoch keys. A proxy either refuses that script, or runs it on a server that has only some of them.
+   */
   private async reachesEveryShard(): Promise<boolean> {
     if (this.scripts.redis.isCluster) return false;
     const tokens = Array.from({ length: SHARDS }, (_, shard) => this.epochKeys(shard)[0]);

@@ -12,7 +12,21 @@ import {
 const READ = new Script(`return redis.call('GET', KEYS[1]) or ''`);
 const WRITE = new Script(`redis.call('SET', KEYS[1], ARGV[1])`);
 
-/** Carries `PermissionCache.invalidate()` to every service on the same Redis and prefix. */
+/**
+ * Carries `PermissionCache.invalidate()` to every service on the same Redis and prefix. Invalidating
+ * writes a new random token to Redis, and a service that reads another token than before drops its cache.
+ *
+ * @example
+ * ```ts
+ * WireAuthModule.forRoot({
+ *   secret: process.env.JWT_SECRET,
+ *   permissions: {
+ *     resolve: (role) => roles.permissionsOf(role),
+ *     version: new RedisPermissionVersion(redis),
+ *   },
+ * });
+ * ```
+ */
 export class RedisPermissionVersion implements PermissionVersion {
   private readonly key: string;
   private readonly scripts: ScriptRunner;

@@ -28,13 +28,30 @@ export interface RedisRegistryOptions extends RedisOptions {
 }
 
 interface Listing {
+  /** A token that changes when Redis loses the service's hash. Empty while there is no hash. */
   readonly epoch: string;
   /** Whether Redis refuses writes, so that providers are listed although their leases have lapsed. */
   readonly isReadOnly: boolean;
   readonly instances: readonly ServiceInstance[];
 }
 
-/** Keeps providers in Redis as leases, and tells consumers of changes by pub/sub and polling. */
+/**
+ * Keeps providers in Redis as leases, and tells consumers of changes by pub/sub and polling.
+ *
+ * If Redis is flushed, each provider comes back only at its next renewal, and the first one back would
+ * get every call. So a consumer that sees the loss keeps its earlier list as well, for one `ttlMs`.
+ *
+ * @example
+ * ```ts
+ * const registry = new RedisRegistry(redis);
+ * const service = { name: 'orders' };
+ *
+ * // In each provider:
+ * const strategy = new WireServer({ host: '0.0.0.0', port: 0, registry, service });
+ * // In a consumer:
+ * const orders = new WireClient({ registry, service });
+ * ```
+ */
 export class RedisRegistry implements Registry {
   private readonly prefix: string;
   private readonly ttlMs: number;
@@ -82,12 +99,14 @@ export class RedisRegistry implements Registry {
     const poll = async (): Promise<void> => {
       const listing = await this.read(service.name);
       const wasFlushed = last.epoch !== '' && listing.epoch !== last.epoch;
+      // When Redis takes writes again, every lease has lapsed, and the providers are yet to renew them.
       if (wasFlushed || (last.isReadOnly && !listing.isReadOnly)) carryOver.start();
       last = listing;
       if (!isClosed) onChange(carryOver.apply(listing.instances));
     };
     const polling = new Repeater(POLL_MS, poll, onError);
-    // A subscriber's sockets and timers are ioredis's own, and would keep the process alive.
+    // A background watch must let the process exit. A subscriber's reconnect timers are ioredis's own,
+    // and we cannot unref them, so such a watch only polls.
     const unsubscribe = options?.isBackground
       ? undefined
       : this.subscriptions.add(this.keyOf(service.name), () => polling.trigger());
@@ -147,7 +166,7 @@ function fieldsOf({ name, group, version, host, port, weight }: ServiceInstance)
   return { name, group, version, host, port, weight };
 }
 
-/** A record that cannot be read hides no other. */
+/** Skips a record that is damaged, or from a later release, so that the other providers are still listed. */
 function parseRecord(bytes: Buffer): ServiceInstance[] {
   try {
     const record = JSON.parse(bytes.toString()) as { v?: unknown };

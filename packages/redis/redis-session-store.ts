@@ -33,37 +33,48 @@ local function write(ttl, refresh, claims)
   slide(ttl)
 end`;
 
-/** ARGV: id, ttl, refresh hash, claims. */
+/** Also drops the user's expired sessions, and those nearest to expiry beyond the limit. ARGV: id, ttl, refresh hash, claims. */
 const CREATE = new Script(`${SESSIONS}
 if read() then return end
 for _, id in ipairs(redis.call('ZRANGEBYSCORE', KEYS[1], '-inf', now)) do drop(id) end
 for _, id in ipairs(redis.call('ZRANGE', KEYS[1], 0, -${MAX_SESSIONS_PER_USER})) do drop(id) end
 write(ARGV[2], ARGV[3], ARGV[4])`);
 
-// A Redis that refuses writes can still say that the session is live, though not extend it.
+// If Redis is full, or short of replicas, extending the session fails. The pcall ignores that, so that
+// users who are signed in stay so.
 const TOUCH = new Script(`${SESSIONS}
 local ttl = read()
 if not ttl then return 0 end
 pcall(slide, ttl)
 return 1`);
 
-/** ARGV: id, the hash presented, the next hash. Finding the next one means that this has run before. */
+/**
+ * Replaces the refresh token's hash. Presenting any other than the current one means that an old token is
+ * being reused, perhaps by a thief, so the session ends. The exception is when the next hash is there
+ * already: ioredis has then resent this script. ARGV: id, the hash presented, the next hash.
+ */
 const ROTATE = new Script(`${SESSIONS}
 local ttl, refresh, claims = read()
 if refresh ~= ARGV[2] and refresh ~= ARGV[3] then return drop(ARGV[1]) end
 write(ttl, ARGV[3], claims)
 return claims`);
 
-/** ARGV: as for a rotation, which this takes back if it is the latest, and nobody has its token. */
+/**
+ * Takes back a rotation that timed out, so that the old token works again. It does nothing if the session
+ * has rotated since, or if a second refresh has been given the new token. KEYS and ARGV: the rotation's.
+ */
 const UNDO_ROTATION = new Script(`${SESSIONS}
 local ttl, refresh, claims = read()
 local isShared = KEYS[3] and string.find(redis.call('GET', KEYS[3]) or '', ' shared$')
 if refresh == ARGV[3] and not isShared then write(ttl, ARGV[2], claims) end`);
 
 /**
- * KEYS[3] is the latest rotation, for as long as it may be repeated: "1 <hash presented> <next hash>
- * <salt>", and " shared" once another refresh has been given its salt. ARGV: id, the hash presented,
- * the next hash, the salt, that time.
+ * Like ROTATE, but for `refreshReuseMs` the old token may be presented again, as when two browser tabs
+ * refresh at once. The second tab is given the first one's salt, from which it derives the same new token.
+ *
+ * KEYS[3] holds the latest rotation for that long: "1 <hash presented> <next hash> <salt>", with " shared"
+ * added once a second refresh has been given the salt. ARGV: id, the hash presented, the next hash, the
+ * salt, `refreshReuseMs`.
  */
 const ROTATE_REUSABLY = new Script(`${SESSIONS}
 local ttl, refresh, claims = read()
@@ -82,7 +93,19 @@ drop(ARGV[1])`);
 
 const END_ALL = new Script(`redis.call('DEL', KEYS[1], KEYS[2])`);
 
-/** Keeps sessions in Redis, so that a sign-out holds in every service on that Redis and prefix. */
+/**
+ * Keeps sessions in Redis, so that a sign-out holds in every service on that Redis and prefix.
+ *
+ * @example
+ * ```ts
+ * import { RedisSessionStore } from 'nestwire/redis';
+ *
+ * WireAuthModule.forRoot({
+ *   secret: process.env.JWT_SECRET,
+ *   sessions: new RedisSessionStore(redis),
+ * });
+ * ```
+ */
 export class RedisSessionStore implements SessionStore {
   private readonly prefix: string;
   private readonly scripts: ScriptRunner;
@@ -133,9 +156,11 @@ export class RedisSessionStore implements SessionStore {
     keys: string[],
     args: (string | number)[],
   ): Promise<Reply | null> {
-    // The caller never got the next token, and its second try must not look like a reuse.
-    const undo = (): void =>
-      void this.scripts.insist(UNDO_ROTATION, keys, args).catch(() => undefined);
+    // The rotation has timed out, but Redis may have run it. The user never got the new token, and will
+    // try the old one again. That would look like a stolen token and end the session, so it is undone.
+    const undo = (): void => {
+      this.scripts.insist(UNDO_ROTATION, keys, args).catch(() => undefined);
+    };
     return this.scripts.run(script, keys, args, undo);
   }
 

@@ -3,6 +3,7 @@ import { LUA_NOW, Script } from './scripts.js';
 // A service is one hash. The field `epoch` holds a token that changes when the hash is lost. Each
 // other field is a provider: the time that its lease ends, a space, and its record as JSON.
 
+// `live` returns the records whose leases have not ended, and deletes the others.
 const LIVE_RECORDS = `${LUA_NOW}
 local isReadOnly = false
 -- While Redis refuses writes, providers cannot renew their leases, so none is taken to have lapsed.
@@ -22,11 +23,11 @@ end`;
 /** ARGV: the provider's id, its record, the lease, the channel, an epoch to use if there is none. */
 export const REGISTER = new Script(`${LIVE_RECORDS}
 local before = redis.call('HGET', KEYS[1], ARGV[1])
--- Redis lets a script that has begun with a write that frees memory go on when it is out of it.
+-- Out of memory, Redis allows an HSET only after another write. It always allows an HDEL.
 redis.call('HDEL', KEYS[1], ARGV[1])
 redis.call('HSET', KEYS[1], ARGV[1], string.format('%.0f ', now + ARGV[3]) .. ARGV[2])
 redis.call('HSETNX', KEYS[1], 'epoch', ARGV[5])
--- The hash outlives its last provider by an hour, so that an empty list is not taken for a loss.
+-- If the hash expired with its last lease, consumers would think that Redis was flushed. So it stays an hour.
 local keep = ARGV[3] + 3600000
 if redis.call('PTTL', KEYS[1]) < keep then redis.call('PEXPIRE', KEYS[1], keep) end
 if not before then

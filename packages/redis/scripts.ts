@@ -24,7 +24,10 @@ export const LUA_NOW = `
 local time = redis.call('TIME')
 local now = time[1] * 1000 + math.floor(time[2] / 1000)`;
 
-/** ioredis resends unanswered commands after a reconnect, so each script is safe to run twice. */
+/**
+ * A Lua script. Each must be safe to run twice: if the connection drops after Redis has run a command
+ * and before its reply arrives, ioredis sends the command again when it has reconnected.
+ */
 export class Script {
   readonly sha: string;
 
@@ -39,9 +42,21 @@ type Argument = string | number | Buffer;
 type ScriptCommand = 'evalBuffer' | 'evalshaBuffer';
 type ScriptCommands<Result> = Record<ScriptCommand, (...args: Argument[]) => Result>;
 
-/** Runs scripts within a time limit. Left alone, ioredis would queue them for over a minute. */
+/**
+ * Runs scripts within a time limit. While Redis is down, ioredis by itself would keep them waiting for
+ * over a minute.
+ *
+ * A timeout does not take a command back. For example, Redis is frozen for 5 s, so a claim times out
+ * after 2 s and its call is refused; then Redis thaws, and runs the claim. The three ways to send a script
+ * differ in what they do about that:
+ *
+ * - `run` is for work that is useless if late. It fails at once while Redis is not answering, and tells
+ *   the caller when there may be something to undo.
+ * - `insist` is for a write that is still useful if late, such as a call's outcome. It is always sent.
+ * - `post` is for such a write that may be the last thing this process does, such as a release.
+ */
 export class ScriptRunner {
-  /** For each server that has been too slow, until it answers again. */
+  /** By address. A server has one only from its first timeout until it answers again. */
   private readonly breakers = new Map<string, Breaker>();
 
   constructor(
@@ -53,7 +68,10 @@ export class ScriptRunner {
     }
   }
 
-  /** Strings come back as Buffers. `onAbandoned` is called if the script failed but may have run. */
+  /**
+   * Strings come back as Buffers. If the script was sent and then timed out or failed, Redis may have
+   * run it all the same. `onAbandoned` is then called, as soon as ioredis is done with the command.
+   */
   run<Reply>(
     script: Script,
     keys: string[],
@@ -71,7 +89,10 @@ export class ScriptRunner {
     return this.withinLimit(this.evaluate(script, keys, args), this.serverOf(keys));
   }
 
-  /** Like `insist`, but with the script's text, so that it works even if this process never reads the reply. */
+  /**
+   * Like `insist`, but it sends the script's text and not its hash. Redis may answer a hash with NOSCRIPT,
+   * and a provider that is shutting down would no longer be there to send the text.
+   */
   post(script: Script, keys: string[], args: Argument[]): Promise<unknown> {
     const sent = this.send('evalBuffer', [script.lua, ...parametersOf(keys, args)]);
     return this.withinLimit(sent, this.serverOf(keys));
@@ -111,7 +132,7 @@ export class ScriptRunner {
         },
         (error: Error) => {
           settle(true);
-          // ioredis attaches the command, whose arguments are keys and payloads.
+          // Only the message is kept. ioredis's error holds the command, so logging it would show a reply.
           reject(redisFailure(error.message));
         },
       );
@@ -133,8 +154,9 @@ export class ScriptRunner {
   }
 
   /**
-   * With `enableAutoPipelining`, ioredis before 6.2 drops the command's name from a `callBuffer`, and
-   * on a cluster it groups scripts by their text instead of their keys. This avoids both.
+   * Works around two faults of ioredis's `enableAutoPipelining`. Before 6.2 it drops the command's
+   * name from a `callBuffer`, so this calls the command's own method. And on a cluster it picks a script's
+   * pipeline by the script's text and not by its keys, so there each script gets a pipeline of its own.
    */
   private send(command: ScriptCommand, args: Argument[]): Promise<unknown> {
     const { redis } = this;
@@ -167,7 +189,7 @@ function remedyFor(message: string): string {
   return " The connection is to a replica, as it is after a failover behind one endpoint. Give ioredis reconnectOnError: (error) => error.message.includes('READONLY').";
 }
 
-/** Braces would change a key's cluster slot, and `*` or `?` what a scan finds. */
+/** Braces in a prefix would decide every key's cluster slot, and `*` or `?` would be wildcards in a SCAN. */
 function readPrefix(value: unknown): string {
   if (typeof value === 'string' && /^[\w.:/@-]{1,100}$/.test(value)) return value.replace(/:$/, '');
   throw new OptionError('must have 1 to 100 letters, digits or any of _ . : / @ -');

@@ -36,7 +36,10 @@ export async function findWeaknesses(scripts: ScriptRunner, key: string): Promis
   ];
 }
 
-/** Redis counts its good replicas only while `min-replicas-to-write` is in force. */
+/**
+ * Whether Redis is under Sentinel without `min-replicas-to-write`. An ACL seldom allows CONFIG GET, so
+ * this looks at INFO, which has the line `min_slaves_good_slaves` only while that setting is in force.
+ */
 async function mayLoseWrites(scripts: ScriptRunner): Promise<boolean> {
   const { redis } = scripts;
   if ('nodes' in redis || !redis.options.sentinels) return false;

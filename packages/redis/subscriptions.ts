@@ -1,10 +1,13 @@
 import type { RedisClient } from './scripts.js';
 
 /**
- * Pub/sub on one extra connection, open only while something is subscribed. It is a shortcut:
- * polling stands behind it, so its failures are not reported.
+ * Pub/sub on one extra connection, which is open only while something is subscribed.
+ *
+ * A message only tells the registry to read a service's providers now, and not at its next poll. If one
+ * is lost, or the ACL forbids SUBSCRIBE, a change is found up to 750 ms later. So failures are not reported.
  */
 export class Subscriptions {
+  /** Each listener's channel. */
   private readonly listeners = new Map<() => void, string>();
   private subscriber: RedisClient | undefined;
 
@@ -13,7 +16,8 @@ export class Subscriptions {
   /** Calls `listener` for each message, and after each reconnect. Returns what undoes it. */
   add(channel: string, listener: () => void): () => void {
     this.listeners.set(listener, channel);
-    const subscriber = (this.subscriber ??= this.connect());
+    this.subscriber ??= this.connect();
+    const { subscriber } = this;
     this.subscribe(subscriber, listener, channel);
     return () => {
       this.listeners.delete(listener);
@@ -39,7 +43,8 @@ export class Subscriptions {
   }
 
   private subscribe(subscriber: RedisClient, listener: () => void, channel: string): void {
-    // What changed before the subscription took hold was announced to nobody.
+    // A provider may have registered while we were connecting, and we missed that message. So the
+    // listener is called once as soon as the subscription holds.
     subscriber.subscribe(channel).then(listener, () => undefined);
   }
 }

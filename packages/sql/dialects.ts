@@ -11,23 +11,32 @@ export interface TableName {
   readonly sql: string;
 }
 
-/** What differs between databases. Errors are known by their codes and texts, in whatever wrapper a library gives them. */
+/** What differs between databases. */
 export interface Dialect {
   readonly quote: string;
   /** The database's own clock, in Unix milliseconds. */
   readonly now: string;
-  /** What makes an INSERT wait for another transaction's row, and then leave that alone. */
+  /**
+   * Ends the INSERT of a key. If another transaction has inserted the same key, the INSERT then waits for
+   * it, and does nothing if that one commits. A plain INSERT would fail instead.
+   */
   readonly onDuplicate: string;
-  /** Whether a write can return rows. If not, a locking read follows it, which sees past the snapshot. */
+  /**
+   * Whether a write can say `RETURNING`. MySQL's cannot, so the row is read back, and with `FOR UPDATE`: at
+   * REPEATABLE READ a plain SELECT would miss a row that was committed after this transaction began.
+   */
   readonly hasReturning: boolean;
+  /** Matches the code or the text of the error for a table that does not exist. */
   readonly missingTable: RegExp;
+  /** Likewise for a deadlock, a serialization failure or a busy database, where a new transaction may succeed. */
   readonly contention: RegExp;
   parameter(index: number): string;
   definition(table: TableName): string[];
+  /** False if the app passed its pool's query function, with which the key would commit before the work. */
   isInTransaction(execute: Execute, table: TableName): Promise<boolean>;
 }
 
-/** Format 1. Each row says its format, so that a later release can tell. */
+/** The columns of format 1. Each row names its format, so that rows of two releases can share the table. */
 function columns(ascii: string, text: string): string {
   return `
   id varchar(43)${ascii} NOT NULL PRIMARY KEY,
@@ -49,6 +58,10 @@ function failsWith(step: Promise<unknown>, expected: RegExp): Promise<boolean> {
   );
 }
 
+/**
+ * Whether an error's code or text matches. Libraries wrap the driver's error, as TypeORM does in
+ * `driverError`, Sequelize in `original` and Prisma in `meta`, so this looks inside those too.
+ */
 export function isLike(error: unknown, expected: RegExp, depth: number = 0): boolean {
   if (typeof error !== 'object' || error === null || depth > 4) return false;
   const { code, errno, message, cause, driverError, original, meta } = error as Record<
@@ -76,7 +89,8 @@ export const DIALECTS: Readonly<Record<SqlDialect, Dialect>> = {
       `CREATE TABLE IF NOT EXISTS ${sql} (${columns(' COLLATE "C"', 'text')}\n)`,
       `CREATE INDEX IF NOT EXISTS "${name}_expires_at" ON ${sql} (expires_at)`,
     ],
-    // It is the lock that the INSERT takes anyway, and can be asked for only in a transaction.
+    // Outside a transaction, LOCK TABLE fails with 25P01. Inside one it costs nothing, since the INSERT
+    // that follows takes the same lock.
     isInTransaction: async (execute, { sql }) =>
       !(await failsWith(execute(`LOCK TABLE ${sql} IN ROW EXCLUSIVE MODE`), /\b25P01\b/)),
   },
@@ -91,7 +105,7 @@ export const DIALECTS: Readonly<Record<SqlDialect, Dialect>> = {
     definition: ({ sql }) => [
       `CREATE TABLE IF NOT EXISTS ${sql} (${columns(' CHARACTER SET ascii COLLATE ascii_bin', 'mediumtext')},\n  INDEX (expires_at)\n) ENGINE = InnoDB`,
     ],
-    // Outside a transaction a savepoint is accepted, and forgotten at once.
+    // Outside a transaction, MySQL accepts a savepoint but forgets it at once, so releasing it fails with 1305.
     async isInTransaction(execute) {
       await execute('SAVEPOINT nestwire_once');
       return !(await failsWith(execute('RELEASE SAVEPOINT nestwire_once'), /^1305$|Code: `1305`/));
@@ -109,6 +123,7 @@ export const DIALECTS: Readonly<Record<SqlDialect, Dialect>> = {
       `CREATE TABLE IF NOT EXISTS ${sql} (${columns('', 'text')}\n)`,
       `CREATE INDEX IF NOT EXISTS ${schema ? `"${schema}".` : ''}"${name}_expires_at" ON "${name}" (expires_at)`,
     ],
+    // SQLite refuses a BEGIN within a transaction. If it succeeds there was none, and ours is ended again.
     async isInTransaction(execute) {
       if (await failsWith(execute('BEGIN'), /within a transaction/)) return true;
       await execute('ROLLBACK');

@@ -23,7 +23,40 @@ export interface DeleteExpiredOptions {
   maxBatches?: Numeric;
 }
 
-/** A table of idempotency keys in the application's own database, for `@Idempotent({ keyTable })`. It holds no connection. */
+/**
+ * A table of idempotency keys in the application's own database, for `@Idempotent({ keyTable })`. A key is
+ * written in the handler's own transaction, so it commits or rolls back with the work. The table holds no
+ * connection: each method is given a function that runs one statement.
+ *
+ * @example
+ * ```ts
+ * import { KeyTable } from 'nestwire/sql';
+ *
+ * const keyTable = new KeyTable({ dialect: 'postgres' });
+ * await keyTable.create((sql, params) => pool.query(sql, params));
+ *
+ * class OrdersController {
+ *   @MessagePattern('order.create')
+ *   @Idempotent({ keyTable })
+ *   async create(@Payload() { sku }: NewOrder, @Ctx() context: WireContext) {
+ *     const tx = await pool.connect();
+ *     const insert = async () =>
+ *       (await tx.query('INSERT INTO orders (sku) VALUES ($1) RETURNING id', [sku])).rows[0];
+ *     try {
+ *       await tx.query('BEGIN');
+ *       const order = await context.once((sql, params) => tx.query(sql, params), insert);
+ *       await tx.query('COMMIT');
+ *       return order;
+ *     } catch (error) {
+ *       await tx.query('ROLLBACK');
+ *       throw error;
+ *     } finally {
+ *       tx.release();
+ *     }
+ *   }
+ * }
+ * ```
+ */
 export class KeyTable {
   /** The statements that make the table, for a migration. */
   readonly schema: string;
@@ -48,7 +81,8 @@ export class KeyTable {
   async create(query: SqlQuery): Promise<void> {
     for (const statement of this.statements) {
       const run = async (): Promise<unknown> => query(statement, []);
-      // PostgreSQL fails the loser of a race, IF NOT EXISTS notwithstanding.
+      // If two providers create the table at once, PostgreSQL fails one of them despite IF NOT EXISTS. By
+      // a second try the table exists. If that fails too, the first error is the one that explains why.
       await run().catch((error: unknown) => run().catch(() => Promise.reject(error as Error)));
     }
   }
@@ -63,8 +97,11 @@ export class KeyTable {
       maxBatches: optional(integer(1, 1_000_000), 1000),
     });
     let deleted = 0;
-    for (let batch = 0; batch < maxBatches && deleted === batch * batchSize; batch++)
-      deleted += await this[KEY_ROWS].deleteExpired(query, batchSize);
+    for (let batch = 0; batch < maxBatches; batch++) {
+      const count = await this[KEY_ROWS].deleteExpired(query, batchSize);
+      deleted += count;
+      if (count < batchSize) break;
+    }
     return deleted;
   }
 }
@@ -74,7 +111,7 @@ function readDialect(value: unknown): SqlDialect {
   throw new OptionError("must be 'postgres', 'mysql' (for MariaDB too) or 'sqlite'");
 }
 
-/** PostgreSQL cuts names at 63 characters, and the index's is longer than the table's. */
+/** PostgreSQL cuts names at 63 characters. The index is named `<table>_expires_at`, which leaves 52. */
 function readTable(value: unknown): string[] {
   if (typeof value === 'string' && /^([a-z_]\w{0,62}\.)?[a-z_]\w{0,51}$/i.test(value))
     return value.split('.');

@@ -8,7 +8,10 @@ import {
 import { type Dialect, isLike, type TableName } from './dialects.js';
 
 const FORMAT = 1;
-/** A row can expire, or be pruned, between two statements. It cannot do so again and again. */
+/**
+ * An INSERT can meet a row that has expired, or that is pruned before it is read, and is then tried again.
+ * That cannot happen time after time. If it seems to, the app's `query` is not returning its rows.
+ */
 const MAX_INSERTS = 3;
 
 const OUTSIDE_TRANSACTION =
@@ -20,7 +23,15 @@ const NO_ROWS =
 
 type Row = Record<string, unknown>;
 
-/** The statements on one key table. Every value is a parameter, and every parameter is text. */
+/**
+ * The statements on one key table. Whatever comes from a call is passed as a parameter, and as text,
+ * which every driver binds in the same way.
+ *
+ * The primary key does the locking. Suppose that two calls with one key arrive together. The first inserts
+ * the row, does its work, stores the result in the row, and commits. The second one's INSERT waits for that
+ * transaction. After a commit it inserts nothing, and reads the first one's result. After a rollback it
+ * inserts its own row, and does the work itself.
+ */
 export class TableRows implements KeyRows {
   constructor(
     private readonly dialect: Dialect,
@@ -37,6 +48,8 @@ export class TableRows implements KeyRows {
       if (await this.write(query, insert, [key, fingerprint, owner]))
         return { fingerprint, owner, result: undefined };
       const row = await this.read(query, key);
+      // On MySQL `write` cannot tell that it inserted, so the row may be our own. Another's counts until it
+      // expires, and after that it is deleted to make room.
       if (row && (textOf(row.owner) === owner || Number(row.live) === 1)) return readRow(row);
       await this.execute(
         query,
@@ -54,6 +67,7 @@ export class TableRows implements KeyRows {
       await this.write(query, `UPDATE ${this.table.sql} SET result = ? ${mine}`, [text, key, owner])
     )
       return;
+    // Either this is MySQL, where `write` cannot tell, or the work rolled back and took our row with it.
     const found = await this.select(query, `SELECT id FROM ${this.table.sql} ${mine}`, [
       key,
       owner,
@@ -74,7 +88,8 @@ export class TableRows implements KeyRows {
   /** Resolves to how many rows it found to delete. */
   async deleteExpired(query: SqlQuery, limit: number): Promise<number> {
     const expired = `FROM ${this.table.sql} WHERE expires_at <= ${this.dialect.now}`;
-    // By id, so that no range is locked against the transactions that are inserting keys.
+    // A DELETE by `expires_at` alone would lock a range of that index in MySQL, and hold up the calls that
+    // are inserting keys. So the ids are read first, and the rows are deleted by id.
     const ids = (await this.select(query, `SELECT id ${expired} LIMIT ${limit}`)).map(({ id }) =>
       textOf(id),
     );
@@ -92,12 +107,8 @@ export class TableRows implements KeyRows {
   }
 
   async execute(query: SqlQuery, sql: string, params: string[] = []): Promise<unknown> {
-    let index = 0;
     try {
-      return await query(
-        sql.replaceAll('?', () => this.dialect.parameter(++index)),
-        params,
-      );
+      return await query(this.withPlaceholders(sql), params);
     } catch (cause) {
       if (!isLike(cause, this.dialect.missingTable)) throw cause;
       throw new KeyTableError(
@@ -107,7 +118,16 @@ export class TableRows implements KeyRows {
     }
   }
 
-  /** Resolves to true if the write is known to have changed a row. */
+  /** Our statements are written with `?`, and PostgreSQL wants `$1`, `$2` and so on. */
+  private withPlaceholders(sql: string): string {
+    let count = 0;
+    return sql.replaceAll('?', () => {
+      count++;
+      return this.dialect.parameter(count);
+    });
+  }
+
+  /** Resolves to true if the write is known to have changed a row. Without `RETURNING` it is never known. */
   private async write(query: SqlQuery, sql: string, params: string[]): Promise<boolean> {
     if (this.dialect.hasReturning)
       return (await this.select(query, `${sql} RETURNING id`, params)).length > 0;
@@ -122,17 +142,18 @@ export class TableRows implements KeyRows {
   }
 
   private async select(query: SqlQuery, sql: string, params?: string[]): Promise<Row[]> {
-    const given = await this.execute(query, sql, params);
-    const rows: unknown = Array.isArray(given)
-      ? Array.isArray(given[0])
-        ? given[0]
-        : given
-      : (given as Row | undefined)?.rows;
+    const rows = rowsIn(await this.execute(query, sql, params));
     const isRow = (row: unknown): boolean =>
       typeof row === 'object' && row !== null && !Array.isArray(row);
     if (Array.isArray(rows) && rows.every(isRow)) return rows as Row[];
     throw new KeyTableError(NO_ROWS);
   }
+}
+
+/** pg gives `{ rows }`, mysql2 gives `[rows, fields]`, and most others give the rows themselves. */
+function rowsIn(result: unknown): unknown {
+  if (!Array.isArray(result)) return (result as Row | undefined)?.rows;
+  return Array.isArray(result[0]) ? result[0] : result;
 }
 
 function readRow({ format, fingerprint, owner, result }: Row): KeyRow {
