@@ -17,6 +17,7 @@ import { startHandlers } from '../support/apps.js';
 import { RedisServer, startCluster } from '../support/redis-server.js';
 import { SECRET, takeEveryPath } from './every-path.js';
 
+const require = createRequire(import.meta.url);
 const exporter = new InMemorySpanExporter();
 new NodeTracerProvider({ spanProcessors: [new SimpleSpanProcessor(exporter)] }).register();
 beforeEach(() => exporter.reset());
@@ -24,7 +25,7 @@ beforeEach(() => exporter.reset());
 // The instrumentation patches a package named ioredis as it is required. Ours are loaded by now, and
 // one has another name, so its patch is applied by hand.
 const [definition] = new IORedisInstrumentation().getModuleDefinitions();
-for (const name of ['ioredis', 'ioredis5']) definition.patch!(createRequire(import.meta.url)(name));
+for (const name of ['ioredis', 'ioredis5']) definition.patch!(require(name));
 
 const [single, cluster] = [await RedisServer.start(), await startCluster()];
 afterAll(() => Promise.all([single.close(), cluster.close()]));
@@ -66,7 +67,10 @@ test.each([
   }
 });
 
-test("nor does ioredis's own tracing channel", async () => {
+// `npm run test:old-nest` also runs this file on ioredis 5.4, which has no such channel.
+const hasChannel = !require('ioredis/package.json').version.startsWith('5.');
+
+test.runIf(hasChannel)("nor does ioredis's own tracing channel", async () => {
   const lines: string[] = [];
   const listener = (message: unknown) => void lines.push(JSON.stringify(message));
   subscribe('tracing:ioredis:command:start', listener);
