@@ -6,6 +6,7 @@ import { RedisIdempotencyStore } from 'nestwire/redis';
 import { afterAll, describe, expect, test } from 'vitest';
 import { claimOf } from '../contracts/store.contract.js';
 import { RedisServer, startCluster, startSentinel } from '../support/redis-server.js';
+import { until } from '../support/waiting.js';
 import { takeEveryPath } from './every-path.js';
 
 const page = readFileSync('docs/deployment.md', 'utf8');
@@ -17,7 +18,7 @@ const USER = { username: 'nestwire', password: 'secret' };
 const commandsIn = (rules: string[]) =>
   rules.filter((rule) => rule.startsWith('+')).map((rule) => rule.slice(1));
 
-const [sentinel, cluster] = await Promise.all([startSentinel(), startCluster()]);
+const [sentinel, cluster] = await Promise.all([startSentinel(60_000), startCluster()]);
 const single = await RedisServer.start();
 afterAll(() => Promise.all([single.close(), sentinel.close(), cluster.close()]));
 
@@ -57,6 +58,7 @@ describe.each([
     const nodes = [sentinel.master];
     await defineUser(nodes, BASE);
     await sentinel.master.admin.config('SET', 'min-replicas-to-write', '1');
+    await until(async () => (await sentinel.master.admin.info()).includes('good_slaves:1'));
     await takeEveryPath(sentinel.connect(USER, library.Redis), nodes);
     expect(await refusals(nodes)).toEqual([]);
   });

@@ -112,8 +112,8 @@ export async function startCluster() {
   };
 }
 
-/** A master, its replica and one sentinel. */
-export async function startSentinel() {
+/** A master, its replica and one sentinel, which fails over once the master has been silent for `downAfterMs`. */
+export async function startSentinel(downAfterMs = 1000) {
   const master = await RedisServer.start(['repl-diskless-sync-delay 0']);
   const replica = await RedisServer.start([`replicaof ${HOST} ${master.port}`]);
   await until(async () =>
@@ -122,7 +122,7 @@ export async function startSentinel() {
   const sentinel = await RedisServer.start(
     [
       `sentinel monitor main ${HOST} ${master.port} 1`,
-      'sentinel down-after-milliseconds main 1000',
+      `sentinel down-after-milliseconds main ${downAfterMs}`,
       'sentinel failover-timeout main 3000',
     ],
     ['--sentinel'],
