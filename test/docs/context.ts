@@ -1,7 +1,7 @@
-// What a fragment in the docs may use without declaring it.
+// What a fragment in the docs, or an `@example` in the source, may use without declaring it.
 import type { WriteStream } from 'node:fs';
 import type { TlsOptions } from 'node:tls';
-import type { INestApplication, INestMicroservice } from '@nestjs/common';
+import type { INestApplication, INestMicroservice, Type } from '@nestjs/common';
 import type { Redis } from 'ioredis';
 import type Sqlite from 'libsql';
 import type { Remote, SqlQuery, WireClient, WireServer } from 'nestwire';
@@ -13,7 +13,7 @@ import type { Root } from 'protobufjs';
 export { createReadStream, readFileSync } from 'node:fs';
 export { pipeline } from 'node:stream/promises';
 export * as tls from 'node:tls';
-export { type ArgumentsHost, Catch, Get } from '@nestjs/common';
+export { type ArgumentsHost, Catch, Controller, Get, Module } from '@nestjs/common';
 export { NestFactory } from '@nestjs/core';
 export {
   BaseRpcExceptionFilter,
@@ -29,7 +29,9 @@ export {
   bindWireLifecycle,
   DnsRegistry,
   Idempotent,
+  Repeatable,
   streamResponse,
+  WIRE_TRANSPORT,
   WireClient,
   wireClientOptions,
   WireContext,
@@ -58,6 +60,7 @@ type Queryable = { query(sql: string, values: unknown[]): Promise<{ rows: Order[
 type User = { id: string; roles: string[] };
 
 export declare const app: INestApplication, gateway: INestApplication, provider: INestMicroservice;
+export declare const AppModule: Type;
 export declare const client: WireClient, server: WireServer, tokens: TokenService;
 export declare const redis: Redis, root: Root, tlsOptions: TlsOptions;
 export declare const host: string,
@@ -76,7 +79,10 @@ export declare const users: { findActive(id: string): Promise<User | undefined> 
 /** The base class of a fragment that is a controller's method. */
 export declare class Collaborators {
   protected db: Queryable & { transaction<T>(work: (tx: Queryable) => Promise<T>): Promise<T> };
-  protected orders: { insert(tx: Queryable, order: NewOrder): Promise<Order> };
+  protected orders: {
+    insert(tx: Queryable, order: NewOrder): Promise<Order>;
+    create(order: NewOrder): Promise<Order>;
+  };
   protected payments: WireClient;
   protected files: { openForWriting(name: string): WriteStream };
   protected tokens: TokenService;

@@ -3,6 +3,47 @@ import { resolve } from 'node:path';
 import ts from 'typescript';
 import { expect, test } from 'vitest';
 import { examplesOf, PAGES } from './pages.js';
+import { SOURCE_EXAMPLES } from './source-examples.js';
+
+/** The names that a new user meets first. An editor shows their examples on hover. */
+const MAIN_NAMES = {
+  nestwire: [
+    'WireServer',
+    'WireClient',
+    'wireClientOptions',
+    'WireContext',
+    'WireError',
+    'WireExceptionFilter',
+    'Idempotent',
+    'Repeatable',
+    'bindWireLifecycle',
+    'streamResponse',
+    'defineService',
+    'WireService',
+    'WireModule',
+    'DnsRegistry',
+    'MemoryIdempotencyStore',
+    'Snowflake',
+  ],
+  'nestwire/auth': [
+    'WireAuthModule',
+    'TokenService',
+    'Public',
+    'RequirePermissions',
+    'CurrentUser',
+  ],
+  'nestwire/redis': [
+    'RedisIdempotencyStore',
+    'RedisRegistry',
+    'RedisSessionStore',
+    'RedisPermissionVersion',
+    'LeasedSnowflake',
+  ],
+  'nestwire/sql': ['KeyTable'],
+  'nestwire/nacos': ['NacosRegistry'],
+  'nestwire/otel': ['instrumentWire'],
+  'nestwire/testing': ['connectInMemory', 'createWireContext'],
+};
 
 /** The names that a module's top level declares or exports. */
 function namesIn(code: string) {
@@ -22,7 +63,7 @@ const CONTEXT = namesIn(CONTEXT_SOURCE.replace(/^(import|type) .*/gm, ''));
 
 /** A fragment gets its free names from context.ts. One that starts with a decorated method gets a class too. */
 function completed(fragment: string) {
-  const isMethod = /^@(?!Catch|Controller|Module|Injectable)/.test(fragment);
+  const isMethod = /^(\/\/.*\n)*@(?!Catch|Controller|Module|Injectable)/.test(fragment);
   const code = isMethod ? `class Example extends Collaborators {\n${fragment}}` : fragment;
   const own = namesIn(code);
   const free = [...new Set(code.match(/\w+/g))].filter(
@@ -55,7 +96,7 @@ function problemsIn(files: Map<string, { code: string; place: string }>) {
   });
 }
 
-test('every TypeScript example compiles, and a wrong one would not', () => {
+test('every TypeScript example of the pages and the source compiles, and a wrong one would not', () => {
   const files = new Map<string, { code: string; place: string }>();
   for (const [number, page] of PAGES.entries()) {
     for (const { code, line, name } of examplesOf(page)) {
@@ -66,7 +107,14 @@ test('every TypeScript example compiles, and a wrong one would not', () => {
     }
   }
   expect(files.size).toBeGreaterThan(40);
+  for (const [number, { code, place }] of SOURCE_EXAMPLES.entries())
+    files.set(resolve(`test/docs/source-${number}.ts`), { code: completed(code), place });
   const wrong = "client.send('a', 1, { retry: 2 });";
   files.set(resolve('test/docs/wrong.ts'), { code: completed(wrong), place: 'wrong' });
   expect(problemsIn(files)).toEqual([expect.stringMatching(/^wrong: .*'retry'/)]);
+});
+
+test.each(Object.entries(MAIN_NAMES))('each main name of %s has an @example', (_, names) => {
+  const owners = SOURCE_EXAMPLES.map(({ owner }) => owner);
+  expect(names.filter((name) => !owners.includes(name))).toEqual([]);
 });
