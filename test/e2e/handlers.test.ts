@@ -156,6 +156,7 @@ test('every handler of an event runs, though one fails', async () => {
 
 test('an event that nobody handles is logged, and is no error for its sender', async () => {
   const { client } = await start();
+  logs.length = 0;
   await client.tell('nobody\n\u001b[31m');
   expect(logs).toEqual(['Dropped the event "nobody\\n\\u001b[31m". It has no handler.']);
 });

@@ -156,7 +156,10 @@ describe.each([
         key,
       ),
     ).toEqual(first);
-    expect([runs, replays]).toEqual([['pay'], [{ pattern: 'pay', by: 'idempotency-key' }]]);
+    expect([runs, replays]).toEqual([
+      ['pay'],
+      [{ pattern: 'pay', handlerPattern: 'pay', by: 'idempotency-key' }],
+    ]);
   });
 
   test('another key, no key, another pattern or another user runs anew', async () => {

@@ -34,7 +34,7 @@ describe.each([
     expect(retries).toEqual([
       { pattern: 'count', attempt: 2, reason: 'link-lost', address: relay.address },
     ]);
-    expect(replays).toEqual([{ pattern: 'count', by: 'call-id' }]);
+    expect(replays).toEqual([{ pattern: 'count', handlerPattern: 'count', by: 'call-id' }]);
     expect(relay.address).not.toBe(address);
   });
 

@@ -34,6 +34,7 @@ export function replay(
   channels.replay.publish({
     pattern: call.request.pattern,
     by: isKey ? 'idempotency-key' : 'call-id',
+    handlerPattern: call.route?.pattern,
   });
   // This handler has run before, but the event's other handlers may not have, so the call stays open.
   if (isKey && hasNoAnswer(call)) return 'answered';

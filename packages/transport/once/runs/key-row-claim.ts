@@ -124,7 +124,12 @@ export class KeyRowClaim {
     if (!result) throw refusal(call, CLAIM_FAILURES.abandoned);
     const isReplay = owner !== this.ownOwner;
     this.record.onReplay(isReplay ? [] : undefined);
-    if (isReplay) channels.replay.publish({ pattern, by: 'idempotency-key' });
+    if (isReplay)
+      channels.replay.publish({
+        pattern,
+        handlerPattern: call.route?.pattern,
+        by: 'idempotency-key',
+      });
     return result;
   }
 
