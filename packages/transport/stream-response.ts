@@ -17,6 +17,14 @@ interface Format {
   end(count: number): string;
 }
 
+/** The longest that a value waits in a compressor for more to follow. */
+const FLUSH_DELAY_MS = 10;
+
+/** Express's `compression` middleware adds this method to each response. */
+interface Flushable {
+  flush(): void;
+}
+
 const toJson = (value: unknown): string => JSON.stringify(value) ?? 'null';
 
 const FORMATS: Record<string, Format> = {
@@ -45,6 +53,17 @@ const log = new ThrottledLog<'cut'>({ warn: (line) => logger.error(line) });
  * Sends a stream as an HTTP route's response, as fast as the client takes it. It waits for the first value,
  * so an error before that is thrown, and becomes the status. A later one cuts the connection. A client that
  * leaves ends the stream.
+ *
+ * Values are not held back by compression. Express's `compression` is flushed. `@fastify/compress` cannot
+ * be, so it is turned off, except for a download: a response with a `length` or an attachment `disposition`.
+ *
+ * @example
+ * ```ts
+ * @Get('export')
+ * export() {
+ *   return streamResponse(client.stream('orders.export', 1000), { format: 'ndjson' });
+ * }
+ * ```
  */
 export async function streamResponse(
   values: AsyncIterable<unknown>,
@@ -59,25 +78,33 @@ export async function streamResponse(
       'streamResponse takes an AsyncIterable. Use client.stream() in place of send().',
     );
   const body = new Body(new Source(values), FORMATS[format]);
-  await body.start(currentResponse());
+  const response = currentResponse();
+  await body.start(response);
+  if (response && !isFlushable(response) && !isDownload(options)) declineCompression(response);
   const file = new StreamableFile(body, { ...options, type: options.type ?? FORMATS[format].type });
   // Nest's own handler would end the response as if it were whole.
-  file.setErrorHandler((_error, response) => (response as unknown as ServerResponse).destroy());
-  // A failure has been logged already, and before Nest 12 so would be each client that leaves.
+  file.setErrorHandler((_error, target) => (target as unknown as ServerResponse).destroy());
+  // `Body` logs its own failures. Before Nest 12, Nest's logger would also log each client that leaves.
   return file.setErrorLogger(() => undefined);
 }
 
+/**
+ * The bytes of the response, which Nest pipes to the client. It takes one value from the source each time
+ * that the response has room, so a slow download slows the provider's generator. When the client leaves,
+ * the response closes, which destroys this stream and so cancels the call.
+ */
 class Body extends Readable {
   private count = 0;
   private isWhole = false;
   private target: ServerResponse | undefined;
+  private flushTimer: NodeJS.Timeout | undefined;
 
   constructor(
     private readonly source: Source,
     private readonly format: Format,
   ) {
     super();
-    // It may fail before Nest listens.
+    // The source may fail before Nest has added its listener, and an unheard error would end the process.
     this.on('error', () => undefined);
   }
 
@@ -99,9 +126,13 @@ class Body extends Readable {
   ): Target {
     const response = target as unknown as ServerResponse;
     this.endWith(response);
-    // Node discards the body of such a response, and holds its headers back until the end.
+    // For HEAD, 204 and 304, Node discards what is written and sends the headers only at the end. Piping
+    // an endless source would never answer.
     const hasBody = response.req?.method !== 'HEAD' && ![204, 304].includes(response.statusCode);
-    return hasBody ? super.pipe(target, options) : target.end();
+    if (!hasBody) return target.end();
+    super.pipe(target, options);
+    if (isFlushable(target)) this.keepFlushing(target);
+    return target;
   }
 
   override _read(): void {
@@ -118,15 +149,18 @@ class Body extends Readable {
   }
 
   override _destroy(error: Error | null, done: (error: Error | null) => void): void {
+    clearTimeout(this.flushTimer);
     this.source.close().catch((thrown: unknown) => logger.error(thrown));
     done(error);
   }
 
+  /** Pushes the next chunk. It skips empty ones, since pushing nothing would bring no further `_read`. */
   private async pull(): Promise<void> {
     while (!this.destroyed && !this.isWhole) {
       const { done, value } = (await this.source.next()) as IteratorResult<unknown, unknown>;
       if (this.destroyed) return;
-      const chunk = done ? this.format.end(this.count) : this.format.encode(value, this.count++);
+      const chunk = done ? this.format.end(this.count) : this.format.encode(value, this.count);
+      if (!done) this.count++;
       this.isWhole = done === true;
       if (chunk.length > 0) this.push(chunk);
       if (done) this.push(null);
@@ -134,11 +168,47 @@ class Body extends Readable {
     }
   }
 
+  /**
+   * A compressor gives nothing out until it has a full block, which a quiet source may never fill. Each
+   * flush costs time and bytes, so the values that come close together share one.
+   */
+  private keepFlushing(target: Flushable): void {
+    const flush = (): void => {
+      this.flushTimer = undefined;
+      target.flush();
+    };
+    this.on('data', () => {
+      this.flushTimer ??= setTimeout(flush, FLUSH_DELAY_MS);
+    });
+  }
+
   private endWith(response: ServerResponse): void {
     this.target ??= response;
     if (response.destroyed || response.socket?.destroyed) this.destroy();
     else response.once('close', () => this.destroy());
   }
+}
+
+function isFlushable<Target extends object>(target: Target): target is Target & Flushable {
+  return typeof (target as Partial<Flushable>).flush === 'function';
+}
+
+/** Nobody reads a download until it is whole, so it loses nothing by waiting in a compressor. */
+function isDownload({ length, disposition }: StreamResponseOptions): boolean {
+  return length !== undefined || /^\s*attachment/i.test(String(disposition));
+}
+
+/**
+ * `@fastify/compress` keeps its compressor out of reach, and this request header is its one switch for a
+ * single response. It is not enumerable, so that an app which logs or forwards headers sees no change.
+ */
+function declineCompression({ req }: ServerResponse): void {
+  if (req?.headers && !('x-no-compression' in req.headers))
+    Object.defineProperty(req.headers, 'x-no-compression', {
+      value: '1',
+      configurable: true,
+      writable: true,
+    });
 }
 
 /** In HTTP/1.0, as nginx speaks it by default, a close is how a body ends. Only a reset shows a failure. */

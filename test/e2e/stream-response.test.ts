@@ -1,15 +1,17 @@
+import { randomBytes } from 'node:crypto';
 import { connect } from 'node:net';
 import { PassThrough, Readable } from 'node:stream';
 import { text } from 'node:stream/consumers';
 import { Controller, Get, Head, HttpCode, Query } from '@nestjs/common';
 import { RpcException } from '@nestjs/microservices';
 import { FastifyAdapter } from '@nestjs/platform-fastify';
-import { streamResponse } from 'nestwire';
+import compression from 'compression';
+import { streamResponse, type StreamResponseOptions } from 'nestwire';
 import { describe, expect, test } from 'vitest';
 import { logs, startHandlers, startHttp } from '../support/apps.js';
 import { HOST } from '../support/ports.js';
 import { Counter, settled } from '../support/streams.js';
-import { errorOf, until } from '../support/waiting.js';
+import { errorOf, gate, until } from '../support/waiting.js';
 
 describe.each(['Express', 'Fastify'])('streamResponse on %s', (platform) => {
   async function serve(handler: () => unknown) {
@@ -103,5 +105,108 @@ describe.each(['Express', 'Fastify'])('streamResponse on %s', (platform) => {
     const response = await fetch(`${await serve(() => source.values())}?format=bytes`);
     expect(await settled(() => source.made)).toBeLessThan(500);
     await response.body!.cancel();
+  });
+});
+
+describe('streamResponse behind compression', () => {
+  async function serve(
+    handler: () => unknown,
+    options: StreamResponseOptions,
+    configure: Parameters<typeof startHttp>[1] = (app) =>
+      app.use(compression({ filter: () => true })),
+    adapter?: FastifyAdapter,
+  ) {
+    const { client } = await startHandlers({ get: handler });
+    @Controller()
+    class Exports {
+      @Get()
+      get() {
+        return streamResponse(client.stream('get', 0), options);
+      }
+    }
+    return (await startHttp({ controllers: [Exports] }, configure, adapter)).app.getUrl();
+  }
+
+  test.each([
+    ['ndjson', 'gzip', '"one"\n"two"\n'],
+    ['json', 'br', '["one","two"]'],
+    ['bytes', 'deflate', 'onetwo'],
+  ] as const)('gives each value of %s at once, still as %s', async (format, encoding, whole) => {
+    const arrived = { one: gate(), two: gate() };
+    async function* values() {
+      for (const [value, { opened }] of Object.entries(arrived)) {
+        yield value;
+        await opened;
+      }
+    }
+    const response = await fetch(await serve(values, { format }), {
+      headers: { 'accept-encoding': encoding },
+    });
+    let body = '';
+    for await (const chunk of response.body!) {
+      body += Buffer.from(chunk).toString();
+      for (const [value, { open }] of Object.entries(arrived)) if (body.includes(value)) open();
+    }
+    const headers = ['content-encoding', 'cache-control'].map((name) => response.headers.get(name));
+    expect([...headers, body]).toEqual([encoding, null, whole]);
+  });
+
+  test('does not flush for each value of a quick source', async () => {
+    let flushes = 0;
+    const count = (_request: unknown, response: any, next: () => void) => {
+      const { flush } = response;
+      response.flush = () => {
+        flushes++;
+        flush();
+      };
+      next();
+    };
+    const rows = Array.from({ length: 20_000 }, (_, id) => ({ id }));
+    const url = await serve(
+      () => Readable.from(rows),
+      { format: 'json' },
+      (app) => app.use(compression(), count),
+    );
+    expect(await (await fetch(url)).json()).toEqual(rows);
+    expect(flushes).toBeLessThan(rows.length / 10);
+  });
+
+  test('is still pulled only as fast as the client reads, and ends when it leaves', async () => {
+    const source = { made: 0, isEnded: false };
+    async function* noise() {
+      try {
+        for (; source.made < 2000; source.made++) yield randomBytes(65_536);
+      } finally {
+        source.isEnded = true;
+      }
+    }
+    const socket = connect(Number(new URL(await serve(noise, { format: 'bytes' })).port), HOST);
+    socket.write('GET / HTTP/1.1\r\nHost: shop\r\nAccept-Encoding: gzip\r\n\r\n');
+    await until(() => socket.bytesRead);
+    expect(await settled(() => source.made)).toBeLessThan(1000);
+    socket.destroy();
+    await until(() => source.isEnded);
+    expect(logs).toEqual([]);
+  });
+
+  test.each([
+    [{}, '1'],
+    [{ disposition: 'inline' }, '1'],
+    [{ disposition: 'attachment; filename="a.json"' }, undefined],
+    [{ length: 2 }, undefined],
+  ])("with %j, sets @fastify/compress's switch to %s, unlisted", async (options, expected) => {
+    const adapter = new FastifyAdapter({ forceCloseConnections: true });
+    const seen = gate<unknown[]>();
+    adapter.getInstance().addHook('onSend', async ({ headers }) => {
+      seen.open([headers['x-no-compression'], Object.keys(headers).includes('x-no-compression')]);
+    });
+    const url = await serve(
+      () => Readable.from([1]),
+      options,
+      () => undefined,
+      adapter,
+    );
+    expect(await (await fetch(url)).text()).toBe('1\n');
+    expect(await seen.opened).toEqual([expected, false]);
   });
 });
