@@ -48,14 +48,20 @@ export interface PermissionOptions {
   version?: PermissionVersion;
 }
 
-/** One of the option `issuers`. It takes nothing from the options around it. */
+/**
+ * One entry of the option `issuers`. It inherits nothing, not even `audience`, from the module's
+ * own options.
+ */
 export interface TrustedIssuer extends IssuerOptions {
   issuer: string;
   /** `false` exempts its tokens from the option `sessions`, as an outside issuer's need. Default: true. */
   sessions?: boolean;
 }
 
-/** A `privateKey` alone implies its public key. */
+/**
+ * The options of `WireAuthModule`. With a `privateKey`, `publicKey` may be left out: it is derived
+ * from that.
+ */
 export interface WireAuthOptions extends IssuerOptions {
   /** More issuers. A token that names one of them is checked with that one's keys and options alone. */
   issuers?: readonly TrustedIssuer[];
@@ -135,7 +141,8 @@ export function resolveAuthOptions(options: WireAuthOptions): AuthConfig {
   const resolved = resolveOptions('WireAuthModule', options, SCHEMA);
   const { privateKey, secret, keyId, issuers, sessions, extraPublicKeys } = resolved;
   const mainIssuer = resolveIssuer(resolved, privateKey);
-  // A key that was meant, and is undefined, must not be taken for a wish to discover one.
+  // With `publicKey: process.env.KEY` and the variable unset, the app must not start. If its
+  // `issuer` is a URL, it would otherwise fetch keys from there, which nobody asked for.
   const names = ['publicKey', 'secret', 'jwksUri', 'privateKey'] as const;
   const isKeyMissing =
     names.some((name) => name in (options ?? {})) && names.every((name) => !resolved[name]);

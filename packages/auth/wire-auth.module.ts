@@ -44,7 +44,27 @@ export interface WireAuthAsyncOptions
   useFactory: FactoryProvider<WireAuthOptions>['useFactory'];
 }
 
-/** Guards every route, message handler, resolver and socket handler of an application, unless it is `@Public()`. Import it once. */
+/**
+ * Guards every route, message handler, resolver and socket handler of an application, unless it is
+ * `@Public()`. Import it once, in the root module. It provides `TokenService` and `PermissionCache`
+ * to every other module.
+ *
+ * @example
+ * ```ts
+ * import { Module } from '@nestjs/common';
+ *
+ * @Module({
+ *   imports: [
+ *     WireAuthModule.forRoot({
+ *       publicKey: readFileSync('public.pem'),
+ *       issuer: 'id',
+ *       audience: 'shop',
+ *     }),
+ *   ],
+ * })
+ * export class AppModule {}
+ * ```
+ */
 @Module({})
 export class WireAuthModule {
   private readonly resolverGuards: ResolverGuard[];
@@ -61,11 +81,23 @@ export class WireAuthModule {
     );
   }
 
+  /** Checks the options at once, and throws a `TypeError` that names the one at fault. */
   static forRoot(options: WireAuthOptions): DynamicModule {
     const config = resolveAuthOptions(options);
     return assemble({ provide: AUTH_CONFIG, useFactory: () => config }, []);
   }
 
+  /**
+   * Takes the options from a factory, which must inject nothing that is request-scoped.
+   *
+   * @example
+   * ```ts
+   * WireAuthModule.forRootAsync({
+   *   inject: ['PUBLIC_KEY'],
+   *   useFactory: (publicKey: string) => ({ publicKey, issuer: 'id', audience: 'shop' }),
+   * });
+   * ```
+   */
   static forRootAsync({ imports, inject, useFactory }: WireAuthAsyncOptions): DynamicModule {
     const resolve = async (...dependencies: unknown[]): Promise<AuthConfig> =>
       resolveAuthOptions(await useFactory(...dependencies));
@@ -74,7 +106,8 @@ export class WireAuthModule {
 
   /** @internal */
   configure(): void {
-    // On the adapter itself, so that no global prefix or version leaves a route out.
+    // Nest applies a global prefix and versions to a module's middleware, which would then miss
+    // some routes. The adapter's own middleware sees every request.
     this.http.httpAdapter.use(trackHttpRequests(() => this.guard.authenticator?.config.tokenFrom));
   }
 
@@ -98,7 +131,7 @@ export class WireAuthModule {
   /** @internal */
   onApplicationBootstrap(): void {
     requireResolversSeen(this.resolverGuards, this.modules);
-    // Mercurius may have made a schema of its own from Nest's.
+    // Mercurius may serve a schema that it has built from Nest's, so both are guarded.
     const mercurius = this.http.httpAdapter?.getInstance<{ graphql?: { schema?: Schema } }>()
       .graphql;
     const ownGuards = [
@@ -168,13 +201,17 @@ function assemble(
   };
 }
 
-/** It runs while the app is created, which is before any transport binds its handlers. */
+/**
+ * The factory of `APP_GUARD`. Nest calls it while it creates the app, so the guards that it adds to
+ * classes are in place before any transport binds their handlers.
+ */
 async function installGuard(
   guard: GlobalGuard,
   modules: ModulesContainer,
   app: ApplicationConfig,
 ): Promise<GlobalGuard> {
-  // Nest adds each APP_GUARD only once all providers have been made.
+  // Nest adds the `APP_GUARD`s only once every provider has been made, so a guard that is added now
+  // runs ahead of all the application's own.
   app.addGlobalGuard(guard.first);
   warnOfOtherTransports(modules, guard, (line) => logger.warn(line));
   guardMessageHandlers(modules, guard);
@@ -185,7 +222,11 @@ async function installGuard(
   return guard;
 }
 
-/** `overrideProvider` replaces the module's provider, and `overrideGuard` its injectable. */
+/**
+ * What a testing module has put in the place of `JwtGuard`, if anything. Nest keeps the result of
+ * `overrideProvider` among this module's providers, and that of `overrideGuard` among its
+ * injectables.
+ */
 function findStandIn(modules: ModulesContainer): CanActivate | undefined {
   const own = [...modules.values()].find(({ metatype }) => metatype === WireAuthModule);
   return [own?.providers, own?.injectables]

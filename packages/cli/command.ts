@@ -41,7 +41,10 @@ export function parse<Flags extends Options>(
   return parsed;
 }
 
-/** Runs something that checks what the user typed. */
+/**
+ * Runs `check`, and turns what it throws into a `UsageError`, since it is about what the user
+ * typed.
+ */
 export function asUsage<T>(check: () => T): T {
   try {
     return check();

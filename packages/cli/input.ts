@@ -17,7 +17,10 @@ export async function readText(path: string): Promise<string> {
   return text;
 }
 
-/** The text itself; or with `@` in front, a file's; or for `-`, standard input's. */
+/**
+ * Reads an argument: `@name` gives that file's text, `-` gives standard input, and any other is
+ * itself.
+ */
 export function readArgument(argument: string): Promise<string> {
   if (argument === '-') return readText('-');
   return argument.startsWith('@') ? readText(argument.slice(1)) : Promise.resolve(argument);
@@ -53,8 +56,8 @@ async function readBytes(stream: Readable, name: string): Promise<Buffer> {
   let bytes = 0;
   try {
     for await (const chunk of stream as AsyncIterable<Buffer>) {
-      if ((bytes += chunk.length) > MAX_INPUT_BYTES)
-        throw new Error(`it is over ${MAX_INPUT_BYTES} bytes`);
+      bytes += chunk.length;
+      if (bytes > MAX_INPUT_BYTES) throw new Error(`it is over ${MAX_INPUT_BYTES} bytes`);
       chunks.push(chunk);
     }
   } catch (error) {

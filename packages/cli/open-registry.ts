@@ -40,12 +40,15 @@ async function openNacos(url: string, name: string | undefined): Promise<OpenReg
   if (name === undefined)
     throw new UsageError("Name the service. Nacos's client API has no list of services.");
   const registry = asUsage(() => new NacosRegistry(url));
-  // Read now, so that a failure is reported with its reason.
+  // Read now, so that if Nacos is down the user sees why, and not just that no provider was found.
   const instances = await registry.list(name);
   return { registry, list: () => Promise.resolve(instances), close: () => undefined };
 }
 
-/** A command has no time to wait for reconnects. */
+/**
+ * Connects once, with short timeouts. By default ioredis would keep reconnecting, and the command
+ * would hang.
+ */
 async function openRedis(given: string, flags: RegistryFlags): Promise<OpenRegistry> {
   const url = given.includes('://') ? given : `redis://${given}`;
   if (!/^rediss?:/.test(url) || !URL.canParse(url))
@@ -69,7 +72,10 @@ async function openRedis(given: string, flags: RegistryFlags): Promise<OpenRegis
     : new Redis(url, { ...limits, lazyConnect: true, retryStrategy: () => null });
   const registry = asUsage(() => new RedisRegistry(redis, { prefix: flags.prefix }));
   let cause: Error | undefined;
-  redis.on('error', (error: Error) => (cause ??= error));
+  // `connect` rejects only with "Connection is closed". The reason comes in the first error event.
+  redis.on('error', (error: Error) => {
+    cause ??= error;
+  });
   await redis.connect().catch((error: Error) => {
     redis.disconnect();
     const { message, code } = (cause ?? error) as NodeJS.ErrnoException;

@@ -1,6 +1,8 @@
 import { escapeControls } from '../transport/index.js';
 
-/** One line of JSON. What JSON lacks is written in the nearest form that it has. */
+/**
+ * One line of JSON. A BigInt becomes a string, a Map or a Set an array, and bytes become base64.
+ */
 export function toJsonLine(value: unknown): string {
   return escapeControls(JSON.stringify(value ?? null, replacer));
 }
@@ -9,7 +11,10 @@ export function print(line: string): void {
   process.stdout.write(`${line}\n`);
 }
 
-/** The text may be a peer's, so nothing in it reaches the terminal as a control. */
+/**
+ * The text may come from a provider, so control characters, which a terminal would obey, are
+ * escaped.
+ */
 export function printError(line: string): void {
   process.stderr.write(`${escapeControls(line)}\n`);
 }

@@ -38,5 +38,6 @@ function exitCodeOf({ code, outcome, address }: WireError): number {
   if (outcome === 'unknown') return ExitCode.Unknown;
   if (outcome === 'not-run' && (code === 'UNAVAILABLE' || code === 'DEADLINE_EXCEEDED'))
     return ExitCode.Unreachable;
+  // With no provider's address, the client itself has refused the call, as for a bad header.
   return address === undefined ? ExitCode.Usage : ExitCode.Failed;
 }

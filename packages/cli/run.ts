@@ -66,7 +66,7 @@ function show(text: string): number {
 }
 
 function version(): string {
-  // From dist/esm/cli.
+  // The path is relative to the built file, which is in dist/esm/cli.
   const manifest = readFileSync(new URL('../../../package.json', import.meta.url), 'utf8');
   return (JSON.parse(manifest) as { version: string }).version;
 }

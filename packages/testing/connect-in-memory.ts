@@ -30,6 +30,26 @@ export interface InMemoryConnection {
 /**
  * Starts a compiled testing module as a provider, and gives a client of it. Calls take their whole
  * usual path, but over a pair of streams in memory. Options that name a network are ignored.
+ *
+ * @example
+ * ```ts
+ * import { Controller } from '@nestjs/common';
+ * import { Test } from '@nestjs/testing';
+ * import { connectInMemory } from 'nestwire/testing';
+ *
+ * @Controller()
+ * class Greeter {
+ *   @MessagePattern('greet')
+ *   greet(@Payload() name: string) {
+ *     return `Hello, ${name}`;
+ *   }
+ * }
+ *
+ * const testingModule = await Test.createTestingModule({ controllers: [Greeter] }).compile();
+ * const { client, close } = await connectInMemory(testingModule);
+ * await firstValueFrom(client.send('greet', 'Ann')); // 'Hello, Ann'
+ * await close();
+ * ```
  */
 export async function connectInMemory(
   testingModule: { createNestMicroservice(options: object): INestMicroservice },
@@ -49,7 +69,10 @@ export async function connectInMemory(
   };
   const app = testingModule.createNestMicroservice({ strategy: server });
   let closing: Promise<void> | undefined;
-  const close = (): Promise<void> => (closing ??= client.close().then(() => app.close()));
+  const close = (): Promise<void> => {
+    closing ??= client.close().then(() => app.close());
+    return closing;
+  };
   try {
     await options.configure?.(app);
     await app.listen();
@@ -74,7 +97,16 @@ function unbound(server: Server): Server {
   return Object.defineProperties(server, {
     listening: { get: () => isListening },
     address: { value: () => 'memory' },
-    listen: { value: (_where: unknown, done: () => void) => ((isListening = true), done()) },
-    close: { value: () => (isListening = false) },
+    listen: {
+      value(_where: unknown, done: () => void) {
+        isListening = true;
+        done();
+      },
+    },
+    close: {
+      value() {
+        isListening = false;
+      },
+    },
   });
 }

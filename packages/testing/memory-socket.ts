@@ -3,14 +3,23 @@ import type { Socket } from 'node:net';
 import { Duplex } from 'node:stream';
 import { MAX_DURATION_MS } from '../transport/index.js';
 
-/** One end of a connection within the process, with as much of `net.Socket` as a link uses. */
+/**
+ * One end of a connection within the process, with as much of `net.Socket` as the transport uses.
+ * What is written to one end is pushed into the other in a later turn of the event loop. If the
+ * other end's buffer is full, the write does not complete until that end is read, so a slow reader
+ * holds the writer up, as over TCP.
+ */
 export class MemorySocket extends Duplex {
   readonly remoteAddress = '127.0.0.1';
   readonly remotePort = 0;
   readonly connecting = false;
   bytesRead = 0;
   private peer!: MemorySocket;
-  /** Bytes arrive in this async context, and not in that of whoever wrote them. */
+  /**
+   * Bytes arrive in the async context in which the socket was made, as on a real one. In the
+   * writer's context, a handler would see the caller's `AsyncLocalStorage`, which it never does in
+   * production.
+   */
   private readonly context = new AsyncResource('WireMemorySocket');
   /** Like a real socket, an open one keeps the process alive. */
   private readonly handle = setInterval(() => undefined, MAX_DURATION_MS);
@@ -19,7 +28,8 @@ export class MemorySocket extends Duplex {
 
   static pair(): [Socket, Socket] {
     const [one, other] = [new MemorySocket(), new MemorySocket()];
-    [one.peer, other.peer] = [other, one];
+    one.peer = other;
+    other.peer = one;
     return [one, other] as unknown as [Socket, Socket];
   }
 
@@ -60,8 +70,15 @@ export class MemorySocket extends Duplex {
     });
   }
 
-  /** In a later turn of the event loop, so that an endless stream starves no timer. */
+  /**
+   * Runs `step` in a later turn of the event loop, unless this end has been destroyed by then. If
+   * bytes were delivered at once, an endless stream would never let a timer fire.
+   */
   later(step: () => void): void {
-    this.context.runInAsyncScope(() => setImmediate(() => this.destroyed || step()));
+    this.context.runInAsyncScope(() =>
+      setImmediate(() => {
+        if (!this.destroyed) step();
+      }),
+    );
   }
 }

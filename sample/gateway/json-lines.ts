@@ -4,7 +4,7 @@ const MAX_LINE_CHARS = 64 * 1024;
 
 /** The value on each line that is not blank. It holds one chunk and one line at a time. */
 export async function* fromJsonLines(chunks: AsyncIterable<Uint8Array>): AsyncGenerator {
-  // It drops a byte-order mark, and joins characters that a chunk has cut in two.
+  // The decoder drops a byte-order mark, and joins a character whose bytes are in two chunks.
   const decoder = new TextDecoder();
   let [rest, count] = ['', 0];
   function* parse(lines: string[]): Generator {

@@ -50,7 +50,8 @@ export class ShopController {
     @Body() order: NewOrder,
     @Headers('Idempotency-Key') idempotencyKey?: string,
   ): Promise<Order> {
-    // Without Redis each provider has its own store, so a key must keep going to the same one.
+    // The gateway only passes the key on. The providers keep keys in the database that they share,
+    // so a repeat may go to either of them.
     return this.orders.withOptions({ idempotencyKey }).place(order);
   }
 

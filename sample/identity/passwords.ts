@@ -1,6 +1,9 @@
 import { randomBytes, scrypt, timingSafeEqual } from 'node:crypto';
 
-/** About 32 MiB and a fifth of a second. Each hash records its own costs, so these can rise. */
+/**
+ * scrypt's N, r and p, which take about 32 MiB and a fifth of a second. Each hash records its own
+ * costs, so raising these leaves old passwords working.
+ */
 const COSTS = [2 ** 15, 8, 3];
 
 export async function hashPassword(password: string): Promise<string> {
@@ -13,7 +16,10 @@ export async function hashPassword(password: string): Promise<string> {
   ].join('$');
 }
 
-/** With no stored hash it takes as long and says no, so timing does not show who has an account. */
+/**
+ * For an unknown user, `stored` is undefined. It still hashes the password before it says no, so
+ * that the time taken does not show who has an account.
+ */
 export async function verifyPassword(
   password: string,
   stored: string | undefined,

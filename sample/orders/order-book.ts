@@ -34,7 +34,11 @@ export class OrderBook {
     return this.find(customer, id);
   }
 
-  /** An order from before the key table, when each order had its key in a column. */
+  /**
+   * Finds an order that an earlier version of the shop placed. That version kept the idempotency
+   * key in a column of the order, so the key table does not know it, and a repeat would otherwise
+   * order again.
+   */
   findByKey(customer: string, key: string | undefined): Order | undefined {
     const sql = 'SELECT id FROM orders WHERE idempotency_key = ?';
     const row = this.database.query<{ id: string }>(sql, key ?? null).at(0);

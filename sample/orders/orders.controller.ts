@@ -59,7 +59,10 @@ export class OrdersController implements OrdersApi {
     return this.book.all(user!.sub);
   }
 
-  /** Pipes see a call's arguments, so the values of its input are validated here. */
+  /**
+   * Pipes see only a call's arguments, and not the values of its streamed input, so those are
+   * validated here.
+   */
   @RequirePermissions('order:create')
   async import(
     @CurrentUser() user?: WireUser,

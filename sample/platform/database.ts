@@ -30,8 +30,10 @@ export class Database {
   }
 
   /**
-   * For work that awaits nothing but this database. The driver is synchronous, so the work ends within
-   * the turn of the event loop that it is given, and no other call's statements can come between its own.
+   * A transaction around async work, which must await nothing but this database. All calls share
+   * one connection, so another call's statements must not run while this is open. They cannot: the
+   * work starts in a turn of the event loop of its own, and the driver is synchronous, so it ends
+   * in that same turn.
    */
   async asyncTransaction<T>(work: () => Promise<T>): Promise<T> {
     await nextTurn();
@@ -45,7 +47,9 @@ export class Database {
     }
   }
 
-  /** For a `KeyTable`. */
+  /**
+   * Runs one statement of a `KeyTable`. It gives the rows of a query, or the count of changed rows.
+   */
   readonly execute = (sql: string, parameters: string[]): unknown =>
     /^SELECT|RETURNING/.test(sql) ? this.query(sql, ...parameters) : this.run(sql, ...parameters);
 
@@ -62,7 +66,10 @@ export class Database {
   }
 }
 
-/** A caller's argument is not checked by its type alone, and the driver aborts on some other values. */
+/**
+ * A remote caller can send any value, whatever the TypeScript type says, and the driver aborts the
+ * process on some that it cannot bind.
+ */
 function checked(parameters: Parameter[]): Parameter[] {
   if (
     parameters.every(

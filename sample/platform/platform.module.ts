@@ -18,7 +18,11 @@ const redis = redisUrl
   ? new Redis(redisUrl).on('error', (error) => Logger.warn(error.message, 'Redis'))
   : undefined;
 
-/** Without `NACOS_URL` or `REDIS_URL` these are undefined, which leaves nestwire's defaults. */
+/**
+ * Without `NACOS_URL` or `REDIS_URL` there is no registry, and the gateway is given fixed
+ * addresses. Without `REDIS_URL` the store is undefined too, and each provider uses nestwire's own,
+ * in memory.
+ */
 export const registry = nacosUrl
   ? new NacosRegistry(nacosUrl)
   : redis && new RedisRegistry(redis, { prefix });

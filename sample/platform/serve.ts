@@ -42,7 +42,7 @@ export async function serve(module: Type, { name }: ServiceContract<unknown>): P
   reportReady(app, strategy.unwrap<Server>());
 }
 
-/** Tells the launcher the port, and closes when the launcher lets go. */
+/** Tells the launcher the port, and closes the app when the launcher disconnects or dies. */
 export function reportReady(app: INestApplicationContext, server: Server): void {
   process.send?.((server.address() as AddressInfo).port);
   process.on('disconnect', () => void app.close());

@@ -35,11 +35,16 @@ export const STEPS: Record<string, (stage: Stage) => Promise<void>> = {
   },
 
   async 'A reply is lost on purpose; the call is retried, and runs once'({ shopper, links }) {
-    let lost = 0;
-    for (const link of links) link.shouldLose = (reply) => reply.includes('kettle') && lost++ === 0;
+    let replies = 0;
+    const isFirstReply = (reply: Buffer): boolean => {
+      if (!reply.includes('kettle')) return false;
+      replies++;
+      return replies === 1;
+    };
+    for (const link of links) link.shouldLose = isFirstReply;
     await shopper.show(201, 'POST /orders', { sku: 'kettle', quantity: 1 });
     const orders = await shopper.show<Order[]>(200, 'GET /orders');
-    assert.ok(lost > 1);
+    assert.ok(replies > 1);
     assert.deepEqual(
       orders.map(({ charges }) => charges),
       [[3900]],
@@ -60,7 +65,8 @@ export const STEPS: Record<string, (stage: Stage) => Promise<void>> = {
 
   async 'A provider is killed just after its commit'({ shop, shopper }) {
     await shop.killAtBreakpoint('orders-2');
-    // Orders are placed until one goes to that provider. It may have been slow, and so be avoided for a while.
+    // Orders are placed until one goes to orders-2. The balancer avoids a provider for a while
+    // after a slow answer, so the pauses grow.
     for (let quantity = 1; !shop.wasKilled('orders-2'); quantity++) {
       await sleep(20 * quantity);
       const key = { 'idempotency-key': randomUUID() };
@@ -114,7 +120,10 @@ export const STEPS: Record<string, (stage: Stage) => Promise<void>> = {
 
   async 'Calls spread over both providers'({ shopper }) {
     let calls = 0;
-    const served = await load(shopper, () => calls++ < 400);
+    const served = await load(shopper, () => {
+      calls++;
+      return calls <= 400;
+    });
     assert.deepEqual(Object.keys(served), ['orders-1', 'orders-2']);
   },
 
@@ -123,7 +132,11 @@ export const STEPS: Record<string, (stage: Stage) => Promise<void>> = {
     let calls = 0;
     let lastCall = MAX_LOAD_CALLS;
     const served = await load(shopper, () => {
-      if (++calls === 200) stopped = shop.stop('orders-1').then(() => (lastCall = calls + 200));
+      calls++;
+      if (calls === 200)
+        stopped = shop.stop('orders-1').then(() => {
+          lastCall = calls + 200;
+        });
       return calls < lastCall;
     });
     await stopped;

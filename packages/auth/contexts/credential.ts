@@ -11,12 +11,21 @@ const CREDENTIAL = Symbol.for('nestwire.credential');
 export type Verdict = VerifiedToken | { readonly error: unknown };
 
 /**
- * One request's token. The guards check it once, and calls forward it from here, so the two cannot
- * differ. Its fields are truly private, so that logging a request prints no token.
+ * One request's token, and what came of checking it. Several guards may ask about one request, and
+ * the calls that its handler makes forward its token. All of them read it here, so it is checked
+ * once, and the token that is forwarded is the one that was checked.
+ *
+ * Take a request to a route with `@RequireRoles`. The global guard calls `identify`, which sets the
+ * user. One of the application's guards may then copy a token from a cookie into the header.
+ * `JwtGuard` calls `fix`, which checks that new token and ignores any later change, and then
+ * `admit`, if the user meets the requirements.
+ *
+ * Its fields are `#private`, so that logging a request prints no token.
  */
 export class Credential {
   readonly #request: GuardedRequest;
   readonly #authenticator: Authenticator;
+  /** The `authorization` header that `#verdict` is about. */
   #checked: string | undefined;
   #verdict: Verdict | Promise<Verdict> | undefined;
   /** Until the token is fixed, middleware and the application's guards may still supply one. */
@@ -29,6 +38,7 @@ export class Credential {
     this.#authenticator = authenticator;
   }
 
+  /** The request's credential, which is made at the first use. */
   static of(request: GuardedRequest, authenticator: Authenticator): Credential {
     const known = credentialIn(request.scope);
     if (known?.belongsTo(request, authenticator)) return known;
@@ -37,11 +47,15 @@ export class Credential {
     return value;
   }
 
+  /** The header to check and to forward. */
   get authorization(): string | undefined {
     return this.#isFixed ? this.#checked : this.latest;
   }
 
-  /** What the request or its socket has now, whatever was checked. */
+  /**
+   * The header that the request or its socket has now. A socket's may have been renewed since the
+   * check.
+   */
   get latest(): string | undefined {
     return this.#request.read(this.#authenticator.config.tokenFrom);
   }
@@ -64,6 +78,7 @@ export class Credential {
     const { authorization } = this;
     if (this.#verdict && authorization === this.#checked) return this.#verdict;
     this.#checked = authorization;
+    // If the request is given another token while this one is checked, this verdict is stale.
     const settle = (verdict: Verdict): Verdict => {
       if (authorization === this.#checked) this.#settle(verdict);
       return verdict;
@@ -71,32 +86,42 @@ export class Credential {
     try {
       const token = this.#authenticator.authenticate(authorization);
       if (!(token instanceof Promise)) return settle(token);
-      return (this.#verdict = token
+      this.#verdict = token
         .catch((error: unknown) => this.#outlastOutage(authorization, error))
-        .then(settle));
+        .then(settle);
+      return this.#verdict;
     } catch (error) {
       return settle({ error });
     }
   }
 
-  /** As `identify`, and from now on the request cannot be given another token. */
+  /**
+   * As `identify`, but if the request has a token, later changes to its header are ignored from now
+   * on.
+   */
   fix(): Verdict | Promise<Verdict> {
     const verdict = this.identify();
     this.#isFixed = this.#checked !== undefined;
     return verdict;
   }
 
+  /** Called by each guard that lets the request in. Only the first call does anything. */
   admit(token: VerifiedToken): void {
     if (this.#admitted) return;
     this.#admitted = token;
     const { holder, endAtExpiry } = this.#request;
-    // A guard in between may have added to the user, but may not have put another in its place.
+    // The application's global guards have run since `identify` set the user. If one has added to
+    // the user, such as a tenant, that is kept. If one has put another user there, the token's is
+    // put back.
     if (holder.user?.sub === token.user.sub) this.#user = holder.user;
     else holder.user = this.#user;
     if (this.#authenticator.config.endStreamsAtExpiry) endAtExpiry?.((end) => this.watch(end));
   }
 
-  /** With `endStreamsAtExpiry`, calls `end` once the admitted token is no longer good. Gives a way to stop. */
+  /**
+   * With `endStreamsAtExpiry`, calls `end` once the admitted token has expired or its session has
+   * ended. Returns a function that stops the watch.
+   */
   watch(end: (refusal: Refusal) => void): () => void {
     const token = this.#admitted;
     if (!token || !this.#authenticator.config.endStreamsAtExpiry) return () => undefined;
@@ -107,11 +132,18 @@ export class Credential {
     const { holder, isHolderShared } = this.#request;
     this.#verdict = verdict;
     const user = 'user' in verdict ? { ...verdict.user } : undefined;
+    // A refused token clears a user that an earlier token, or an earlier message on the socket,
+    // has set. One that the application's own middleware has set is left alone.
     if (user || this.#user || isHolderShared) holder.user = user;
     this.#user = user;
   }
 
-  /** An event has been acknowledged before its guards run, so a 503 would lose it. */
+  /**
+   * If a token cannot be checked because, say, the session store is down, a request gets a 503 and
+   * its caller can try again. An event's sender has already been told that it arrived, so a 503
+   * would lose it. For an event, the check is therefore repeated until the outage ends or the
+   * provider shuts down.
+   */
   async #outlastOutage(authorization: string | undefined, firstError: unknown): Promise<Verdict> {
     let verdict: Verdict = { error: firstError };
     const isOutage = (): boolean =>

@@ -17,10 +17,15 @@ import { type Credential, credentialIn } from './credential.js';
 import { type GuardedRequest, requestOf } from './guarded-request.js';
 import { graphqlInfoOf, type TokenFrom, tokenOfRequest } from './token-sources.js';
 
-/** What each GraphQL field is being resolved for, by the field's `info`. */
+/**
+ * The request on whose behalf each GraphQL field is being resolved, by the field's `info` argument.
+ */
 export const servedFields = processWide('served-fields', () => new WeakMap<object, AmbientCall>());
 
-/** Middleware for HTTP requests. */
+/**
+ * Middleware that runs the rest of an HTTP request in an async context of its own, where the calls
+ * that it makes find its token. It does nothing in a process that has no client.
+ */
 export function trackHttpRequests(
   tokenFrom: () => TokenFrom | undefined,
 ): (request: IncomingMessage, response: ServerResponse, next: () => void) => void {
@@ -46,7 +51,11 @@ export function trackHttpRequests(
   };
 }
 
-/** A socket's message, a resolver or a subscription. Nothing shows when it is over, so it must be told. */
+/**
+ * The ambient call of a socket's message, a resolver or a subscription. A token is forwarded only
+ * while its request lasts. An HTTP response shows when it has ended, but these have nothing that
+ * does, so whoever runs one must call `end`.
+ */
 export class ServedMessage implements AmbientCall {
   readonly deadlineAt: number = Infinity;
   isFinished = false;
@@ -58,7 +67,8 @@ export class ServedMessage implements AmbientCall {
     this.#credential = credential;
     const { socket } = request;
     if (!socket || Object.hasOwn(socket.handle, PARENT)) return;
-    // As a `parent`, the socket or the context stands for the connection, for as long as that is open.
+    // The application may pass a socket, or a GraphQL context, as a call's `parent`. The call then
+    // forwards the token that the connection has by then, for as long as that is open.
     setParent(socket.handle, {
       deadlineAt: Infinity,
       isAbandoned: false,
@@ -79,13 +89,20 @@ export class ServedMessage implements AmbientCall {
     return this.#request.socket?.isClosed() === true;
   }
 
-  readonly end = (): void => void (this.isFinished = true);
+  readonly end = (): void => {
+    this.isFinished = true;
+  };
 }
 
-/** Runs each method on behalf of its own request. Messages on a socket pass through no middleware. */
+/**
+ * Runs each route, resolver and socket handler in the async context of its own request, so that its
+ * calls forward the right token. Middleware is not enough, since a socket's messages pass through
+ * none.
+ */
 export function trackHandlers(): void {
   hookInterceptors('other', (type, args, given, interceptors) => {
-    // An interceptor that queues requests goes on in the async context of an earlier one.
+    // An interceptor that queues requests starts Bob's method when Ann's has finished, and so in
+    // Ann's async context. A route that has interceptors is therefore put back in its own.
     if (type === 'http') return interceptors && runFor(parentOf(args[0]), given, interceptors);
     const request = requestOf(type, args);
     const credential = request && credentialIn(request.scope);
@@ -127,8 +144,9 @@ async function runMessage(
 }
 
 /**
- * A socket may be given another user's token while a message is in flight. Nest reads a method's
- * parameters, and so `@CurrentUser()`, in the same tick that it is called.
+ * All of a socket's messages share `socket.user`. While Ann's message waits in an interceptor, the
+ * socket may be given Bob's token, and his next message makes him the user. So Ann is put back for
+ * the moment in which her method is called: Nest reads `@CurrentUser()` in that same tick.
  */
 function withUser({ holder }: GuardedRequest, credential: Credential, method: Method): Method {
   if (!credential.isChecked) return method;
@@ -143,7 +161,11 @@ function withUser({ holder }: GuardedRequest, credential: Credential, method: Me
   };
 }
 
-/** `tokenFrom` may throw where no guard has called it, as before a cookie parser has run. */
+/**
+ * On a public route, or in middleware, a call may ask for the token before a cookie parser has run,
+ * and the application's `tokenFrom` may then throw. The call goes without a token, and does not
+ * fail.
+ */
 function readQuietly(read: () => string | undefined): string | undefined {
   try {
     return read();

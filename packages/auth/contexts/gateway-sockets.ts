@@ -30,7 +30,12 @@ export function expireSocketsOf(gateway: object, authenticator: Authenticator): 
     frozenGateways.set(gateway, authenticator);
 }
 
-/** Either hook would do, but a gateway that defines one as a property hides the prototype's. */
+/**
+ * Has `onConnection` see each new socket of a gateway. Either hook would do, but a gateway that
+ * writes `handleConnection = () => Either hook would do, but a gateway that defines one as a
+ * property hides the prototype's.` hides the one that is put on its prototype here, so both are
+ * used.
+ */
 export function watchConnections(type: Type): void {
   prependHook(type, 'handleConnection', onConnection);
   prependHook(type, 'afterInit', (gateway, server) =>
@@ -42,6 +47,7 @@ export function watchConnections(type: Type): void {
 
 function onConnection(gateway: object, given: unknown, request: unknown): void {
   const socket = given as Socket;
+  // `ws` shows the upgrade request, which has the token, only now. Guards need it for each message.
   if (request && 'headers' in Object(request))
     Object.defineProperty(socket, UPGRADE_REQUEST, { value: request, configurable: true });
   const authenticator =
@@ -54,7 +60,11 @@ function onConnection(gateway: object, given: unknown, request: unknown): void {
   socket.once('disconnect' in socket ? 'disconnect' : 'close', stop);
 }
 
-/** Gives the last good token that a socket has had. A bad one in its place renews nothing. */
+/**
+ * Returns a function that gives the last valid token that a socket has had. If the application
+ * replaces it with one that is refused, the earlier token stays, and the socket closes when that
+ * one expires.
+ */
 function followToken(
   socket: Socket,
   authenticator: Authenticator,

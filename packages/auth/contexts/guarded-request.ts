@@ -22,16 +22,24 @@ const GRAPHQL_CODES: Partial<Record<number, string>> = { 401: 'UNAUTHENTICATED',
 /** An HTTP request, a `WireContext`, a socket or a GraphQL context. */
 export type UserHolder = { user?: WireUser };
 
-/** Starts to watch the request's token, and gives a way to stop. */
+/**
+ * Has `end` called when the request's token expires or is revoked. Returns a function that stops
+ * the watch.
+ */
 type Watch = (end: (refusal: Refusal) => void) => () => void;
 
 /** What guards and forwarding need of a request, however it came. */
 export interface GuardedRequest {
+  /** The object whose `user` the application reads. */
   readonly holder: UserHolder;
-  /** Whether `holder` outlasts the request, so that the user on it says nothing of the next one. */
+  /**
+   * Whether `holder` serves many requests, as a socket does, so that its user may be an earlier
+   * one's.
+   */
   readonly isHolderShared?: boolean;
   /** An object that belongs to this request alone. It keeps the `Credential`. */
   readonly scope: object;
+  /** The request's token as it is now, in the form of an `authorization` header. */
   read(tokenFrom: TokenFrom | undefined): string | undefined;
   /** The error to throw, in the shape that is usual for this kind of request. */
   refuse(refusal: Refusal): Error;
@@ -39,7 +47,10 @@ export interface GuardedRequest {
   readonly outlastOutage?: (tryAgain: () => Promise<boolean>) => Promise<boolean>;
   /** Ends the answer, if it is a stream, when `watch` says so. */
   readonly endAtExpiry?: (watch: Watch) => void;
-  /** Set if the request came over a socket: what stands for that, and whether it has closed. */
+  /**
+   * Set if the request came over a socket. `handle` is what the application may pass as a call's
+   * `parent`: the socket itself, or the GraphQL context.
+   */
   readonly socket?: { readonly handle: object; isClosed(): boolean };
 }
 
@@ -106,13 +117,23 @@ function ofHttp(request: IncomingMessage & UserHolder, given: HttpResponse): Gua
   };
 }
 
-/** It is too late for a status, so the connection is broken, and the body never looks complete. */
+/**
+ * Ends a streamed response whose token has lapsed. The request was admitted, and it is too late for
+ * a 401, so the connection is broken. The client then cannot take the body for a complete one.
+ */
 function cutOff(request: IncomingMessage, response: ServerResponse, message: string): void {
   const isEventStream = request.headers.accept === 'text/event-stream';
   if (response.writableEnded) return;
-  // A single answer is sent with `end`, and may still go. One that turns out to be a stream may not.
-  if (!response.headersSent && !isEventStream)
-    return void (response.write = () => (response.destroy(), false));
+  // Nothing has been sent yet, so the handler may give a single answer or a stream. A single answer
+  // goes out with `end`, and is allowed. A stream goes out with `write`, which now breaks the
+  // connection.
+  if (!response.headersSent && !isEventStream) {
+    response.write = () => {
+      response.destroy();
+      return false;
+    };
+    return;
+  }
   if (isEventStream && response.headersSent) response.write(`event: error\ndata: ${message}\n\n`);
   setImmediate(() => response.destroy());
 }
@@ -134,9 +155,11 @@ export function ofOperation(args: unknown[]): GuardedRequest {
   const context = graphqlContextOf(args);
   const connection = connectionOfOperation(context);
   const request = requestOfOperation(context);
-  // Anything but a real HTTP request may last as long as a socket.
+  // The application's `context` function may make up a `req`, and keep it for as long as a socket
+  // is open. Only a real HTTP request is known to belong to one operation.
   const isHolderShared = connection !== undefined || !('httpVersion' in rawOf(request ?? {}));
-  // On a socket the drivers have no `req.user`, so each has `context.user`.
+  // Over a socket the drivers differ in where they keep the request, and the application's guards
+  // may find no `req.user`. So `context.user` gives the user as well.
   if (connection && request && !('user' in context))
     Object.defineProperty(context, 'user', {
       configurable: true,
@@ -148,7 +171,8 @@ export function ofOperation(args: unknown[]): GuardedRequest {
   return {
     holder: request ?? context,
     isHolderShared,
-    // The variables are made anew for each operation, and for each event of a subscription.
+    // A socket's operations may share one context, but graphql-js makes the object of variables
+    // anew for each operation, and for each event of a subscription.
     scope: isHolderShared ? (graphqlInfoOf(args)?.variableValues ?? args) : rawOf(request!),
     socket: connection && { handle: context, isClosed: () => connection.isClosed() },
     read: (tokenFrom) => tokenOfOperation(context, tokenFrom),

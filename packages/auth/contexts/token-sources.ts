@@ -59,7 +59,10 @@ export function isSocketClosed(socket: GatewaySocket): boolean {
   return socket.disconnected ?? (socket.readyState ?? WS_OPEN) !== WS_OPEN;
 }
 
-/** A resolver's context. One that resolves a federation reference or a type has no `args` before it. */
+/**
+ * A resolver's context. The arguments are usually `(parent, args, context, info)`, but a resolver
+ * of a federation reference or of a type gets `(value, context, info)`.
+ */
 export function graphqlContextOf(args: readonly unknown[]): Fields {
   return fieldsOf(args[graphqlInfoOf(args) === args[2] ? 1 : 2]) ?? {};
 }
@@ -71,10 +74,11 @@ export function graphqlInfoOf(args: readonly unknown[]): Fields | undefined {
 
 /** Undefined if the operation came over HTTP, or its context does not say. */
 export function connectionOfOperation(context: Fields): Connection | undefined {
-  // Mercurius
+  // Mercurius keeps what the client sent on connecting in `_connectionInit`.
   if ('_connectionInit' in context)
     return connectionOfUpgrade(fieldsOf(context.request), context._connectionInit);
-  // Nest puts the context of graphql-ws in `req`, unless the application has made its own of it.
+  // With Apollo, Nest puts the context of graphql-ws in `req`. An application's own `context`
+  // function may have spread it into the context itself.
   const own = [fieldsOf(context.req), context].find(
     (each) => each?.connectionParams ?? fieldsOf(each?.extra)?.socket,
   );

@@ -6,7 +6,10 @@ const shared = processWide<{ type?: WsExceptionClass }>('ws-exception-class', ()
 /** In a variable, so that a bundler does not insist on a package that most applications lack. */
 const PACKAGE = '@nestjs/websockets';
 
-/** For an application that has a gateway, and so has the package. Nest passes on no other kind of error. */
+/**
+ * Loads `WsException`, since Nest shows a gateway's client any other error as "Internal server
+ * error". Call it only if the application has a gateway, and so has the package.
+ */
 export async function loadWsException(): Promise<void> {
   // Jest runs the CommonJS copy, and cannot `import()`.
   const loaded: unknown = typeof require === 'function' ? require(PACKAGE) : await import(PACKAGE);

@@ -30,12 +30,16 @@ interface Field {
   subscribe?: Resolver;
 }
 
-/** Each field as it was, for a schema object that is given to one app after another, as in tests. */
+/**
+ * Each field's resolvers before they were wrapped. Tests may give one schema object to one app
+ * after another, and the second app must not wrap the first one's guards.
+ */
 const originals = new WeakMap<Field, Field>();
 
 /**
- * Closes every root field, and runs every resolver on behalf of its own operation. It works on the
- * finished schema, where plain resolvers, loaders and what plugins have added all show.
+ * Puts the guard on every query, mutation and subscription, and runs every resolver in the async
+ * context of its own operation. It works on the finished schema, because that also has the
+ * resolvers that are not Nest's methods: plain functions, loaders and what plugins have added.
  */
 export function guardSchema(schema: Schema, resolvers: ResolverGuard): void {
   const authenticator = resolvers.guard.authenticator!;
@@ -59,7 +63,11 @@ export function guardSchema(schema: Schema, resolvers: ResolverGuard): void {
   }
 }
 
-/** A subscription's events arrive in the async context of whoever published them. */
+/**
+ * Runs a resolver in the async context of its own operation. When Ann's mutation publishes an
+ * event, the fields of Bob's subscription are resolved in her context, and their calls would
+ * forward her token.
+ */
 function resolveFor(authenticator: Authenticator, resolver: Resolver): Resolver {
   return (...args) => {
     if (!ambientCall.isWanted) return resolver(...args);
@@ -73,13 +81,18 @@ function resolveFor(authenticator: Authenticator, resolver: Resolver): Resolver 
   };
 }
 
-/** Calls `end` once the result has settled, and makes no promise of a result that is none. */
+/**
+ * Calls `end` once the result, or each promise in an array of results, has settled. A plain value
+ * is returned as it is, so that a synchronous field stays synchronous.
+ */
 function runThen(run: () => unknown, end: () => void): unknown {
   let result: unknown;
   try {
     result = run();
-    // A query builder runs its query each time that it is awaited.
-    return isThenable(result) ? (result = Promise.resolve(result)) : result;
+    // Both graphql-js and this function wait for the result. A thenable such as Knex's query
+    // builder would run its query for each of them, so it is turned into one promise first.
+    if (isThenable(result)) result = Promise.resolve(result);
+    return result;
   } finally {
     const pending = [result].flat().filter((each) => each instanceof Promise);
     if (pending.length === 0) end();

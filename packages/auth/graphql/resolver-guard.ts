@@ -19,8 +19,14 @@ class PlainResolver {
 const PLAIN = { type: PlainResolver, method: PlainResolver.prototype.resolve };
 
 /**
- * Guards the resolvers of one `GraphQLModule` that Nest does not. An operation must be admitted where
- * it enters: at a root field, or at a federation entity. Below that, a field is checked only if it asks to be.
+ * Guards those resolvers of one `GraphQLModule` on which Nest runs no guard. By default Nest guards
+ * only the methods that are queries, mutations or subscriptions. That leaves out `@ResolveField()`
+ * and `@ResolveReference()` methods, and plain functions in the option `resolvers`.
+ *
+ * An operation must be admitted where it enters: at a root field, or at a federation entity. Below
+ * that, a field is checked only if it asks to be. So in `{ item { name cost } }`, `item` needs a
+ * token unless it is public, `cost` is checked if it has `@RequireRoles`, and `name` is not checked
+ * again.
  */
 export class ResolverGuard {
   /** By `Type.field`. */
@@ -37,15 +43,16 @@ export class ResolverGuard {
     return this.methods.size > 0;
   }
 
-  /** Closes a field of the schema's query, mutation or subscription type. */
+  /** Guards a field of the schema's query, mutation or subscription type, unless Nest does. */
   guardRootField(resolver: Resolver, typeName: string, fieldName: string): Resolver {
-    // It gives only the schema, which a federation gateway asks for with no user.
+    // `_service` gives only the schema, which a federation gateway asks for with no user.
     if (fieldName === '_service') return resolver;
     const source = this.methodOf(typeName, fieldName);
     if (source && this.isGuardedByNest(source)) return resolver;
     const guarded = this.guarded(resolver, source ?? PLAIN);
     if (fieldName !== '_entities') return guarded;
-    // An entity with no reference resolver goes straight on to its fields.
+    // A type's `@ResolveReference()` method has its own check. For a type that has none, the server
+    // goes straight on to the fields, so `_entities` itself must ask for a token.
     return (...args) => {
       const { representations } = args[1] as { representations: { __typename?: unknown }[] };
       const isCovered = representations.every((each) =>

@@ -11,7 +11,11 @@ const DONE: Step = { done: true, value: undefined };
 /** The contexts of the operations whose subscription has been admitted. */
 const subscribed = new WeakSet<object>();
 
-/** A last event, which resolves to an error. If the iterator threw it, some servers would close the socket. */
+/**
+ * The last event of a subscription whose token has lapsed. `resolveEvent` turns it into an error
+ * for that one subscription. If the iterator threw the error itself, some servers would close the
+ * whole socket.
+ */
 class Lapse {
   constructor(readonly error: Error) {}
 }
@@ -37,6 +41,7 @@ export function subscribeFor(authenticator: Authenticator, subscribe: Resolver):
   };
 }
 
+/** Wraps the function that turns each of a subscription's events into its result. */
 export function resolveEvent(resolve: Resolver): Resolver {
   return (...args) => {
     if (args[0] instanceof Lapse) throw args[0].error;
@@ -47,7 +52,14 @@ export function resolveEvent(resolve: Resolver): Resolver {
   };
 }
 
-/** A subscription's events, up to the one that says that its token is no longer good. */
+/**
+ * A subscription's events, each taken from the application's iterator in the subscriber's async
+ * context.
+ *
+ * With `endStreamsAtExpiry`, the token may lapse while the source is quiet and the server waits in
+ * `next`. That `next` is then answered with a `Lapse`, and the source is closed. If no `next` is
+ * waiting, the `Lapse` is kept for the following one.
+ */
 class Events implements AsyncIterableIterator<unknown> {
   private readonly stopWatching: () => void;
   /** Settles the `next` that is waiting for the source, which may be quiet for ever. */
@@ -77,10 +89,11 @@ class Events implements AsyncIterableIterator<unknown> {
     if (this.isOver) return lapse ? { value: lapse } : DONE;
     let step: Step | undefined;
     try {
-      return (step = await new Promise<Step>((resolve, reject) => {
+      step = await new Promise<Step>((resolve, reject) => {
         this.interrupt = resolve;
         Promise.resolve(runWithin(this.served, () => this.source.next())).then(resolve, reject);
-      }));
+      });
+      return step;
     } finally {
       this.interrupt = undefined;
       if (!step || step.done) this.end();

@@ -4,12 +4,18 @@ import { accessOf } from './access-rules.js';
 import type { GlobalGuard } from './default.guard.js';
 import { JwtGuard } from './jwt.guard.js';
 
-/** Stands for the call that lists the patterns, which has no decorators. */
+/**
+ * `JwtGuard` reads its rules from a class and a method, and `listPatterns` has neither. This class
+ * has no decorators, so the guard asks for a valid token and nothing more.
+ */
 class Reflection {
   list(this: void): void {}
 }
 
-/** Guards a server's reflection, even with `global: false`, and tells it what each handler requires. */
+/**
+ * What a server with `reflection: true` needs to answer `listPatterns`: a check of the caller's
+ * token, which applies even with `global: false`, and a description of what each handler requires.
+ */
 export function accessControlOf(guard: GlobalGuard): AccessControl {
   return {
     async requireToken(context) {

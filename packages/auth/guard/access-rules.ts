@@ -19,23 +19,35 @@ export interface Access {
   readonly permissions: readonly string[];
   /** The user needs one role from each list. */
   readonly roles: readonly (readonly string[])[];
-  /** Users found to meet all that. A user is frozen, and is the same object for the same token. */
+  /**
+   * The users who have passed these checks, so that their next calls skip them. That is safe
+   * because a user is frozen. With the option `permissions`, each request has a new user, and is
+   * checked anew.
+   */
   readonly admitted: WeakSet<WireUser>;
 }
 
 const accessByHandler = new WeakMap<object, WeakMap<object, Access>>();
 
-/** `target` is a controller class or a handler function. */
+/** Records one decorator's rule on a class or on a method's function. */
 export function addRule(target: object, rule: Rule): void {
   Reflect.defineMetadata(RULES, [...rulesOf(target), rule], target);
 }
 
+/**
+ * It is cached for each pair, since two controllers with different rules may inherit one method.
+ */
 export function accessOf(controller: object, handler: object): Access {
   let byController = accessByHandler.get(handler);
-  if (!byController) accessByHandler.set(handler, (byController = new WeakMap()));
+  if (!byController) {
+    byController = new WeakMap();
+    accessByHandler.set(handler, byController);
+  }
   let access = byController.get(controller);
-  if (!access)
-    byController.set(controller, (access = combine(rulesOf(controller), rulesOf(handler))));
+  if (!access) {
+    access = combine(rulesOf(controller), rulesOf(handler));
+    byController.set(controller, access);
+  }
   return access;
 }
 

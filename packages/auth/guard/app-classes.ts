@@ -16,7 +16,7 @@ const HANDLERS = [
 export interface AppClass {
   readonly type: Type;
   readonly module: NestModule;
-  /** It is there once the application has been created. */
+  /** Read it only once the application has been created. */
   readonly instance: object | undefined;
 }
 
@@ -52,12 +52,18 @@ export function hasResolvers(type: Type): boolean {
   return handlersOf(type).some(({ method }) => Reflect.hasMetadata(Resolver, method));
 }
 
-/** A gateway, or a resolver, whose operations may come over a socket. */
+/**
+ * Whether a class is a gateway, or a GraphQL resolver, whose operations may also come over a
+ * socket.
+ */
 export function servesSockets({ type }: AppClass): boolean {
   return isGateway(type) || hasResolvers(type);
 }
 
-/** A hybrid app skips global guards on message handlers unless it sets `inheritAppConfig`, and Nest 11 skips them on gateways. */
+/**
+ * Whether Nest may run a class's handlers without the global guards. A hybrid app skips them on
+ * message handlers unless it sets `inheritAppConfig`, and Nest 11 skips them on gateways.
+ */
 export function escapesGlobalGuards({ type }: AppClass): boolean {
   return (
     isGateway(type) ||

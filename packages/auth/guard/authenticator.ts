@@ -6,10 +6,18 @@ import { PermissionCache } from '../permissions/permission-cache.js';
 import { Refusal } from '../refusal.js';
 import { TokenVerifier, type VerifiedToken } from '../tokens/token-verifier.js';
 
-/** The injection token of the `Authenticator`. Guards from the ESM and the CommonJS copy both find it. */
+/**
+ * The injection token of the `Authenticator`. It is a registered symbol, so that a `JwtGuard` from
+ * the CommonJS copy of the package finds the authenticator of an app that uses the ESM copy.
+ */
 export const AUTHENTICATOR = Symbol.for('nestwire.authenticator');
 
-/** From an `authorization` header to a user: the token, then its session, then its roles' permissions. */
+/**
+ * Turns an `authorization` header into a user, in three steps: it verifies the token, checks that
+ * its session is live, and adds the permissions of its roles. The last two apply only with the
+ * options `sessions` and `permissions`. Each app has one, which the guards and
+ * `TokenService.verify` share.
+ */
 @Injectable()
 export class Authenticator {
   /** Tells one app's authenticator from another's, even through the proxies of Nest's `instrument` option. */
@@ -29,12 +37,19 @@ export class Authenticator {
     private readonly outages: Outages,
   ) {}
 
-  /** It is looked for at the first request, when every guard has been made. */
+  /**
+   * What a test has put in the place of `JwtGuard`. Nest may not have made that yet when it makes
+   * this class, so it is looked for at the first request.
+   */
   get standIn(): CanActivate | undefined {
-    return (this.found ??= { standIn: this.findStandIn() }).standIn;
+    this.found ??= { standIn: this.findStandIn() };
+    return this.found.standIn;
   }
 
-  /** Fails with a `Refusal`. It needs no promise for a known token with nothing else to look up. */
+  /**
+   * Throws, or rejects with, a `Refusal`. If the token has been verified before, and there is no
+   * session or permission to look up, it answers synchronously, which spares most calls a promise.
+   */
   authenticate(header: string | undefined): VerifiedToken | Promise<VerifiedToken> {
     const token = this.verifier.verify(header);
     if (token instanceof Promise || token.needsSession || this.config.permissions) {

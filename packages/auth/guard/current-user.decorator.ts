@@ -2,11 +2,28 @@ import { createParamDecorator, type ExecutionContext } from '@nestjs/common';
 import { guardedRequestOf } from '../contexts/guarded-request.js';
 import { accessOf } from './access-rules.js';
 
-/** The signed-in user, or with a name one of its claims, as in `@CurrentUser('sub')`. */
+/**
+ * Gives the signed-in user, or with a name one of its claims. It gives undefined in a `@Public()`
+ * handler, and for a guest under `@OptionalAuth()`.
+ *
+ * @example
+ * ```ts
+ * @MessagePattern('order.create')
+ * create(@Payload() order: NewOrder, @CurrentUser() user: WireUser) {
+ *   return { sku: order.sku, owner: user.sub };
+ * }
+ *
+ * @Get('me')
+ * me(@CurrentUser('sub') sub: string) {
+ *   return { sub };
+ * }
+ * ```
+ */
 export const CurrentUser: (claim?: string) => ParameterDecorator = createParamDecorator(
   (claim: string | undefined, execution: ExecutionContext): unknown => {
     const request = guardedRequestOf(execution);
-    // A socket may have the user of an earlier message, whose token nobody has checked since.
+    // A socket keeps the user that an earlier message set. A public handler checks no token, so
+    // that user may have signed out since, and is not given.
     const isUnchecked =
       request?.isHolderShared && accessOf(execution.getClass(), execution.getHandler()).isPublic;
     const user = isUnchecked ? undefined : request?.holder.user;

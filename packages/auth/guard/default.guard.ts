@@ -21,8 +21,12 @@ export const NOT_CONFIGURED =
 type Decision = ReturnType<CanActivate['canActivate']>;
 
 /**
- * An application's global guard. It depends on nothing, so Nest always installs it, and it denies
- * everything until it has been given the authenticator.
+ * An application's global guard. It runs in two steps, around the application's own global guards:
+ * `first` sets the user, and `canActivate` refuses. So for a request with a bad token, `first` sets
+ * no user, the app's throttler counts the request, and only then is it answered with 401.
+ *
+ * It injects nothing, because Nest may silently leave out a global guard that depends on something
+ * request-scoped. `configure` gives it the authenticator, and until then it denies every request.
  */
 @Injectable()
 export class GlobalGuard implements CanActivate {
@@ -62,7 +66,8 @@ export class GlobalGuard implements CanActivate {
 
   canActivate(execution: ExecutionContext): Decision {
     if (!this.authenticator) throw new Error(NOT_CONFIGURED);
-    // Even a public handler's token is forwarded, and `first` does not run everywhere.
+    // A public handler's calls forward the socket's token, which they find through the message's
+    // `Credential`. `first` makes that, but Nest 11 runs no global guard on a gateway.
     if (execution.getType() === 'ws')
       Credential.of(guardedRequestOf(execution)!, this.authenticator);
     return this.authenticator.config.global ? this.guard!.canActivate(execution) : true;
@@ -82,14 +87,19 @@ export class GlobalGuard implements CanActivate {
 }
 
 /**
- * Gives `overrideGuard(JwtGuard)` something to replace in the module. Nothing may inject it: on older
+ * `overrideGuard(JwtGuard)` replaces the guard only in modules where some class names it in
+ * `@UseGuards`, so this class names it in `WireAuthModule`. Nothing may inject this class. On older
  * releases of Nest a provider waits for its guards, and the cycle would hang the app's start.
  */
 @Injectable()
 @UseGuards(JwtGuard)
 export class OverrideTarget {}
 
-/** The `GlobalGuard`, in an application that has `WireAuthModule`; elsewhere, nothing. */
+/**
+ * Runs the `GlobalGuard` on a class that Nest's global guards can miss. If a second app in the
+ * process uses that class and has no `WireAuthModule`, there is no guard to inject, and it lets
+ * every call in.
+ */
 @Injectable()
 export class DefaultGuard implements CanActivate {
   constructor(@Optional() @Inject(GlobalGuard) readonly guard?: GlobalGuard) {}

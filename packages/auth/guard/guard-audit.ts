@@ -56,7 +56,7 @@ export function requireResolversSeen(
   );
 }
 
-/** The handlers that are more open than their decorators suggest, each with its remedy. */
+/** A warning for each handler that is more open than its decorators suggest, with the remedy. */
 export function findOpenHandlers(modules: ModulesContainer): string[] {
   return [...new Set(classesOf(modules).map(({ type }) => type))].flatMap((type) =>
     handlersOf(type).flatMap((handler) => {
@@ -84,7 +84,8 @@ function findDroppedRule(type: Type, { method }: Handler): string | undefined {
     (own.length === 0 && guardsOf(method).some(isJwtGuard))
   )
     return undefined;
-  // A typed service's handler stands in for a method, and has that one's name.
+  // A typed service's handler is kept under its pattern, such as "orders.place". The function's own
+  // name is that of the real method, which is the one that a base class may define.
   const { name } = method as () => void;
   const [, base] = definersOf(type.prototype as object, name);
   const dropped =
@@ -97,7 +98,11 @@ function findDroppedRule(type: Type, { method }: Handler): string | undefined {
   return `overrides a method that has ${decorator}, which does not apply to it. Repeat the decorator, or if any signed-in user may call it, add @UseGuards(JwtGuard).`;
 }
 
-/** Throws if a requirement is on code that runs before, or apart from, any request's guards. */
+/**
+ * Throws if a token is asked for where Nest runs no guard, as by `@RequireRoles` on a gateway's
+ * `handleConnection`, on middleware or on a GraphQL scalar. The code would look protected, and be
+ * open.
+ */
 export function refuseUnguardable(modules: ModulesContainer): void {
   const middleware = [...modules.values()].flatMap(({ middlewares }) =>
     [...middlewares.values()].map(({ metatype }) => metatype as Type),
@@ -125,7 +130,10 @@ export function refuseUnguardable(modules: ModulesContainer): void {
   }
 }
 
-/** Says which handlers will refuse every message, when Nest gives them to another transport. */
+/**
+ * A message from another transport, such as Kafka, has no place for a token, so a guarded handler
+ * refuses every one. This names those handlers when Nest binds them to such a transport.
+ */
 export function warnOfOtherTransports(
   modules: ModulesContainer,
   guard: GlobalGuard,

@@ -13,7 +13,7 @@ import { HAS_SPLIT_ROLES } from '../tokens/user.js';
 import { type Access, accessOf, authorize } from './access-rules.js';
 import { AUTHENTICATOR, type Authenticator } from './authenticator.js';
 
-/** Marks the class in any copy of the package. */
+/** Marks `JwtGuard` and its subclasses, in the ESM and the CommonJS copy of the package alike. */
 const BRAND = Symbol.for('nestwire.jwt-guard');
 
 /**
@@ -24,7 +24,26 @@ const warned = new WeakMap<object, Set<string>>();
 
 /**
  * Requires a valid token, and whatever `@RequirePermissions` and `@RequireRoles` ask for, on HTTP
- * routes, nestwire handlers, GraphQL resolvers and WebSocket messages. Any other kind of context is denied unless it is `@Public()`.
+ * routes, nestwire handlers, GraphQL resolvers and WebSocket messages. Any other kind of context is
+ * denied unless it is `@Public()`.
+ *
+ * `WireAuthModule` puts it on the whole app. Name it yourself only with `global: false`, or to
+ * replace it in a test with `overrideGuard(JwtGuard)`.
+ *
+ * @example
+ * ```ts
+ * import { Controller, UseGuards } from '@nestjs/common';
+ * import { JwtGuard } from 'nestwire/auth';
+ *
+ * @Controller()
+ * export class AccountController {
+ *   @Get('account')
+ *   @UseGuards(JwtGuard)
+ *   account(@CurrentUser() user: WireUser) {
+ *     return user;
+ *   }
+ * }
+ * ```
  */
 @Injectable()
 export class JwtGuard implements CanActivate {
@@ -38,6 +57,7 @@ export class JwtGuard implements CanActivate {
     const access = accessOf(execution.getClass(), execution.getHandler());
     if (access.isPublic) return true;
     const { standIn } = this.authenticator;
+    // A test's stand-in may extend this class and call `super`, so a subclass never defers to it.
     if (standIn && Object.hasOwn(this.constructor, BRAND))
       return standIn.canActivate(execution) as boolean;
     const request = guardedRequestOf(execution);
@@ -72,7 +92,7 @@ export function namesJwtGuard(type: object, method: object): boolean {
 }
 
 function refuseUnknownKind(execution: ExecutionContext): false {
-  // Another transport's handlers have been named at start-up.
+  // For another transport's messages, `warnOfOtherTransports` has already warned at start-up.
   if (execution.getType() !== 'rpc')
     warnOnce(
       execution,

@@ -7,7 +7,11 @@ const RETRY_AFTER_MS = 1000;
 
 export type Fetch = (url: string, init: RequestInit) => Promise<Response>;
 
-/** A fetch that reads a bounded body, and leaves a failing server alone for a moment. */
+/**
+ * A `fetch` that refuses a body over 1 MiB. After a failure it rejects at once for a second, so
+ * that a server that is down is not asked again for each incoming request. `what` names the
+ * document in errors.
+ */
 export function boundedFetch(what: string): Fetch {
   let retryAt = 0;
   return async (url, init) => {

@@ -92,7 +92,7 @@ export function algorithmsFor(key: KeyObject): Algorithm[] {
       'is an RSA-PSS key that names no SHA-2 hash. Use a plain RSA key with PS256',
     );
   }
-  // RFC 9864 gives the algorithm the second name.
+  // RFC 9864 renames this algorithm from EdDSA to Ed25519, and tokens come with either name.
   if (type === 'ed25519') return ['EdDSA', 'Ed25519'];
   const algorithm = CURVES[namedCurve];
   if (algorithm) return [algorithm];

@@ -19,7 +19,9 @@ export function toKeySet(keys: readonly NamedKey[]): KeySet {
   };
 }
 
-/** By RFC 7638. Node exports just the members that it covers. */
+/**
+ * A key's thumbprint, by RFC 7638: a hash of its required members in order. Node exports no others.
+ */
 function thumbprintOf(jwk: JsonWebKey): string {
   return hash('sha256', JSON.stringify(jwk, Object.keys(jwk).sort()), 'base64url');
 }

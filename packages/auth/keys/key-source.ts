@@ -16,7 +16,11 @@ const REDISCOVER_AFTER_MS = 1000;
 
 /** Where the keys that check one issuer's tokens come from. Its methods reject if it is down. */
 export interface KeySource {
-  /** Changes whenever the keys may have. NaN, which equals nothing, while they are out of date. */
+  /**
+   * Changes whenever the keys may have. A verified token is trusted only while this is what it was
+   * at the check. While the keys are out of date it is NaN, which equals nothing, so every token is
+   * checked anew.
+   */
   readonly generation: number;
   /** The keys that may have signed a token with this header. */
   keysFor(header: JWSHeaderParameters): Promise<KeyObject[]>;
@@ -40,8 +44,14 @@ export async function openKeySource(issuer: IssuerConfig, config: AuthConfig): P
   };
 }
 
-/** A JSON Web Key Set, at a given address or at the one that discovery finds. */
+/**
+ * A JSON Web Key Set, at a given address or at the one that discovery finds. Nothing is fetched
+ * until the first token comes, so an app starts even while its issuer is down. jose keeps the set,
+ * and fetches it again when it is old or a token names an unknown key. A failed discovery is tried
+ * again after a second.
+ */
 class RemoteKeySource implements KeySource {
+  /** jose writes the time of its last fetch to `uat`. */
   private readonly cache: { uat?: number } = {};
   private readonly fetchDocument = boundedFetch('the discovery document');
   private keySet: RemoteJWKSet | undefined;
@@ -68,7 +78,8 @@ class RemoteKeySource implements KeySource {
       const keys: KeyObject[] = [];
       // jose's error is iterable, over the keys that fit.
       for await (const key of error as AsyncIterable<Parameters<typeof KeyObject.from>[0]>) {
-        if (keys.push(usable(KeyObject.from(key))) === MAX_CANDIDATES) break;
+        keys.push(usable(KeyObject.from(key)));
+        if (keys.length === MAX_CANDIDATES) break;
       }
       return keys;
     }
@@ -82,8 +93,11 @@ class RemoteKeySource implements KeySource {
 
   private open(): Promise<RemoteJWKSet> {
     if (!this.opening || now() >= this.opening.retryAt) {
-      const opening = (this.opening = { keySet: this.create(), retryAt: Infinity });
-      opening.keySet.catch(() => (opening.retryAt = now() + REDISCOVER_AFTER_MS));
+      const opening = { keySet: this.create(), retryAt: Infinity };
+      this.opening = opening;
+      opening.keySet.catch(() => {
+        opening.retryAt = now() + REDISCOVER_AFTER_MS;
+      });
     }
     return this.opening.keySet;
   }
@@ -91,13 +105,14 @@ class RemoteKeySource implements KeySource {
   private async create(): Promise<RemoteJWKSet> {
     const { jose, issuer, config } = this;
     const url = issuer.jwksUri ?? (await discoverKeySet(issuer.issuer!, this.fetchDocument));
-    return (this.keySet = jose.createRemoteJWKSet(url, {
+    this.keySet = jose.createRemoteJWKSet(url, {
       cacheMaxAge: config.jwksCacheMs,
       cooldownDuration: config.jwksCooldownMs,
       timeoutDuration: FETCH_TIMEOUT_MS,
       [jose.jwksCache]: this.cache as JWKSCacheInput,
       [jose.customFetch]: boundedFetch('the key set'),
-    }));
+    });
+    return this.keySet;
   }
 }
 

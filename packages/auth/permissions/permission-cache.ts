@@ -11,7 +11,18 @@ interface Entry {
   readonly expiresAt: number;
 }
 
-/** Holds what the `permissions.resolve` option has answered for each role. */
+/**
+ * Holds what the `permissions.resolve` option has answered for each role, for `permissions.ttlMs`.
+ * Inject it where roles are edited, to have a change apply sooner.
+ *
+ * @example
+ * ```ts
+ * import { PermissionCache } from 'nestwire/auth';
+ *
+ * // After a role's permissions have changed in the database:
+ * await app.get(PermissionCache).invalidate();
+ * ```
+ */
 @Injectable()
 export class PermissionCache {
   private readonly options: AuthConfig['permissions'];
@@ -67,7 +78,10 @@ export class PermissionCache {
   }
 }
 
-/** Callers share these promises, so one that never settled would hold them all. */
+/**
+ * All requests for one role wait for the same look-up. If the database never answered it, they
+ * would all hang, so it fails after a time limit, and the next request starts another.
+ */
 function withinTimeLimit<T>(operation: () => Promise<T>): Promise<T> {
   return new Promise((resolve, reject) => {
     const timer = setTimeout(

@@ -12,7 +12,19 @@ interface Entry {
   reusable?: Rotation & { readonly until: number };
 }
 
-/** Keeps up to 100,000 sessions in this process, and refuses more. A restart ends them all. */
+/**
+ * Keeps up to 100,000 sessions in this process, and refuses more. A restart ends them all.
+ *
+ * @example
+ * ```ts
+ * import { MemorySessionStore } from 'nestwire/auth';
+ *
+ * WireAuthModule.forRoot({
+ *   privateKey: readFileSync('private.pem'),
+ *   sessions: new MemorySessionStore(),
+ * });
+ * ```
+ */
 export class MemorySessionStore implements SessionStore {
   private readonly users = new Map<string, Map<string, Entry>>();
   private size = 0;
@@ -87,6 +99,7 @@ export class MemorySessionStore implements SessionStore {
     return Promise.resolve();
   }
 
+  /** Gives a session if it is live, and starts its `ttlMs` afresh. */
   private slide({ sub, id }: SessionRef): Entry | undefined {
     const entry = this.users.get(sub)?.get(id);
     if (!entry || entry.expiresAt <= now()) return undefined;

@@ -34,7 +34,11 @@ export class RefreshToken {
     return hash('sha256', this.secret, 'base64url');
   }
 
-  /** The same token and salt give the same next one. Neither alone says anything of it. */
+  /**
+   * The token that follows this one. It is derived from this one's secret and a salt, so with
+   * `refreshReuseMs` a repeated refresh can be given the same token again, though the store keeps
+   * only the salt. Someone who has only the salt, or only the old token, cannot compute it.
+   */
   next(salt: string): RefreshToken {
     const secret = createHmac('sha256', this.secret).update(salt).digest('base64url');
     return new RefreshToken(this.sub, this.family, secret);

@@ -31,8 +31,9 @@ export interface SessionStore {
   /** Resolves to whether the session is live, and if so starts its `ttlMs` afresh. */
   touch(session: SessionRef): Promise<boolean>;
   /**
-   * Replaces the refresh hash and resolves to the claims, if the session is live and has
-   * `presentedHash`. Any other hash is the reuse of an old token, and ends the session.
+   * Replaces the refresh hash with `nextHash` and resolves to the claims, if the session is live
+   * and has `presentedHash`. It does the same if the session has `nextHash` already, so that the
+   * operation is safe to repeat. Any other hash is the reuse of an old token, and ends the session.
    */
   rotate(session: SessionRef, presentedHash: string, nextHash: string): Promise<string | undefined>;
   /**

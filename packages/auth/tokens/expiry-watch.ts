@@ -6,8 +6,10 @@ import type { VerifiedToken } from './token-verifier.js';
 const RECHECK_MS = 2000;
 
 /**
- * Calls `end` when a token expires or its session ends, and again at each later check, until the function
- * that it gives is called. `current` gives the token to check; `first` is one that has just been checked.
+ * Calls `end` when a token expires or its session ends, and again at each later check. Returns a
+ * function that stops the watch. `current` gives the token to check, which for a socket can change.
+ * With `first`, a token that has just been checked, the first check waits; without it, that is made
+ * at once.
  */
 export function watchExpiry(
   authenticator: Authenticator,
@@ -49,7 +51,8 @@ async function findLapse(
     await authenticator.requireSession(token);
     return undefined;
   } catch (error) {
-    // An outage has been logged. Ending every stream would only bring all their clients back at once.
+    // If the session store is down, the stream goes on, and `Outages` has logged the failure.
+    // Ending every stream would only bring all their clients back at once.
     return error instanceof Refusal && error.statusCode === 401 ? error : undefined;
   }
 }

@@ -7,7 +7,10 @@ import type { IssuerConfig } from '../issuer-options.js';
 import { Refusal } from '../refusal.js';
 import type { Claims } from './user.js';
 
-/** What stands in for passport's HTTP request, on either transport. */
+/**
+ * Passport expects an HTTP request, and only hands it to the two callbacks below. It is given this
+ * instead.
+ */
 interface Credentials {
   readonly token: string;
   readonly key: KeyObject;
@@ -18,17 +21,22 @@ export class JwtStrategy extends PassportStrategy(Strategy) {
   constructor({ algorithms, issuer }: IssuerConfig, clockToleranceMs: number) {
     super({
       jwtFromRequest: ({ token }: Credentials) => token,
-      // A KeyObject, which the types do not know of, is not parsed again for each token.
+      // The types ask for a Buffer, but jsonwebtoken also takes a KeyObject, and then need not
+      // parse the key again for each token.
       secretOrKeyProvider: ({ key }: Credentials, _token, done) =>
         done(null, key as unknown as Buffer),
-      // These two go at the top level, which overwrites them in `jsonWebTokenOptions`.
+      // passport-jwt overwrites `algorithms` and `issuer` in `jsonWebTokenOptions` with these, even
+      // when they are undefined, so they must be given here.
       algorithms: algorithms as jwt.Algorithm[],
       issuer,
       jsonWebTokenOptions: { clockTolerance: clockToleranceMs / 1000 },
     });
   }
 
-  /** The shared instance holds strategies by name, and would mix up two apps in one process. */
+  /**
+   * Nest registers a strategy by name with the instance that this gives. In the process-wide
+   * instance, two apps would replace each other's "jwt" strategy, so each gets a new one.
+   */
   getPassportInstance(): passport.Authenticator {
     return new passport.Passport();
   }

@@ -9,7 +9,10 @@ import { IssuerVerifier } from './issuer-verifier.js';
 export const MAX_TOKEN_CHARS = 16 * 1024;
 const MAX_CACHED_TOKENS = 10_000;
 const MAX_CACHED_CHARS = 16 * 1024 * 1024;
-/** The end of a signature tells tokens apart, and is much quicker to hash than the whole. */
+/**
+ * The cache is keyed by this many characters from the end of a header, which are part of the
+ * signature. They tell tokens apart, and are much quicker to hash than the whole header.
+ */
 const LOOKUP_CHARS = 32;
 
 export interface VerifiedToken {
@@ -27,7 +30,12 @@ interface Entry extends VerifiedToken {
   readonly keyGeneration: number;
 }
 
-/** Verifies each token once, and remembers the result until it expires or the keys change. */
+/**
+ * Verifies each token once, and remembers the result until it expires or the keys change. So a
+ * user's first call pays for the signature check, and the following ones for a look-up. When an
+ * issuer's key set is fetched again, its `generation` changes, and each of its tokens is verified
+ * anew: one whose key has been withdrawn is then refused.
+ */
 export class TokenVerifier {
   /** Oldest first. */
   private readonly cache = new Map<string, Entry>();
@@ -63,7 +71,8 @@ export class TokenVerifier {
     if (header.length > MAX_TOKEN_CHARS)
       throw Refusal.invalid(`it is over ${MAX_TOKEN_CHARS} characters`);
     const unverified = decode(token);
-    // The token only chooses whose keys must have signed it.
+    // `iss` has not been verified yet. It is safe to use here, since it only chooses the issuer
+    // whose keys must have signed the token.
     const { iss } = unverified.payload as jwt.JwtPayload;
     const verifier = this.verifiers.find(({ issuer }) => !issuer.isListed || issuer.issuer === iss);
     if (!verifier) throw Refusal.invalid('its "iss" is none of the "issuers"');

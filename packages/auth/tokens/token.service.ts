@@ -39,6 +39,14 @@ export interface TokenPair {
  * Signs users in and out. It fails with a `WireError` of status 401 or 503, which answers the same
  * from a controller and from a handler. Without the `sessions` option, refresh tokens live in this
  * process, and a sign-out stops only them: access tokens stay good until they expire.
+ *
+ * @example
+ * ```ts
+ * const { accessToken, refreshToken } = await tokens.issue({ sub: user.id, roles: user.roles });
+ * const signedIn = await tokens.verify(accessToken);
+ * const renewed = await tokens.refresh(refreshToken);
+ * await tokens.signOut(renewed.refreshToken);
+ * ```
  */
 @Injectable()
 export class TokenService {
@@ -91,8 +99,18 @@ export class TokenService {
   }
 
   /**
-   * Trades a refresh token for a new pair. Using one twice ends its session, except within `refreshReuseMs`. `reload` gives the
-   * user as it is now, or nothing to end the session; without it, the sign-in's claims are kept.
+   * Trades a refresh token for a new pair. Using one twice ends its session, except within
+   * `refreshReuseMs`. `reload` gives the user as it is now, or nothing to end the session; without
+   * it, the sign-in's claims are kept.
+   *
+   * @example
+   * ```ts
+   * const { refreshToken } = await tokens.issue({ sub: user.id });
+   * const renewed = await tokens.refresh(refreshToken, async (sub) => {
+   *   const current = await users.findActive(sub);
+   *   return current && { sub, roles: current.roles };
+   * });
+   * ```
    */
   async refresh(
     refreshToken: string,
@@ -101,7 +119,8 @@ export class TokenService {
     const token = RefreshToken.parse(refreshToken);
     if (!token) throw Refusal.invalid('it is not a refresh token').toWireError();
     const { session } = token;
-    // Whatever can fail comes before the rotation, which uses the token up.
+    // The rotation uses the token up. If signing or `reload` failed after it, the client's next try
+    // would look like a theft, and end the session. So they come first.
     this.requireSigner();
     if (!(await this.withStore(() => this.sessions.touch(session)))) throw revoked();
     const current = await reload?.(session.sub);

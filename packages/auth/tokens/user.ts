@@ -37,7 +37,8 @@ export function toUser(
     ...fields,
     ...(typeof claims.sub === 'string' && sub !== claims.sub && { [TOKEN_SUB]: claims.sub }),
     ...(typeof fields.roles === 'string' && roles.length > 1 && { [HAS_SPLIT_ROLES]: true }),
-    // The NUL keeps this apart from any plain `sub`.
+    // Idempotency keys are scoped by this in place of `sub`, so that user 42 of one issuer is never
+    // given the reply of another's user 42. The NUL keeps it from equalling an ordinary `sub`.
     ...(issuer !== undefined && { [USER_SCOPE]: `\0${JSON.stringify([issuer, sub])}` }),
     sub,
     roles,
@@ -52,7 +53,10 @@ function toNames(value: unknown): string[] {
   return items.filter((item): item is string => typeof item === 'string' && item !== '');
 }
 
-/** Only what JSON can make: an object of the application's own is left as it is. */
+/**
+ * Freezes arrays and plain objects. An instance of a class, such as an entity that `mapUser` has
+ * loaded, is the application's, and is left as it is.
+ */
 function freezeDeep<T>(value: T): T {
   const isData =
     Array.isArray(value) || (value as object | null | undefined)?.constructor?.name === 'Object';

@@ -7,7 +7,10 @@ export type DefineTest = (name: string, run: () => Promise<void>) => unknown;
 
 const PATIENCE_MS = 15_000;
 
-/** Compares by value: an unset field equals a missing one, and it does not matter which realm made an object. */
+/**
+ * Compares two values as JSON, so an undefined field equals a missing one. A strict comparison
+ * would also fail under Jest, whose sandbox has its own `Object` and `Array`.
+ */
 export function same(actual: unknown, expected: unknown): void {
   const plain = (value: unknown): unknown => JSON.parse(JSON.stringify([value]));
   deepStrictEqual(plain(actual), plain(expected));

@@ -38,7 +38,18 @@ export function instanceOf(name: string, last: number, fields: object = {}): Ser
   };
 }
 
-/** Defines the tests that every `Registry` must pass. Nothing connects to the instances that they list. */
+/**
+ * Defines the tests that every `Registry` must pass. Nothing connects to the instances that they
+ * list.
+ *
+ * @example
+ * ```ts
+ * import { test } from 'node:test';
+ * import { registryContract } from 'nestwire/testing';
+ *
+ * registryContract(test, () => new RedisRegistry(redis));
+ * ```
+ */
 export function registryContract(
   test: DefineTest,
   open: () => MaybePromise<Registry | RegistryUnderTest>,

@@ -4,7 +4,19 @@ import type { Session, SessionStore } from '../../auth/index.js';
 import type { MaybePromise } from '../../transport/index.js';
 import { type DefineTest, same } from './contract.js';
 
-/** Defines the tests that every `SessionStore` must pass. `rotateReusably` is tested if the store has it. */
+/**
+ * Defines the tests that every `SessionStore` must pass. `rotateReusably` is tested if the store
+ * has it.
+ *
+ * @example
+ * ```ts
+ * import { test } from 'node:test';
+ * import { MemorySessionStore } from 'nestwire/auth';
+ * import { sessionStoreContract } from 'nestwire/testing';
+ *
+ * sessionStoreContract(test, () => new MemorySessionStore());
+ * ```
+ */
 export function sessionStoreContract(
   test: DefineTest,
   open: () => MaybePromise<SessionStore>,

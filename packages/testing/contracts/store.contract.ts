@@ -32,8 +32,18 @@ interface Claimed {
 }
 
 /**
- * Defines the tests that every `IdempotencyStore` must pass. `create` must give a store with that lease.
- * Those of an optional method apply only to a store that has it.
+ * Defines the tests that every `IdempotencyStore` must pass. `create` must give a store whose lease
+ * is the `leaseMs` that it is passed. An optional method, such as `takeOver`, is tested only if the
+ * store has it.
+ *
+ * @example
+ * ```ts
+ * import { test } from 'node:test';
+ * import { MemoryIdempotencyStore } from 'nestwire';
+ * import { idempotencyStoreContract } from 'nestwire/testing';
+ *
+ * idempotencyStoreContract(test, ({ leaseMs }) => new MemoryIdempotencyStore({ leaseMs }));
+ * ```
  */
 export function idempotencyStoreContract(
   test: DefineTest,

@@ -8,7 +8,11 @@ export type MethodKind = 'call' | 'stream';
 
 type Reserved = (typeof RESERVED)[number];
 
-/** Names that `await`, Nest or `Remote` itself would call. */
+/**
+ * Names that a service's method cannot have. `await` would call a remote object's `then`, and Nest
+ * its lifecycle hooks, and each of those would go to the provider. `withOptions` is the remote
+ * object's own.
+ */
 const RESERVED = [
   'withOptions',
   'then',
@@ -27,7 +31,10 @@ type IsUnclear<Result> = 0 extends 1 & Result
     ? true
     : false;
 
-/** The values of a result that is streamed; `never` for one that is sent whole. */
+/**
+ * `[Value]` for a result that is streamed, and `never` for one that is sent whole. The tuple tells
+ * a stream of `never` from no stream.
+ */
 type ValuesOf<Result> = [Result] extends [Observable<infer Value>]
   ? [Value]
   : [Result] extends [{ toJSON(): unknown }]
@@ -70,7 +77,7 @@ export type ServiceMethods<Api> = {
 export interface ServiceContract<Api> {
   readonly name: string;
   readonly methods: Readonly<Record<string, MethodKind>>;
-  /** Carries the type. It is never set. */
+  /** Only there so that TypeScript can infer `Api` from a contract. It is never set. */
   readonly api?: Api;
 }
 
@@ -88,6 +95,18 @@ export type Remote<Api> = {
  * Declares a service. `methods` must list every member of `Api`, and only those are exposed. Each
  * becomes the pattern `name.method`, whose payload is the array of its arguments. A method cannot
  * have a rest parameter.
+ *
+ * @example
+ * ```ts
+ * import { defineService } from 'nestwire';
+ *
+ * export interface OrdersApi {
+ *   place(order: NewOrder): Promise<Order>;
+ *   export(): AsyncIterable<Order>;
+ * }
+ *
+ * export const Orders = defineService<OrdersApi>('orders', { place: 'call', export: 'stream' });
+ * ```
  */
 export function defineService<Api>(
   name: string,

@@ -24,7 +24,9 @@ export function createRemote<Api>(
       while (args.length > 0 && args.at(-1) === undefined) args.pop();
       const replies = client.send<unknown>(pattern, args, options);
       if (kind === 'call') return lastValueFrom(replies, { defaultValue: undefined });
-      // The contract does not say which of the two the method returns, so the result is both.
+      // The contract says 'stream' for a method that returns an Observable and for one that returns
+      // an AsyncIterable, so the result is both. Both are cold, so only the one that is used makes
+      // a call.
       const values = client.stream<unknown>(pattern, args, options);
       return Object.assign(replies, {
         [Symbol.asyncIterator]: () => values[Symbol.asyncIterator](),

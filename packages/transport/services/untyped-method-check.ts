@@ -32,7 +32,10 @@ export function untypedMethodCheck(controller: Type, name: string): Type<Excepti
   return UntypedMethodCheck;
 }
 
-/** By name, which also finds subclasses and the pipes of libraries such as nestjs-zod. */
+/**
+ * Goes by the name of the class or of a base class, which also finds the pipes of libraries such as
+ * nestjs-zod.
+ */
 function isValidationPipe(pipe: object | null): boolean {
   if (!pipe) return false;
   const type = typeof pipe === 'function' ? pipe : pipe.constructor;

@@ -6,12 +6,16 @@ import { patternOf, type ServiceContract } from './define-service.js';
 import { untypedMethodCheck } from './untyped-method-check.js';
 
 const PARAMETER_TYPES = 'design:paramtypes';
+/** Nest keys a parameter's metadata by `kind:index`, and the kind of `@Payload()` is 3. */
 const PAYLOAD_PREFIX = '3:';
 
 /** Where `nestwire/auth` keeps what a method's `@RequireRoles`, `@RequirePermissions` and `@Public` say. */
 export const ACCESS_METADATA = 'nestwire:access';
 
-/** Spreading a peer's array without a bound would overflow the stack. */
+/**
+ * The most arguments that a method is given. A caller could send an array so long that spreading it
+ * into a call would overflow the stack.
+ */
 const MAX_ARGUMENTS = 64;
 
 type Method = (...args: unknown[]) => unknown;
@@ -27,9 +31,26 @@ interface Definition {
 }
 
 /**
- * Makes a class the controller of a typed service. Each argument goes through pipes on its own,
- * and a bare `@Payload()` or `@Payload(pipe)` on a parameter means that argument. `@Ctx()` and the
- * like go on optional parameters after the last argument.
+ * Makes a class the controller of a typed service. Each argument goes through pipes on its own, and
+ * a bare `@Payload()` or `@Payload(pipe)` on a parameter means that argument. `@Ctx()` and the like
+ * go on optional parameters after the last argument.
+ *
+ * @example
+ * ```ts
+ * import { defineService, WireService } from 'nestwire';
+ *
+ * interface PricesApi {
+ *   priceOf(sku: string): number;
+ * }
+ * const Prices = defineService<PricesApi>('prices', { priceOf: 'call' });
+ *
+ * @WireService(Prices)
+ * export class PricesController implements PricesApi {
+ *   priceOf(@Payload() sku: string) {
+ *     return sku === 'mug' ? 900 : 3900;
+ *   }
+ * }
+ * ```
  */
 export function WireService<Api>(contract: ServiceContract<Api>): (target: Type<Api>) => void {
   return (target) => {
@@ -54,6 +75,11 @@ export function WireService<Api>(contract: ServiceContract<Api>): (target: Type<
   };
 }
 
+/**
+ * Whether an override has no access rule or guard of its own, though the method that it overrides
+ * has a rule such as `@RequireRoles`. Rules stay with the function that they were written on, so it
+ * would be lost.
+ */
 function losesRequirement({ method }: Definition, [base]: Definition[]): boolean {
   const rules =
     base && (Reflect.getMetadata(ACCESS_METADATA, base.method) as { kind: string }[] | undefined);
@@ -72,17 +98,24 @@ function definitionIn(prototype: Prototype, name: string): Definition {
   return { method, types, parameters, isDecorated };
 }
 
-/** The handler is a method of its own, named after the pattern: the real one may be shared with other classes. */
+/**
+ * Adds a message handler, such as `prototype['orders.place']`, that calls the real method with the
+ * items of the payload. The real method is not made the handler, because it may be inherited from a
+ * base class that other services share, and they would all get this pattern.
+ */
 function addHandler(target: Type, name: string, pattern: string, definition: Definition): void {
   const prototype = target.prototype as Prototype;
   const { method, types, parameters = {} } = definition;
   const declared = Object.values(parameters).map(({ index }) => index);
   const count = types?.length ?? Math.max(method.length, ...declared.map((index) => index + 1));
-  // With no types on record, `length` stops at the first default value. The whole payload then
-  // comes as one more parameter, for the arguments after it.
+  // For a method with no decorator, the count comes from `method.length`, which is 1 for
+  // `list(user, limit = 10)`. So the handler also takes the whole payload, and passes on what is
+  // left of it.
   const needsRest = !types && declared.length === 0;
 
   function handler(this: Prototype, ...args: unknown[]): unknown {
+    // A subclass has inherited this handler and overridden the method. The handler has the base
+    // method's guards and pipes, so any that were written on the override would silently not run.
     if ((Object.getPrototypeOf(this) as Prototype)[name] !== prototype[name]) {
       throw new TypeError(
         `${this.constructor.name} overrides "${name}", so it needs its own @WireService.`,
@@ -105,6 +138,9 @@ function addHandler(target: Type, name: string, pattern: string, definition: Def
     UseFilters(untypedMethodCheck(target, name))(prototype, pattern, { value: handler });
 }
 
+/**
+ * Turns a bare `@Payload()` on parameter 1 into `@Payload('1')`, which is that item of the payload.
+ */
 function pointAtArguments(parameters: Parameters): Parameters {
   const entries = Object.entries(parameters).map(([key, parameter]) => {
     const isBarePayload = key.startsWith(PAYLOAD_PREFIX) && parameter.data === undefined;

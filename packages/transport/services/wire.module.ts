@@ -30,7 +30,22 @@ class ManagedClient extends WireClient {
   }
 }
 
-/** Provides typed services to `@InjectService`. Their clients close with the application. */
+/**
+ * Provides typed services to `@InjectService`. Their clients close with the application.
+ *
+ * @example
+ * ```ts
+ * import { Module } from '@nestjs/common';
+ * import { defineService, WireModule } from 'nestwire';
+ *
+ * const Prices = defineService<{ priceOf(sku: string): number }>('prices', { priceOf: 'call' });
+ *
+ * @Module({
+ *   imports: [WireModule.register([{ contract: Prices, host: 'prices', port: 4000, retries: 2 }])],
+ * })
+ * export class CheckoutModule {}
+ * ```
+ */
 @Module({})
 export class WireModule {
   static register(services: readonly WireServiceOptions[]): DynamicModule {
@@ -50,7 +65,29 @@ export class WireModule {
   }
 }
 
-/** Injects the `Remote<Api>` of a contract that `WireModule` has registered. */
+/**
+ * Injects the `Remote<Api>` of a contract that `WireModule` has registered.
+ *
+ * @example
+ * ```ts
+ * import { Injectable } from '@nestjs/common';
+ * import { defineService, InjectService, type Remote } from 'nestwire';
+ *
+ * interface PricesApi {
+ *   priceOf(sku: string): number;
+ * }
+ * const Prices = defineService<PricesApi>('prices', { priceOf: 'call' });
+ *
+ * @Injectable()
+ * export class Checkout {
+ *   constructor(@InjectService(Prices) private readonly prices: Remote<PricesApi>) {}
+ *
+ *   async total(sku: string, quantity: number) {
+ *     return quantity * (await this.prices.priceOf(sku));
+ *   }
+ * }
+ * ```
+ */
 export function InjectService(
   contract: ServiceContract<unknown>,
 ): ParameterDecorator & PropertyDecorator {
