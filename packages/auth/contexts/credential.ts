@@ -110,7 +110,7 @@ export class Credential {
     if (this.#admitted) return;
     this.#admitted = token;
     const { holder, endAtExpiry } = this.#request;
-    // The application's global guards have run since `identify` set the user. If one has added to
+    // The root module's own `APP_GUARD`s ran after `identify` set the user. If one has added to
     // the user, such as a tenant, that is kept. If one has put another user there, the token's is
     // put back.
     if (holder.user?.sub === token.user.sub) this.#user = holder.user;

@@ -21,7 +21,7 @@ export const NOT_CONFIGURED =
 type Decision = ReturnType<CanActivate['canActivate']>;
 
 /**
- * An application's global guard. It runs in two steps, around the application's own global guards:
+ * An application's global guard. It runs in two steps, around the root module's own `APP_GUARD`s:
  * `first` sets the user, and `canActivate` refuses. So for a request with a bad token, `first` sets
  * no user, the app's throttler counts the request, and only then is it answered with 401.
  *
