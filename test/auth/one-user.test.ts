@@ -84,6 +84,9 @@ test("a controller's guard may replace the user, but requirements go by the toke
   const { ask, statusOf } = await startGuarded({ secret }, { controllers: [Acting] });
   expect(await statusOf('staff', ann)).toBe(403);
   expect((await ask('staff', tokenFor('cy', { roles: ['admin'] }))).body).toEqual({ sub: 'root' });
+  // With no global check, the method's guard is the only one, and it runs after the controller's.
+  const optedIn = await startGuarded({ secret, global: false }, { controllers: [Acting] });
+  expect(await optedIn.statusOf('staff', ann)).toBe(403);
 });
 
 test('a guard that runs after the refusal decides whose idempotency keys are used', async () => {
