@@ -171,10 +171,9 @@ describe.runIf(await hasInstrumentOption()).each([
       }
     }
     const typeDefs = 'type Item { cost: Int } type Query { item: Item }';
-    const outcome = await startGraphql(server, { typeDefs }, [Items]).then(
-      async ({ post }) => JSON.stringify(await post('{ item { cost } }', USER)),
-      (error) => error.message,
-    );
-    expect(outcome).toMatch(/FORBIDDEN|has not installed its guard on Items/);
+    const { post } = await startGraphql(server, { typeDefs }, [Items]);
+    const answers = [undefined, USER, ADMIN].map((token) => post('{ item { cost } }', token));
+    const costs = (await Promise.all(answers)).map(({ data }) => data.item.cost);
+    expect(costs).toEqual([null, null, 7]);
   });
 });

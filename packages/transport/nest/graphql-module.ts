@@ -88,7 +88,7 @@ export class GraphqlModule {
       const { modulesContainer } = explorer as { modulesContainer: object };
       const own = explorers
         .get(modulesContainer)
-        ?.find((each) => each.provider.instance === explorer);
+        ?.find((each) => isSameInstance(each.provider.instance, explorer));
       return own ? replace(resolver, args, own.wrap) : resolver;
     });
   }
@@ -101,6 +101,18 @@ export class GraphqlModule {
       `WireAuthModule cannot guard this version of @nestjs/graphql, which has no "${member}". Versions 12 to 14 are supported.`,
     );
   }
+}
+
+/**
+ * With Nest's `instrument` option, a provider's instance is a proxy, while its methods may run on the
+ * object behind that. So `===` cannot tell, but a property that is put on one shows on the other.
+ */
+function isSameInstance(provided: unknown, self: object): boolean {
+  const mark = Symbol('same instance');
+  Reflect.defineProperty(self, mark, { configurable: true });
+  const isSame = mark in Object(provided);
+  Reflect.deleteProperty(self, mark);
+  return isSame;
 }
 
 function replace(
