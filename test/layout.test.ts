@@ -1,6 +1,16 @@
-import { readdirSync, readFileSync } from 'node:fs';
-import { dirname, posix } from 'node:path';
-import { expect, it } from 'vitest';
+import { spawnSync } from 'node:child_process';
+import {
+  cpSync,
+  mkdirSync,
+  mkdtempSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  writeFileSync,
+} from 'node:fs';
+import { tmpdir } from 'node:os';
+import { dirname, join, resolve } from 'node:path';
+import { expect, it, onTestFinished } from 'vitest';
 
 const sources = readdirSync('packages', { recursive: true, encoding: 'utf8' })
   .map((path) => `packages/${path.replaceAll('\\', '/')}`)
@@ -20,17 +30,32 @@ it("only transport/nest imports Nest's internal files, or patches Nest", () => {
 });
 
 it.each([
-  ['nest', []],
-  ['errors', ['nest']],
-])('transport/%s imports only the layers below it', (layer, below) => {
-  const allowed = [layer, ...below].map((name) => `packages/transport/${name}`);
-  allowed.push('packages/core', 'packages/protocol');
-  const imported = sources
-    .filter((path) => dirname(path) === allowed[0])
-    .flatMap((path) =>
-      Array.from(readFileSync(path, 'utf8').matchAll(/from '(\.[^']+)'/g), ([, specifier]) =>
-        posix.join(allowed[0], specifier),
-      ),
-    );
-  expect(imported.filter((path) => !allowed.includes(dirname(path)))).toEqual([]);
+  ['packages/transport/pipeline/a.ts', "import '../once/b.js';", 'layers'],
+  ['packages/transport/once/runs/a.ts', "export type * from '../../server/b.js';", 'layers'],
+  ['packages/transport/nest/a.ts', "import '../errors/b.js';", 'layers'],
+  ['packages/transport/server/a.ts', "import '../public.js';", 'layers'],
+  [
+    'packages/core/a.ts',
+    'export const a = (b: number): number => (b = 1);',
+    'no-assignment-in-expression',
+  ],
+  [
+    'packages/core/a.ts',
+    'export const a = (b: number): number[] => [b++];',
+    'no-assignment-in-expression',
+  ],
+  ['packages/core/a.ts', 'export const a = [void Date.now()];', 'no-void-in-expression'],
+])('in %s the linter refuses %s', (path, code, rule) => {
+  const cwd = mkdtempSync(join(tmpdir(), 'lint-'));
+  onTestFinished(() => rmSync(cwd, { recursive: true }));
+  for (const name of ['.oxlintrc.json', 'scripts/lint-rules.js', 'package.json'])
+    cpSync(name, join(cwd, name));
+  mkdirSync(join(cwd, dirname(path)), { recursive: true });
+  writeFileSync(join(cwd, path), code);
+  const linter = resolve('node_modules/oxlint/bin/oxlint');
+  const { stdout } = spawnSync(process.execPath, [linter, '-f', 'unix', path], {
+    cwd,
+    encoding: 'utf8',
+  });
+  expect(stdout).toContain(`nestwire(${rule})`);
 });
