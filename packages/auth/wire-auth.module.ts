@@ -7,7 +7,13 @@ import {
   type ModuleMetadata,
 } from '@nestjs/common';
 import { APP_GUARD, ApplicationConfig, HttpAdapterHost, ModulesContainer } from '@nestjs/core';
-import { ACCESS_CONTROL, ambientCall, checkHook, GraphqlModule } from '../transport/index.js';
+import {
+  ACCESS_CONTROL,
+  ambientCall,
+  checkHook,
+  GraphqlModule,
+  warnOfLostPatches,
+} from '../transport/index.js';
 import {
   AUTH_CONFIG,
   type AuthConfig,
@@ -129,7 +135,8 @@ export class WireAuthModule {
   }
 
   /** @internal */
-  onApplicationBootstrap(): void {
+  async onApplicationBootstrap(): Promise<void> {
+    await warnOfLostPatches(logger);
     requireResolversSeen(this.resolverGuards, this.modules);
     // Mercurius may serve a schema that it has built from Nest's, so both are guarded.
     const mercurius = this.http.httpAdapter?.getInstance<{ graphql?: { schema?: Schema } }>()

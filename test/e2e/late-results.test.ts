@@ -22,7 +22,7 @@ import {
 import { describe, expect, test, vi } from 'vitest';
 import { clientOf, controllerOf, logs, startHandlers, startProvider } from '../support/apps.js';
 import { relayTo } from '../support/raw-peer.js';
-import { gate, until } from '../support/waiting.js';
+import { until } from '../support/waiting.js';
 
 type Step = (handle: () => Observable<any>, context: any) => any;
 

@@ -39,12 +39,14 @@ export interface WireErrorInit {
  * handler threw, except those whose names it uses itself.
  *
  * @example
+ * ```ts
  * try {
  *   await firstValueFrom(client.send('payments.charge', charge));
  * } catch (error) {
  *   if (!(error instanceof WireError) || error.outcome !== 'not-run') throw error;
  *   // The handler did not run, so nothing was charged, and the call can safely be made again.
  * }
+ * ```
  */
 export class WireError extends RpcException {
   override readonly name: string = 'WireError';

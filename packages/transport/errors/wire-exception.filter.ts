@@ -22,8 +22,10 @@ type HttpResponse = ServerResponse & {
  * filter for an HTTP request, a resolver or a socket.
  *
  * @example
+ * ```ts
  * app.useGlobalFilters(new WireExceptionFilter());
  * // A handler's `throw new NotFoundException()` now reaches its caller with `statusCode` 404.
+ * ```
  */
 @Catch(HttpExceptionInHandler)
 export class WireExceptionFilter implements ExceptionFilter<HttpException> {

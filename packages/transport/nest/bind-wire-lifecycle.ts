@@ -15,12 +15,14 @@ interface BindableServer {
  * the registry only after `onApplicationBootstrap`. Call it once, before the app starts.
  *
  * @example
+ * ```ts
  * const app = await NestFactory.createMicroservice(AppModule, {
  *   strategy: new WireServer({ port: 4000 }),
  * });
  * bindWireLifecycle(app);
  * app.enableShutdownHooks();
  * await app.listen();
+ * ```
  */
 export function bindWireLifecycle(app: INestApplicationContext): void {
   if (!('callBootstrapHook' in app && 'callDestroyHook' in app))

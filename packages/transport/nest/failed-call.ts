@@ -49,7 +49,9 @@ export function receivedOf(error: object): Received | undefined {
  * fails both an HTTP request and a resolver.
  *
  * @example
+ * ```text
  * const forFilter = withFields(error, { status: 500 }); // error.status is still 'error'
+ * ```
  */
 export function withFields<Failure extends FailedCall>(error: Failure, fields: Fields): Failure {
   const received = receivedOf(error);

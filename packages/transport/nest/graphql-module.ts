@@ -47,8 +47,10 @@ const explorers = processWide(
  * for all its guards there, so `WireAuthModule` wraps those resolvers as Nest makes them.
  *
  * @example
+ * ```text
  * for (const module of GraphqlModule.allOf(modules))
  *   module.wrapResolvers((resolver, source) => (needsGuard(source) ? guarded(resolver) : resolver));
+ * ```
  */
 export class GraphqlModule {
   private constructor(

@@ -19,7 +19,9 @@ const watchedMethods = new WeakSet<object>();
  * them around a method of the hook's own, which can then see the real one start and end.
  *
  * @example
+ * ```text
  * interceptors.run(() => method().finally(() => console.log('The method has ended.')));
+ * ```
  */
 export class Interceptors {
   constructor(

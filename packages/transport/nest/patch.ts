@@ -34,10 +34,12 @@ export function patchOn(target: object, key: MethodKey): Installed | undefined {
  * already keeps it, so the ESM and CommonJS copies of the package do not both act on one call.
  *
  * @example
+ * ```text
  * patch('appDestroy', app, async (self, args, destroy) => {
  *   await server.close();
  *   await destroy.apply(self, args);
  * });
+ * ```
  */
 export function patch<Args extends unknown[], Result>(
   id: PatchId,

@@ -72,10 +72,12 @@ export type WireServerEvents = {
  * Its options go to the constructor, since Nest ignores an `options` beside a `strategy`.
  *
  * @example
+ * ```ts
  * const app = await NestFactory.createMicroservice(AppModule, {
  *   strategy: new WireServer({ host: '0.0.0.0', port: 4000 }),
  * });
  * await app.listen();
+ * ```
  */
 export class WireServer extends PortableServer implements CustomTransportStrategy {
   override transportId: Transport | symbol | undefined = WIRE_TRANSPORT;
