@@ -10,10 +10,11 @@ const showPlaceholder = (): string => '?';
  *
  * Numbers are times, counts and worker ids, and stay readable.
  */
-export function conceal(argument: string | number | Buffer): number | Buffer {
+export function conceal(argument: string | number | Buffer | null | undefined): number | Buffer {
   if (typeof argument === 'number') return argument;
   // `subarray` makes a new view of the same bytes, so the caller's own Buffer keeps its `toString`.
-  const bytes = typeof argument === 'string' ? Buffer.from(argument) : argument.subarray();
+  // Anything else becomes the text that ioredis would make of it: a session with no id sends ''.
+  const bytes = Buffer.isBuffer(argument) ? argument.subarray() : Buffer.from(`${argument ?? ''}`);
   bytes.toString = showPlaceholder;
   return bytes;
 }
