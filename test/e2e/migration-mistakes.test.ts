@@ -86,6 +86,17 @@ describe('options that are left beside the strategy', () => {
     expect(portOf(server)).toBe(port);
   });
 
+  test('are named if Nest has a proxy of the server, as of an instrumented provider', async () => {
+    const proxy = new Proxy(wireServer(), {
+      get(server, key) {
+        const member = Reflect.get(server, key);
+        return typeof member === 'function' && key !== 'constructor' ? member.bind(server) : member;
+      },
+    });
+    await startWith(proxy, { port: 4000 });
+    expect(logs).toEqual([expect.stringContaining('options.port (4000)')]);
+  });
+
   test('are named in a hybrid app, for the WireServer alone', async () => {
     await startHybrid([], stock, () => ({ ...wire(), options: { port: '4000' } }));
     expect(logs).toEqual([expect.stringContaining('Nest ignores options.port (4000) beside')]);

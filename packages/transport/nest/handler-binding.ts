@@ -68,13 +68,18 @@ export interface TransportSetup {
 /** The method by which a `WireServer`, of any copy of the package, is told when its app is ready. */
 export const AWAIT_APPLICATION: unique symbol = Symbol.for('nestwire.await-application');
 
+/**
+ * Where a `WireServer` keeps its setup. With Nest's `instrument` option, Nest has a proxy of a server
+ * that is a provider, while its methods run on the object behind that. A property shows on both.
+ */
+const SETUP = Symbol.for('nestwire.transport-setup');
+
 export type ForeignBindingListener = (transport: Transport) => void;
 
 const foreignListeners = processWide(
   'foreign-bindings',
   () => new WeakMap<object, ForeignBindingListener>(),
 );
-const setups = processWide('transport-setups', () => new WeakMap<Transport, TransportSetup>());
 /** By app: the transports that either patch has seen. */
 const seenTransports = processWide(
   'seen-transports',
@@ -117,7 +122,9 @@ export const watchListen: Around<unknown[], unknown> = (self, args, listen) => {
   if (transport) {
     const modules = microservice.container.getModules();
     noteTransport(modules, transport);
-    setups.set(transport, { options: microservice.microserviceConfig?.options, modules });
+    const setup: TransportSetup = { options: microservice.microserviceConfig?.options, modules };
+    if (AWAIT_APPLICATION in transport)
+      Object.defineProperty(transport, SETUP, { value: setup, configurable: true });
   }
   return listen.apply(self, args);
 };
@@ -126,9 +133,9 @@ export function transportOf(microservice: Microservice): Transport | undefined {
   return microservice.serverInstance ?? microservice.server;
 }
 
-/** Undefined if the transport was not started by the copy of Nest that nestwire imports. */
+/** Undefined if the `WireServer` was not started by the copy of Nest that nestwire imports. */
 export function setupOf(transport: Transport): TransportSetup | undefined {
-  return setups.get(transport);
+  return (transport as { [SETUP]?: TransportSetup })[SETUP];
 }
 
 /**
