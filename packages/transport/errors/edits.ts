@@ -32,7 +32,7 @@ export function editedDetailsOf(error: Tracked): unknown {
   const received = receivedOf(error);
   if (!received || !isRecord(details)) return details;
   const now: Fields = { ...error };
-  // On a patch's copy of the error, a field that still shows the patch's value is no edit of the app's.
+  // A field that still shows what a patch put there, such as a numeric `status`, is no edit of the app's.
   for (const [name, { real, shown }] of Object.entries(received.replaced ?? {}))
     if (name in now && Object.is(now[name], shown)) now[name] = real;
   const names = Object.keys({ ...received.fields, ...(received.isRewrapped && now) });

@@ -16,8 +16,8 @@ export interface Received {
   readonly fields: Fields;
   /** Whether the app has put it in an `RpcException`, which sends on the fields that the app added. */
   readonly isRewrapped: boolean;
-  /** The fields that a patch has replaced on a copy. That is no edit, so `real` is what is sent on. */
-  readonly replaced?: Record<string, { readonly real: unknown; readonly shown: unknown }>;
+  /** The fields that a patch has set. That is no edit of the app's, so `real` is what is sent on. */
+  replaced?: Record<string, { readonly real: unknown; readonly shown: unknown }>;
 }
 
 export interface FailedCall extends Error {
@@ -43,27 +43,59 @@ export function receivedOf(error: object): Received | undefined {
   return (error as { [RECEIVED]?: Received })[RECEIVED];
 }
 
-/**
- * A copy of the error that shows other values in some of its fields. A patch never changes the error
- * itself, because the app may still hold it: an interceptor logs it later, or one cached rejection
- * fails both an HTTP request and a resolver.
- *
- * @example
- * ```text
- * const forFilter = withFields(error, { status: 500 }); // error.status is still 'error'
- * ```
- */
-export function withFields<Failure extends FailedCall>(error: Failure, fields: Fields): Failure {
+/** Sets a field for others to read. What is sent on is still the handler's value, or the app's edit of it. */
+export function setUnedited(error: FailedCall, name: string, value: unknown): void {
+  const real: unknown = Reflect.get(error, name);
+  // Unlike an assignment, this does not throw if the app has frozen the error.
+  const isSet = Reflect.set(error, name, value);
   const received = receivedOf(error);
-  const replaced = { ...received?.replaced };
-  const descriptors: PropertyDescriptorMap = {};
-  for (const [name, shown] of Object.entries(fields)) {
+  if (!isSet || !received) return;
+  received.replaced = { ...received.replaced, [name]: { real, shown: value } };
+}
+
+/**
+ * A copy of the error in which some fields are undefined. The error itself keeps them, because the app
+ * may still hold it: an interceptor logs it later, or one cached rejection also fails an HTTP request.
+ */
+export function withoutFields<Failure extends FailedCall>(
+  error: Failure,
+  names: string[],
+): Failure {
+  const changes = membersOfSubclass(error);
+  const received = receivedOf(error);
+  if (received) changes[RECEIVED] = { value: { ...received } };
+  for (const name of names) {
     const enumerable = Object.prototype.propertyIsEnumerable.call(error, name);
-    descriptors[name] = { value: shown, enumerable, writable: true, configurable: true };
-    if (enumerable) replaced[name] = { real: Reflect.get(error, name), shown };
+    const value: unknown = Reflect.get(error, name);
+    changes[name] = { value, enumerable, writable: true, configurable: true };
   }
-  if (received) descriptors[RECEIVED] = { value: { ...received, replaced } };
-  return copyOf(error, descriptors);
+  const copy = copyOf(error, changes);
+  for (const name of names) setUnedited(copy, name, undefined);
+  return copy;
+}
+
+/**
+ * An app's subclass of `WireError` may have `#private` fields, which no copy can have. So on a copy, the
+ * getters and methods that the subclass adds run on the original.
+ */
+function membersOfSubclass(error: FailedCall): PropertyDescriptorMap {
+  const members: PropertyDescriptorMap = {};
+  const parentOf = (value: object): object => Object(Object.getPrototypeOf(value)) as object;
+  // `WireError` is the first class in the chain to have `getStatus`, so those that inherit it are the app's.
+  for (let type = parentOf(error); 'getStatus' in parentOf(type); type = parentOf(type)) {
+    for (const key of Reflect.ownKeys(type)) {
+      if (key === 'constructor' || Object.hasOwn(error, key)) continue;
+      members[key] = {
+        configurable: true,
+        get(): unknown {
+          const member: unknown = Reflect.get(error, key);
+          return typeof member === 'function' ? member.bind(error) : member;
+        },
+        set: (value: unknown) => void Reflect.set(error, key, value),
+      };
+    }
+  }
+  return members;
 }
 
 /**

@@ -1,5 +1,5 @@
 // What happens to a failed call that an app lets through: in an HTTP route, a GraphQL resolver or a
-// message handler. Each patch passes any other error to Nest as it came, and none changes the error.
+// message handler. Each patch passes any other error to Nest as it came.
 import { type ArgumentsHost, HttpException, Logger } from '@nestjs/common';
 import { BaseExceptionFilter } from '@nestjs/core';
 import { RpcException } from '@nestjs/microservices';
@@ -11,7 +11,8 @@ import {
   type FailedCall,
   isFailedCall,
   publicBodyOf,
-  withFields,
+  setUnedited,
+  withoutFields,
 } from './failed-call.js';
 import { type Around, patch } from './patch.js';
 
@@ -36,14 +37,14 @@ const log = new ThrottledLog<FailedCall['code']>({ warn: (line) => logger.error(
 export const handleHttpError: AroundCatch = (handler, args, next) => {
   // A filter may send a `WireError` that it finds inside another exception, even if no route has run.
   sendFailedCallsAsJson(handler);
-  const [thrown, host] = args;
-  if (!isFailedCall(thrown)) return next.apply(handler, args);
-  const { code, statusCode } = thrown;
+  const [error, host] = args;
+  if (!isFailedCall(error)) return next.apply(handler, args);
+  const { code, statusCode } = error;
   if (statusCode >= 500)
-    log.warn(code, `An HTTP request got ${statusCode}, because ${describeGatewayError(thrown)}`);
+    log.warn(code, `An HTTP request got ${statusCode}, because ${describeGatewayError(error)}`);
   // Filters for `HttpException` call `response.status(error.status)`, but a handler's `status` is often 'error'.
-  const error =
-    typeof thrown.status === 'number' ? thrown : withFields(thrown, { status: statusCode });
+  // It is set in place, since a filter may look the error up in a WeakMap, or read its `#private` fields.
+  if (typeof error.status !== 'number') setUnedited(error, 'status', statusCode);
   const filters = (handler as { filters: Filter[] }).filters.map((filter) =>
     withFallback(filter, () => answerAsNest(handler, error, host)),
   );
@@ -94,7 +95,7 @@ export const answerWithStatusCode: AroundCatch = (filter, args, answer) => {
   return answer.call(filter, new HttpException({ statusCode, message }, statusCode), host);
 };
 
-/** Nest sets a route's default status just before it runs the route, which may then return a `WireError`. */
+/** Nest sets a route's default status just before it runs the route, which may give the adapter a `WireError` itself. */
 export const prepareRoute: Around<unknown[], unknown> = (controller, args, setStatus) => {
   sendFailedCallsAsJson(controller);
   return setStatus.apply(controller, args);
@@ -142,8 +143,7 @@ export const handleResolverError: AroundCatch = (handler, args, next) => {
 function withoutGraphqlFields(value: unknown): unknown {
   if (!isFailedCall(value)) return value;
   const clashing = GRAPHQL_FIELDS.filter((name) => name in value);
-  if (clashing.length === 0) return value;
-  return withFields(value, Object.fromEntries(clashing.map((name) => [name, undefined])));
+  return clashing.length === 0 ? value : withoutFields(value, clashing);
 }
 
 /**
