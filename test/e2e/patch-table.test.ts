@@ -2,22 +2,71 @@
 import { execFile } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { promisify } from 'node:util';
-import { ApolloDriver } from '@nestjs/apollo';
-import { GraphQLModule } from '@nestjs/graphql';
-import { ResolversExplorerService } from '../../node_modules/@nestjs/graphql/dist/services/resolvers-explorer.service.js';
-import { ClientsModule } from '@nestjs/microservices';
-import { WireClient, wireClientOptions, WireError, WireExceptionFilter } from 'nestwire';
-import { WireAuthModule } from 'nestwire/auth';
+import { HttpException } from '@nestjs/common';
+import { ExecutionContextHost } from '@nestjs/core/helpers/execution-context-host.js';
+import { InterceptorsConsumer } from '@nestjs/core/interceptors/interceptors-consumer.js';
+import { ClientsModule, RpcException } from '@nestjs/microservices';
+import {
+  bindWireLifecycle,
+  WireClient,
+  wireClientOptions,
+  WireError,
+  WireExceptionFilter,
+} from 'nestwire';
+import { defer, firstValueFrom, isObservable, mergeAll } from 'rxjs';
 import { beforeEach, describe, expect, it, onTestFinished } from 'vitest';
-import { nameOfPatch, PATCH_IDS, PATCHES } from '../../packages/transport/nest/patch-table.js';
+import {
+  nameOfPatch,
+  PATCH_IDS,
+  PATCHES,
+  type StaticPatchId,
+} from '../../packages/transport/nest/patch-table.js';
 import { logs, startHandlers, startHttp, wireServer } from '../support/apps.js';
-import { SECRET } from '../support/tokens.js';
 
-/** Each method that the start-up check covers. Beneath its patch is a recorder, and beneath that Nest's own function. */
+const doNothing = () => undefined;
+const host = new ExecutionContextHost([{}, {}]);
+const container = { getModuleByKey: doNothing, getModules: () => new Map() };
+const handled = { invokeCustomFilters: () => true };
+const server = { listen: (done: () => void) => done() };
+const method = async () => undefined;
+
+/** For each patch, a call that has nothing of nestwire's in it: the arguments, and the fields of `this`. */
+const CALLS: Record<StaticPatchId, [args: unknown[], fields?: object]> = {
+  intercept: [[[], [], {}, method, method, 'rpc']],
+  handlerBinding: [
+    [{ instance: {}, isDependencyTreeStatic: () => true }, {}, ''],
+    { metadataExplorer: { explore: () => [] }, container, contextCreator: {} },
+  ],
+  listen: [
+    [],
+    {
+      server,
+      serverInstance: server,
+      isInitialized: true,
+      container,
+      appOptions: { autoFlushLogs: false },
+      microserviceConfig: { autoFlushLogs: false },
+      logger: { log: doNothing },
+    },
+  ],
+  observableNotifier: [[{}]],
+  httpException: [[new Error()]],
+  filterSelection: [[new Error(), host], { filters: [] }],
+  httpErrors: [[new Error(), host], handled],
+  httpAnswer: [
+    [new HttpException('No', 400), host],
+    { applicationRef: { isHeadersSent: () => false, reply: doNothing } },
+  ],
+  routeStart: [[{}, 200], { applicationRef: { status: doNothing } }],
+  resolverErrors: [[new Error(), host], handled],
+  rewrappedErrors: [[new RpcException('No'), host]],
+  shutdown: [[], { getModulesToTriggerHooksOn: () => [] }],
+};
+
+/** Each patched method of Nest's classes. Beneath its patch is a recorder, and beneath that Nest's own function. */
 const SITES = PATCH_IDS.flatMap((id) => {
-  const { methods, exercises = [], ifLost } = PATCHES[id];
-  const target: any = id === 'resolvers' ? ResolversExplorerService.prototype : PATCHES[id].target;
-  return methods
+  const { methods, target, ifLost }: any = PATCHES[id];
+  return (methods as string[])
     .filter((key) => target && key in target)
     .map((key) => {
       const stock = target[key];
@@ -28,24 +77,18 @@ const SITES = PATCH_IDS.flatMap((id) => {
         return result;
       };
       Object.defineProperty(target, key, { value: recorder, configurable: true, writable: true });
-      return { name: nameOfPatch(id, key), target, key, stock, reached, exercises, ifLost };
+      return { id, name: nameOfPatch(id, key), target, key, stock, reached, ifLost };
     });
 });
 
 let isInstalled = false;
-beforeEach(async () => {
+beforeEach(() => {
   if (isInstalled) return;
   isInstalled = true;
   wireServer();
   new WireClient();
   new WireExceptionFilter();
   new WireError({ message: 'Making one installs its patch.' });
-  const graphql = GraphQLModule.forRoot({
-    driver: ApolloDriver,
-    typeDefs: 'type Query { a: Int }',
-  });
-  await startHttp({ imports: [graphql, WireAuthModule.forRoot({ secret: SECRET })] });
-  logs.length = 0;
 });
 
 const startWithClientsOnly = () =>
@@ -55,62 +98,98 @@ const startWithClientsOnly = () =>
     ],
   });
 
-describe.each(SITES)('the patch on $name', (site) => {
-  const { name, target, key, stock, reached, exercises, ifLost } = site;
+/** Acts as another library that wraps a method after nestwire has. */
+function wrapAround(target: any, key: string, inner: (...args: any[]) => unknown) {
+  const patched = target[key];
+  const wrapper = function (this: unknown, ...args: unknown[]) {
+    wrapper.calls++;
+    return inner.apply(this, args);
+  };
+  wrapper.calls = 0;
+  target[key] = wrapper;
+  onTestFinished(() => void (target[key] = patched));
+  return wrapper;
+}
 
-  /** Acts as another library that wraps the method after nestwire has. */
-  function wrapAround(inner: (...args: unknown[]) => unknown) {
-    const patched = target[key];
-    target[key] = function (this: unknown, ...args: unknown[]) {
-      return inner.apply(this, args);
-    };
-    onTestFinished(() => void (target[key] = patched));
+describe.each(SITES)('the patch on $name', ({ id, name, target, key, stock, reached, ifLost }) => {
+  const [args, fields] = CALLS[id as StaticPatchId];
+  const self = typeof target === 'function' ? target : Object.assign(Object.create(target), fields);
+  async function callTwice() {
+    await target[key].apply(self, args);
+    await target[key].apply(self, args);
+    await new Promise(setImmediate);
   }
 
   describe.each([
     ['a server', () => startHandlers({ echo: (data) => data })],
     ['only clients', startWithClientsOnly],
-  ])('in an app with %s', (_, start) => {
+  ])('in an app with %s', (kind, start) => {
+    // Nest itself calls two of these to start a server, and the server must know of the third.
+    const isKnownAtStart =
+      kind === 'a server' && ['handlerBinding', 'listen', 'intercept'].includes(id);
+
     it('is missed, once, if a library calls around it', async () => {
-      wrapAround(stock);
+      wrapAround(target, key, stock);
       await start();
+      if (!isKnownAtStart) await callTwice();
       expect(logs).toEqual([expect.stringContaining(`has replaced Nest's ${name},`)]);
       // A server says what it loses with either of its two main patches in the same words.
       expect([ifLost, PATCHES.intercept.ifLost]).toContain(/Until then, (.*)\.$/.exec(logs[0])![1]);
     });
 
-    it('is content under a wrapper that calls it', async () => {
-      wrapAround(target[key]);
+    it('is content under a wrapper that calls it, and does not call that itself', async () => {
+      const wrapper = wrapAround(target, key, target[key]);
       await start();
+      const callsAtStart = id === 'intercept' ? 2 : 1;
+      expect(target[key].calls).toBe(isKnownAtStart ? callsAtStart : 0);
+      await callTwice();
       expect(logs).toEqual([]);
+      if (!isKnownAtStart) expect(target[key]).toBe(wrapper);
     });
   });
 
-  // The table's dummy calls have nothing of nestwire's in them, so they serve as foreign calls too.
   it("gives Nest a call that is not nestwire's as it came, and gives back Nest's result", async () => {
-    expect(exercises).not.toEqual([]);
-    for (const exercise of exercises)
-      await exercise(async (args, fields) => {
-        const self =
-          typeof target === 'function' ? target : Object.assign(Object.create(target), fields);
-        reached.length = 0;
-        const result = target[key].apply(self, args);
-        const [seen, ...others] = reached;
-        expect([seen.self === self, seen.args.length, others.length]).toEqual([
-          true,
-          args.length,
-          0,
-        ]);
-        for (const [index, arg] of args.entries()) expect(seen.args[index]).toBe(arg);
-        expect(await result).toBe(await seen.result);
-      });
+    reached.length = 0;
+    const result = target[key].apply(self, args);
+    const [seen, ...others] = reached;
+    expect([seen.self === self, seen.args.length, others.length]).toEqual([true, args.length, 0]);
+    for (const [index, arg] of args.entries()) expect(seen.args[index]).toBe(arg);
+    expect(await result).toBe(await seen.result);
   });
 });
 
-it("every patch on one of Nest's classes is checked", () => {
-  const isOnClass = (owner: string) => /^[A-Z]/.test(owner);
-  for (const { owner, exercises } of Object.values(PATCHES))
-    expect([owner, exercises !== undefined]).toEqual([owner, isOnClass(owner)]);
+it.each<[string, (callPatch: () => Promise<any>) => unknown]>([
+  ['after an await', (callPatch) => new Promise(setImmediate).then(callPatch)],
+  [
+    'once it is subscribed to',
+    async (callPatch) => defer(async () => [await callPatch()]).pipe(mergeAll()),
+  ],
+])('a wrapper may call the patch %s', async (_, wrap) => {
+  const prototype: any = InterceptorsConsumer.prototype;
+  const patched = prototype.intercept;
+  const [args] = CALLS.intercept;
+  wrapAround(prototype, 'intercept', () => wrap(() => patched.apply(prototype, args)));
+  await startWithClientsOnly();
+  const result = await prototype.intercept(...args);
+  if (isObservable(result)) await firstValueFrom(result);
+  await new Promise(setImmediate);
+  expect(logs).toEqual([]);
+});
+
+it.each([
+  ['is missed if a library calls around it', false],
+  ['is content under a wrapper that calls it', true],
+])('a patch on the app itself %s', async (_, callsPatch) => {
+  const imports = [ClientsModule.register([{ name: 'A', ...wireClientOptions({}) }])];
+  const { app } = await startHttp({ imports }, (made) => {
+    bindWireLifecycle(made);
+    const patched = Object.getOwnPropertyDescriptor(made, 'callDestroyHook')!.value;
+    const value = async () => callsPatch && patched.call(made);
+    Object.defineProperty(made, 'callDestroyHook', { value });
+  });
+  await app.close();
+  const warning = expect.stringMatching(/app\.callDestroyHook.*before you call bindWireLifecycle/);
+  expect(logs).toEqual(callsPatch ? [] : [warning]);
 });
 
 it.each([

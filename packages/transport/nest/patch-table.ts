@@ -1,17 +1,15 @@
 // Every function that nestwire wraps. `install-patches.ts` installs by this table, `start-up-check.ts`
 // checks by it, and a test holds the table in docs/patches.md to it. Loading it changes nothing.
-import { HttpException, type NestInterceptor } from '@nestjs/common';
+import { HttpException } from '@nestjs/common';
 import { BaseExceptionFilter, NestApplicationContext } from '@nestjs/core';
 import { ExceptionsHandler } from '@nestjs/core/exceptions/exceptions-handler.js';
 import { ExternalExceptionsHandler } from '@nestjs/core/exceptions/external-exceptions-handler.js';
-import { ExecutionContextHost } from '@nestjs/core/helpers/execution-context-host.js';
 import { InterceptorsConsumer } from '@nestjs/core/interceptors/interceptors-consumer.js';
 import { RouterResponseController } from '@nestjs/core/router/router-response-controller.js';
-import { BaseRpcExceptionFilter, NestMicroservice, RpcException } from '@nestjs/microservices';
+import { BaseRpcExceptionFilter, NestMicroservice } from '@nestjs/microservices';
 import { RpcContextCreator } from '@nestjs/microservices/context/rpc-context-creator.js';
 import { RpcExceptionsHandler } from '@nestjs/microservices/exceptions/rpc-exceptions-handler.js';
 import { ListenersController } from '@nestjs/microservices/listeners-controller.js';
-import { firstValueFrom, isObservable } from 'rxjs';
 
 export type Installer =
   | 'WireServer'
@@ -24,9 +22,6 @@ export type Installer =
 
 export type MethodKey = string | symbol;
 
-/** Calls the patched method with `args`. Its `this` is a stand-in for the real object, with `fields` of its own. */
-export type DummyCall = (args: unknown[], fields?: object) => unknown;
-
 export interface PatchRow {
   /** Whose methods these are, as messages and the docs name it. */
   readonly owner: string;
@@ -37,26 +32,6 @@ export interface PatchRow {
   readonly why: string;
   /** It completes the warning's "Until then, ...". */
   readonly ifLost: string;
-  /**
-   * Harmless calls, each of which must reach the patch. A patch on one of the app's own objects has
-   * none, because any call of it would run the app's code.
-   */
-  readonly exercises?: readonly ((call: DummyCall) => unknown)[];
-}
-
-const CHECKING = 'nestwire is checking its patches.';
-const doNothing = (): undefined => undefined;
-const dummyHost = (): ExecutionContextHost => new ExecutionContextHost([{}, {}]);
-const dummyContainer = (): object => ({ getModuleByKey: doNothing, getModules: () => new Map() });
-/** Makes an exceptions handler behave as if a filter had dealt with the error. */
-const HANDLED = { invokeCustomFilters: () => true };
-const PASS_ON: NestInterceptor = { intercept: (_context, next) => next.handle() };
-
-async function interceptWith(interceptors: NestInterceptor[], call: DummyCall): Promise<void> {
-  const method = (): Promise<void> => Promise.resolve();
-  const result = await call([interceptors, [], PASS_ON, method, method, 'rpc']);
-  // A wrapper may put off calling the patch until its Observable is subscribed to.
-  if (isObservable(result)) await firstValueFrom(result);
 }
 
 const ROWS = {
@@ -68,8 +43,6 @@ const ROWS = {
     why: 'Sees a method start and end, inside its interceptors',
     ifLost:
       "a handler's error has the outcome 'unknown', only an Observable can be streamed, and streamResponse is late to see a client leave",
-    // A wrapper may call the patch only for handlers that have interceptors, or only for the others.
-    exercises: [(call) => interceptWith([], call), (call) => interceptWith([PASS_ON], call)],
   },
   handlerBinding: {
     owner: 'ListenersController',
@@ -78,14 +51,6 @@ const ROWS = {
     installedBy: ['WireServer', 'WireAuthModule'],
     why: 'Sees which controller, and which copy of Nest, a handler comes from',
     ifLost: "nestwire cannot tell a handler's controller, or whether it sees the handler run",
-    exercises: [
-      (call) =>
-        call([{ instance: {}, isDependencyTreeStatic: () => true }, {}, ''], {
-          metadataExplorer: { explore: () => [] },
-          container: dummyContainer(),
-          contextCreator: {},
-        }),
-    ],
   },
   listen: {
     owner: 'NestMicroservice',
@@ -94,20 +59,6 @@ const ROWS = {
     installedBy: ['WireServer'],
     why: "Sees the options beside a strategy, and the app's other transports",
     ifLost: 'the mistakes of a migration from Transport.TCP get no warning',
-    exercises: [
-      (call) => {
-        const server = { listen: (done: () => void) => done() };
-        return call([], {
-          server,
-          serverInstance: server,
-          isInitialized: true,
-          container: dummyContainer(),
-          appOptions: { autoFlushLogs: false },
-          microserviceConfig: { autoFlushLogs: false },
-          logger: { log: doNothing },
-        });
-      },
-    ],
   },
   observableNotifier: {
     owner: 'RpcContextCreator',
@@ -116,7 +67,6 @@ const ROWS = {
     installedBy: ['WireServer'],
     why: 'Skips a subject that Nest 12 makes for each call, and only its own transports read',
     ifLost: 'calls with interceptors are slower',
-    exercises: [(call) => call([{}])],
   },
   httpException: {
     owner: 'HttpException',
@@ -125,7 +75,6 @@ const ROWS = {
     installedBy: ['WireError'],
     why: 'Lets a WireError count as an HttpException',
     ifLost: 'an HTTP controller answers 500 for any failed call',
-    exercises: [(call) => call([new Error(CHECKING)])],
   },
   filterSelection: {
     owner: 'RpcExceptionsHandler',
@@ -134,7 +83,6 @@ const ROWS = {
     installedBy: ['WireExceptionFilter'],
     why: 'Has Nest pick WireExceptionFilter for messages alone',
     ifLost: 'WireExceptionFilter catches nothing',
-    exercises: [(call) => call([new Error(CHECKING), dummyHost()], { filters: [] })],
   },
   httpErrors: {
     owner: 'ExceptionsHandler',
@@ -144,7 +92,6 @@ const ROWS = {
     why: 'Logs an outage, and answers a request that a filter has left open',
     ifLost:
       'a failed call in an HTTP request is not logged, and a filter for messages can leave the request unanswered',
-    exercises: [(call) => call([new Error(CHECKING), dummyHost()], HANDLED)],
   },
   httpAnswer: {
     owner: 'BaseExceptionFilter',
@@ -153,12 +100,6 @@ const ROWS = {
     installedBy: ['WireClient'],
     why: "Answers with a WireError's statusCode, where its status differs",
     ifLost: "a handler's bare status, such as its own upstream's 401, becomes the gateway's",
-    exercises: [
-      (call) =>
-        call([new HttpException(CHECKING, 400), dummyHost()], {
-          applicationRef: { isHeadersSent: () => false, reply: doNothing },
-        }),
-    ],
   },
   routeStart: {
     owner: 'RouterResponseController',
@@ -166,8 +107,7 @@ const ROWS = {
     target: RouterResponseController.prototype,
     installedBy: ['WireClient'],
     why: 'Finds the HTTP adapter before a route runs, to patch its reply',
-    ifLost: 'a WireError that a route returns may not be sent as the body',
-    exercises: [(call) => call([{}, 200], { applicationRef: { status: doNothing } })],
+    ifLost: 'a WireError that a route gives to the adapter may not be sent as the body',
   },
   resolverErrors: {
     owner: 'ExternalExceptionsHandler',
@@ -176,7 +116,6 @@ const ROWS = {
     installedBy: ['WireClient'],
     why: "Keeps a handler's fields from being read as those of a GraphQL error",
     ifLost: "GraphQL takes a handler's path or errors for its own",
-    exercises: [(call) => call([new Error(CHECKING), dummyHost()], HANDLED)],
   },
   rewrappedErrors: {
     owner: 'BaseRpcExceptionFilter',
@@ -185,7 +124,6 @@ const ROWS = {
     installedBy: ['WireClient'],
     why: 'Passes on a WireError that is inside an RpcException',
     ifLost: 'a WireError inside an RpcException is masked, or loses the fields added to it',
-    exercises: [(call) => call([new RpcException(CHECKING), dummyHost()])],
   },
   shutdown: {
     owner: 'NestApplicationContext',
@@ -194,7 +132,6 @@ const ROWS = {
     installedBy: ['WireClient'],
     why: 'Waits for the events that shutdown hooks emit',
     ifLost: 'an event that a shutdown hook emits can be lost',
-    exercises: [(call) => call([], { getModulesToTriggerHooksOn: () => [] })],
   },
   resolvers: {
     // Most apps lack `@nestjs/graphql`, so the class is found among the app's providers.
@@ -203,20 +140,6 @@ const ROWS = {
     installedBy: ['WireAuthModule'],
     why: 'Guards field and reference resolvers',
     ifLost: 'the access rules of field and reference resolvers may not be enforced',
-    exercises: [
-      (call) => {
-        class Dummy {
-          resolve(): void {}
-        }
-        const names = { type: 'Query', name: 'resolve', methodName: 'resolve' };
-        // For a request-scoped resolver, Nest builds nothing until a request comes.
-        const isRequestScoped = true;
-        return call([new Dummy(), Dummy.prototype, {}, {}, names, isRequestScoped], {
-          gqlOptions: {},
-          resolverDecoratorHost: { decorate: (resolver: unknown) => resolver },
-        });
-      },
-    ],
   },
   adapterReply: {
     owner: 'httpAdapter',

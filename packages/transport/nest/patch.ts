@@ -13,15 +13,19 @@ export type Around<Args extends unknown[], Result> = (
 /** Kept on the patched object itself, where every copy of the package finds it. */
 interface Installed {
   readonly method: unknown;
-  /** How many calls have reached the patch, which is how the start-up check sees that it still runs. */
+  /** How many calls have reached the patch, which is how a check sees that it still runs. */
   calls: number;
 }
 
-/** The targets that the table cannot name, of the patches that the start-up check covers. */
-const foundTargets = processWide('patch-targets', () => new Map<PatchId, object>());
+/** The patched objects that the table cannot name. They are held weakly, as an app that has closed may be one. */
+const foundTargets = processWide('found-targets', () => new Map<PatchId, WeakRef<object>[]>());
 
-export function targetOf(id: PatchId): object | undefined {
-  return PATCHES[id].target ?? foundTargets.get(id);
+/** The objects that a row's patch may be on. */
+export function targetsOf(id: PatchId): object[] {
+  const { target } = PATCHES[id];
+  if (target) return [target];
+  const found = foundTargets.get(id) ?? [];
+  return found.map((each) => each.deref()).filter((each) => each !== undefined);
 }
 
 /** The patch that any copy of the package has put on a method. */
@@ -47,8 +51,14 @@ export function patch<Args extends unknown[], Result>(
   around: Around<Args, Result>,
   methods: readonly MethodKey[] = PATCHES[id].methods,
 ): void {
-  if (PATCHES[id].exercises && !PATCHES[id].target) foundTargets.set(id, target);
+  if (!targetsOf(id).includes(target)) noteTarget(id, target);
   for (const key of methods) if (!patchOn(target, key)) wrap(target, key, around);
+}
+
+function noteTarget(id: PatchId, target: object): void {
+  const found = foundTargets.get(id) ?? [];
+  const alive = found.filter((each) => each.deref() !== undefined);
+  foundTargets.set(id, [...alive, new WeakRef(target)]);
 }
 
 function wrap<Args extends unknown[], Result>(

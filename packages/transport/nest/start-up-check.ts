@@ -1,46 +1,49 @@
 // Finds the patches that another library has undone. A library that wraps a patched method, and calls
 // what it found there, does no harm. One that kept Nest's own function when it was loaded, and calls
-// that, skips the patch. The two look alike, so the check makes a dummy call and sees if it arrives.
-import type { LoggerService } from '@nestjs/common';
+// that, skips the patch. The two look alike until they are called, and calling them is not safe: a
+// wrapper of a shutdown step may mark the pod as draining. So the check waits for a real call.
+import { types } from 'node:util';
+import type { LoggerService, NestInterceptor } from '@nestjs/common';
 import { InterceptorsConsumer } from '@nestjs/core/interceptors/interceptors-consumer.js';
+import { firstValueFrom, isObservable } from 'rxjs';
 import { processWide } from '../../core/index.js';
-import type { Pipeline } from './handler-binding.js';
-import {
-  type DummyCall,
-  type MethodKey,
-  nameOfPatch,
-  PATCH_IDS,
-  PATCHES,
-  type PatchId,
-} from './patch-table.js';
-import { patchOn, targetOf } from './patch.js';
+import { type Pipeline, setupOf, type Transport } from './handler-binding.js';
+import { type MethodKey, nameOfPatch, PATCH_IDS, PATCHES, type PatchId } from './patch-table.js';
+import { patchOn, targetsOf } from './patch.js';
+
+type Log = Pick<LoggerService, 'warn'>;
+type Wrapper = (...args: unknown[]) => unknown;
 
 const SECOND_COPY =
   'The app is run by another copy of Nest than the one that nestwire imports. Run "npm ls @nestjs/core @nestjs/microservices", and dedupe them, or keep Nest out of your bundle.';
 
-const replaced = (name: string): string =>
-  `Another library has replaced Nest's ${name}, and does not call nestwire's patch on it. Set that library up before the first WireServer, WireClient or WireAuthModule is made.`;
+/** The functions that stand in for a wrapper until its first call. */
+const watchers = processWide('wrapper-watchers', () => new WeakSet<object>());
+/** The wrappers, and their watchers, of which it is known whether they call the patch. */
+const judged = processWide('judged-wrappers', () => new WeakSet<object>());
 
-/** The functions that have been found in place of a patch. An app with ten clients is warned of each once. */
-const examined = processWide('examined-wrappers', () => new WeakSet<object>());
+/**
+ * Watches each function that now covers a patch, and logs one warning if its next call skips the patch.
+ * It calls none of them itself.
+ */
+export async function warnOfLostPatches(logger: Log): Promise<void> {
+  for (const id of PATCH_IDS)
+    for (const target of targetsOf(id))
+      for (const key of PATCHES[id].methods)
+        if (isCovered(target, key)) watch(target, key, () => logger.warn(lossOf(id, key)));
+}
 
-/** Logs a warning for each patch that has been installed and then lost, except those that the caller checks itself. */
-export async function warnOfLostPatches(
-  logger: Pick<LoggerService, 'warn'>,
-  except: readonly PatchId[] = [],
-): Promise<void> {
-  for (const id of PATCH_IDS) {
-    const target = targetOf(id);
-    if (!target || except.includes(id)) continue;
-    for (const key of PATCHES[id].methods) {
-      if (!isCovered(target, key)) continue;
-      const wrapper = Object(Reflect.get(target, key)) as object;
-      if (examined.has(wrapper)) continue;
-      examined.add(wrapper);
-      if (await isLost(id, key))
-        logger.warn(`${replaced(nameOfPatch(id, key))} Until then, ${PATCHES[id].ifLost}.`);
-    }
-  }
+/**
+ * For a transport that Nest has bound handlers to, and has now told to listen. That call of `listen`
+ * came before anything could watch it, but the patch leaves a setup behind if it has run.
+ */
+export function warnOfLostListen(transport: Transport, logger: Log): void {
+  const target = PATCHES.listen.target!;
+  if (!isCovered(target, 'listen')) return;
+  const wrapper = Object(Reflect.get(target, 'listen')) as object;
+  if (judged.has(wrapper)) return;
+  judged.add(wrapper);
+  if (!setupOf(transport)) logger.warn(lossOf('listen'));
 }
 
 /** Says why the interceptor hook would not see a pipeline's handlers run, if it would not. */
@@ -48,39 +51,32 @@ export async function checkHook(
   pipeline: Pipeline = new InterceptorsConsumer(),
 ): Promise<string | undefined> {
   if (pipeline instanceof InterceptorsConsumer)
-    return (await isLost('intercept', 'intercept', pipeline))
-      ? replaced(nameOfPatch('intercept'))
-      : undefined;
+    return (await skipsIntercept(pipeline)) ? replaced('intercept') : undefined;
   // The handlers were bound without passing the patch that watches for that, which has two causes.
-  return (await isLost('handlerBinding', 'registerPatternHandlers'))
-    ? replaced(nameOfPatch('handlerBinding'))
+  return isCovered(PATCHES.handlerBinding.target!, 'registerPatternHandlers')
+    ? replaced('handlerBinding')
     : SECOND_COPY;
 }
 
-/** Whether a method has been patched, but calling it on `subject` now enters some other function. */
-function isCovered(target: object, key: MethodKey, subject: object = target): boolean {
-  const installed = patchOn(target, key);
-  return installed !== undefined && Reflect.get(subject, key) !== installed.method;
-}
-
-/** `instance` is the app's own object, where there is one: a library may have replaced the method on that alone. */
-async function isLost(id: PatchId, key: MethodKey, instance?: object): Promise<boolean> {
-  const target = targetOf(id)!;
-  const subject = instance ?? target;
-  if (!isCovered(target, key, subject)) return false;
-  const installed = patchOn(target, key)!;
-  const call: DummyCall = (args, fields = {}) => {
-    // A static method is called on its class. For any other there is only a prototype, so it gets a stand-in.
-    const isReal = instance !== undefined || typeof target === 'function';
-    const self: unknown = isReal
-      ? subject
-      : Object.create(target, Object.getOwnPropertyDescriptors(fields));
-    return Reflect.apply(Reflect.get(subject, key) as () => unknown, self, args);
-  };
-  for (const exercise of PATCHES[id].exercises ?? []) {
+/**
+ * The one check that makes a dummy call. Without this patch a payment could run twice, so the app must
+ * know before it takes a call. `consumer` is the app's own, as a library may have wrapped that alone.
+ */
+async function skipsIntercept(consumer: InterceptorsConsumer): Promise<boolean> {
+  const { prototype } = InterceptorsConsumer;
+  if (!isCovered(prototype, 'intercept', consumer)) return false;
+  // The caller reports the loss, so a watcher must not report it too.
+  judged.add(Object(Reflect.get(consumer, 'intercept')) as object);
+  const installed = patchOn(prototype, 'intercept')!;
+  const passOn: NestInterceptor = { intercept: (_context, next) => next.handle() };
+  const method = (): Promise<void> => Promise.resolve();
+  // A wrapper may call the patch only for handlers that have interceptors, or only for the others.
+  for (const list of [[], [passOn]]) {
     const callsBefore = installed.calls;
     try {
-      await exercise(call);
+      const result: unknown = await consumer.intercept(list, [], passOn, method, method, 'rpc');
+      // A wrapper may put off calling the patch until its Observable is subscribed to.
+      if (isObservable(result)) await firstValueFrom(result);
     } catch {
       // The wrapper expected a real call, with a real context, so this has shown nothing.
       continue;
@@ -88,4 +84,59 @@ async function isLost(id: PatchId, key: MethodKey, instance?: object): Promise<b
     if (installed.calls === callsBefore) return true;
   }
   return false;
+}
+
+/** Whether a method has been patched, but calling it on `subject` now enters some other function. */
+function isCovered(target: object, key: MethodKey, subject: object = target): boolean {
+  const installed = patchOn(target, key);
+  if (!installed) return false;
+  // A Nest application is a Proxy that gives a new function for each read, so its descriptor is used.
+  const own: unknown = Object.getOwnPropertyDescriptor(subject, key)?.value;
+  return (own ?? Reflect.get(subject, key)) !== installed.method;
+}
+
+/**
+ * Stands in for the wrapper that covers a patch, until one call has ended without an error. By then the
+ * patch has been reached or skipped, and the wrapper is put back.
+ */
+function watch(target: object, key: MethodKey, onSkipped: () => void): void {
+  const current = (): unknown => Object.getOwnPropertyDescriptor(target, key)?.value;
+  const wrapper = current();
+  if (typeof wrapper !== 'function' || watchers.has(wrapper) || judged.has(wrapper)) return;
+  const installed = patchOn(target, key)!;
+
+  const judge = (callsBefore: number): void => {
+    if (judged.has(watcher)) return;
+    judged.add(watcher).add(wrapper);
+    if (current() === watcher) Reflect.defineProperty(target, key, { value: wrapper });
+    if (installed.calls === callsBefore) onSkipped();
+  };
+  // A Proxy, so that a library which has marked its wrapper, to unwrap it later, still finds the marks.
+  const watcher: Wrapper = new Proxy(wrapper as Wrapper, {
+    apply(call, self: unknown, args: unknown[]): unknown {
+      if (judged.has(watcher)) return Reflect.apply(call, self, args);
+      const callsBefore = installed.calls;
+      const onResult = (result: unknown): unknown => {
+        // A wrapper may put off calling the patch until Nest has subscribed to its Observable.
+        if (isObservable(result)) setImmediate(judge, callsBefore);
+        else judge(callsBefore);
+        return result;
+      };
+      const result = Reflect.apply(call, self, args);
+      return types.isPromise(result) ? result.then(onResult) : onResult(result);
+    },
+  });
+  watchers.add(watcher);
+  Reflect.defineProperty(target, key, { value: watcher });
+}
+
+function replaced(id: PatchId, key?: MethodKey): string {
+  const moment = PATCHES[id].installedBy.includes('bindWireLifecycle')
+    ? 'you call bindWireLifecycle'
+    : 'the first WireServer, WireClient or WireAuthModule is made';
+  return `Another library has replaced Nest's ${nameOfPatch(id, key)}, and does not call nestwire's patch on it. Set that library up before ${moment}.`;
+}
+
+function lossOf(id: PatchId, key?: MethodKey): string {
+  return `${replaced(id, key)} Until then, ${PATCHES[id].ifLost}.`;
 }

@@ -238,6 +238,7 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
   /** Throws if a guarantee that the app uses would be lost. */
   private async checkSetUp(): Promise<void> {
     const use = {
+      server: this,
       pipeline: this.pipeline,
       hasIdempotentHandler: this.routes.list().some(({ isIdempotent }) => isIdempotent),
       hasReflection: this.config.reflection,

@@ -1,10 +1,11 @@
 import type { LoggerService } from '@nestjs/common';
 import { ambientCall } from '../../ambient-call.js';
-import type { Pipeline } from '../../nest/handler-binding.js';
+import type { Pipeline, Transport } from '../../nest/handler-binding.js';
 import { PATCHES } from '../../nest/patch-table.js';
-import { checkHook, warnOfLostPatches } from '../../nest/start-up-check.js';
+import { checkHook, warnOfLostListen, warnOfLostPatches } from '../../nest/start-up-check.js';
 
 interface ServerUse {
+  readonly server: Transport;
   /** Undefined if every handler was added by hand, and so needs no patch. */
   readonly pipeline: Pipeline | undefined;
   readonly hasIdempotentHandler: boolean;
@@ -17,7 +18,8 @@ interface ServerUse {
  * uses a feature that promises otherwise, and only warns any other app.
  */
 export async function checkPatches(use: ServerUse, logger: LoggerService): Promise<boolean> {
-  await warnOfLostPatches(logger, ['intercept', 'handlerBinding']);
+  if (use.pipeline && use.pipeline !== 'foreign') warnOfLostListen(use.server, logger);
+  await warnOfLostPatches(logger);
   const problem = use.pipeline && (await checkHook(use.pipeline));
   if (!problem) return true;
   if (use.hasIdempotentHandler)
