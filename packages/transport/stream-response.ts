@@ -3,7 +3,8 @@ import { Readable } from 'node:stream';
 import { Logger, StreamableFile } from '@nestjs/common';
 import { isAsyncIterable, Source, ThrottledLog } from '../core/index.js';
 import { describeGatewayError } from './nest/gateway-errors.js';
-import { currentResponse } from './nest/http-response.js';
+import { currentResponse, sendUncompressed } from './nest/http-response.js';
+import { installPatches } from './nest/install-patches.js';
 import { WireError } from './errors/wire-error.js';
 
 export type StreamResponseOptions = NonNullable<ConstructorParameters<typeof StreamableFile>[1]> & {
@@ -78,10 +79,10 @@ export async function streamResponse(
       'streamResponse takes an AsyncIterable. Use client.stream() in place of send().',
     );
   const body = new Body(new Source(values), FORMATS[format]);
-  const response = currentResponse();
-  await body.start(response);
-  if (response && !isFlushable(response) && !isDownload(options)) declineCompression(response);
+  await body.start(currentResponse());
   const file = new StreamableFile(body, { ...options, type: options.type ?? FORMATS[format].type });
+  installPatches('streamResponse');
+  if (!isDownload(options)) sendUncompressed(file);
   // Nest's own handler would end the response as if it were whole.
   file.setErrorHandler((_error, target) => (target as unknown as ServerResponse).destroy());
   // `Body` logs its own failures. Before Nest 12, Nest's logger would also log each client that leaves.
@@ -196,19 +197,6 @@ function isFlushable<Target extends object>(target: Target): target is Target & 
 /** Nobody reads a download until it is whole, so it loses nothing by waiting in a compressor. */
 function isDownload({ length, disposition }: StreamResponseOptions): boolean {
   return length !== undefined || /^\s*attachment/i.test(String(disposition));
-}
-
-/**
- * `@fastify/compress` keeps its compressor out of reach, and this request header is its one switch for a
- * single response. It is not enumerable, so that an app which logs or forwards headers sees no change.
- */
-function declineCompression({ req }: ServerResponse): void {
-  if (req?.headers && !('x-no-compression' in req.headers))
-    Object.defineProperty(req.headers, 'x-no-compression', {
-      value: '1',
-      configurable: true,
-      writable: true,
-    });
 }
 
 /** In HTTP/1.0, as nginx speaks it by default, a close is how a body ends. Only a reset shows a failure. */

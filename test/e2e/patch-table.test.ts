@@ -58,6 +58,7 @@ const CALLS: Record<StaticPatchId, [args: unknown[], fields?: object]> = {
     { applicationRef: { isHeadersSent: () => false, reply: doNothing } },
   ],
   routeStart: [[{}, 200], { applicationRef: { status: doNothing } }],
+  routeResult: [[{}, {}, 200], { applicationRef: { reply: doNothing } }],
   resolverErrors: [[new Error(), host], handled],
   rewrappedErrors: [[new RpcException('No'), host]],
   shutdown: [[], { getModulesToTriggerHooksOn: () => [] }],

@@ -14,6 +14,7 @@ import {
   setUnedited,
   withoutFields,
 } from './failed-call.js';
+import { onSendingResult } from './http-response.js';
 import { type Around, patch } from './patch.js';
 
 const MAX_REASON_CHARS = 500;
@@ -99,6 +100,17 @@ export const answerWithStatusCode: AroundCatch = (filter, args, answer) => {
 export const prepareRoute: Around<unknown[], unknown> = (controller, args, setStatus) => {
   sendFailedCallsAsJson(controller);
   return setStatus.apply(controller, args);
+};
+
+/**
+ * Nest is about to send what a route has given. It looks this method up only then, so the patch is in
+ * time even if that very route has made the process's first client.
+ */
+export const prepareResult: Around<unknown[], unknown> = (controller, args, send) => {
+  const [result, response] = args;
+  if (isFailedCall(result)) return send.apply(controller, args.with(0, result.toJSON()));
+  onSendingResult(result, response);
+  return send.apply(controller, args);
 };
 
 const patchedAdapters = new WeakSet<object>();

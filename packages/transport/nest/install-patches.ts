@@ -3,6 +3,7 @@ import {
   answerWithStatusCode,
   handleHttpError,
   handleResolverError,
+  prepareResult,
   prepareRoute,
   unwrapFailedCall,
 } from './gateway-errors.js';
@@ -33,6 +34,7 @@ const BEHAVIOURS: Record<StaticPatchId, (self: never, args: never, original: nev
   httpErrors: handleHttpError,
   httpAnswer: answerWithStatusCode,
   routeStart: prepareRoute,
+  routeResult: prepareResult,
   resolverErrors: handleResolverError,
   rewrappedErrors: unwrapFailedCall,
   shutdown: awaitEmittedEvents,

@@ -18,6 +18,7 @@ export type Installer =
   | 'WireExceptionFilter'
   | 'WireAuthModule'
   | 'bindWireLifecycle'
+  | 'streamResponse'
   | '@Idempotent';
 
 export type MethodKey = string | symbol;
@@ -108,6 +109,14 @@ const ROWS = {
     installedBy: ['WireClient'],
     why: 'Finds the HTTP adapter before a route runs, to patch its reply',
     ifLost: 'a WireError that a route gives to the adapter may not be sent as the body',
+  },
+  routeResult: {
+    owner: 'RouterResponseController',
+    methods: ['apply'],
+    target: RouterResponseController.prototype,
+    installedBy: ['WireClient', 'WireError', 'streamResponse'],
+    why: 'Sends a returned WireError as its JSON, and keeps @fastify/compress off a streamResponse',
+    ifLost: "a returned WireError may change the route's status, and a stream may be held back",
   },
   resolverErrors: {
     owner: 'ExternalExceptionsHandler',
