@@ -100,7 +100,7 @@ export class RequestRun extends HandlerRun<ServerRequest> {
         if (!call.isFinished) {
           held = this.encode(value);
           if (call.isFinished) return this.stop();
-          this.streams?.at(-1)!.onValueOut(held?.length ?? 0);
+          this.streams?.at(-1)!.onValueOut(value, held?.length ?? 0);
         }
         if (!isFlushDue) void Promise.resolve().then(flushLater);
         isFlushDue = true;

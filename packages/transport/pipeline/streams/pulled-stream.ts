@@ -45,8 +45,8 @@ export class PulledStream {
   });
   private readonly source: Source;
   private readonly backlog = new InterceptorBacklog();
-  /** Set while a value is being handed to the interceptors. */
-  private push: 'unanswered' | 'answered' | undefined;
+  /** While a value is being handed to the interceptors: whether anything has come out of them yet. */
+  private handOver: { hasCausedOutput: boolean } | undefined;
   private isClosed = false;
 
   constructor(
@@ -57,9 +57,9 @@ export class PulledStream {
   }
 
   /** A value has come out of the interceptors, and takes this many bytes once it is encoded. */
-  onValueOut(bytes: number): void {
-    if (this.push) this.push = 'answered';
-    else this.backlog.onReleased(bytes);
+  onValueOut(value: unknown, bytes: number): void {
+    if (this.handOver) this.handOver.hasCausedOutput = true;
+    else this.backlog.onReleased(bytes, Array.isArray(value) ? value.length : 1);
   }
 
   close(): void {
@@ -86,12 +86,12 @@ export class PulledStream {
   }
 
   private comesOutAtOnce(subscriber: Subscriber<unknown>, value: unknown): boolean {
-    this.push = 'unanswered';
+    this.handOver = { hasCausedOutput: false };
     try {
       subscriber.next(value);
-      return this.push !== 'unanswered';
+      return this.handOver.hasCausedOutput;
     } finally {
-      this.push = undefined;
+      this.handOver = undefined;
     }
   }
 }
