@@ -31,10 +31,8 @@ export function expireSocketsOf(gateway: object, authenticator: Authenticator): 
 }
 
 /**
- * Has `onConnection` see each new socket of a gateway. Either hook would do, but a gateway that
- * writes `handleConnection = () => Either hook would do, but a gateway that defines one as a
- * property hides the prototype's.` hides the one that is put on its prototype here, so both are
- * used.
+ * Has `onConnection` see each new socket of a gateway. Either hook would do, but a gateway that defines
+ * one of them as a property hides the one that is put on its prototype here, so both are used.
  */
 export function watchConnections(type: Type): void {
   prependHook(type, 'handleConnection', onConnection);

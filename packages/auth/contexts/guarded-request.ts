@@ -67,14 +67,21 @@ export function requestOf(type: string | undefined, args: unknown[]): GuardedReq
     case 'rpc':
       return ofCall(args[1] as UserHolder);
     case 'http':
-      return ofHttp(args[0] as IncomingMessage & UserHolder, args[1] as HttpResponse);
+      return isHolder(args[0]) && 'headers' in args[0]
+        ? ofHttp(args[0] as IncomingMessage & UserHolder, args[1] as HttpResponse)
+        : undefined;
     case 'ws':
-      return ofMessage(args);
+      return isHolder(args[0]) ? ofMessage(args) : undefined;
     case 'graphql':
       return ofOperation(args);
     default:
       return undefined;
   }
+}
+
+/** A handler that a library makes with `ExternalContextCreator` is of the type 'http', whatever it is given. */
+function isHolder(value: unknown): value is object {
+  return typeof value === 'object' && value !== null && Object.isExtensible(value);
 }
 
 function ofCall(context: UserHolder): GuardedRequest | undefined {

@@ -68,8 +68,8 @@ export class GlobalGuard implements CanActivate {
     if (!this.authenticator) throw new Error(NOT_CONFIGURED);
     // A public handler's calls forward the socket's token, which they find through the message's
     // `Credential`. `first` makes that, but Nest 11 runs no global guard on a gateway.
-    if (execution.getType() === 'ws')
-      Credential.of(guardedRequestOf(execution)!, this.authenticator);
+    const message = execution.getType() === 'ws' && guardedRequestOf(execution);
+    if (message) Credential.of(message, this.authenticator);
     return this.authenticator.config.global ? this.guard!.canActivate(execution) : true;
   }
 
