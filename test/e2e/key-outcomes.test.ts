@@ -237,14 +237,21 @@ describe("the caller's leaving, or the provider's", () => {
   );
 
   test("does not hide the handler's own error", async () => {
-    const work = gate();
+    const [entered, work] = [gate(), gate()];
     const { client } = await startHandlers({
       order: [
         Idempotent(),
-        () => work.opened.then(() => Promise.reject(new RpcException('Declined'))),
+        () => (
+          entered.open(),
+          work.opened.then(() => Promise.reject(new RpcException('Declined')))
+        ),
       ],
     });
-    await client.failure('order', 0, { ...key, timeoutMs: 200 });
+    const cancel = new AbortController();
+    const sent = client.failure('order', 0, { ...key, signal: cancel.signal });
+    await entered.opened;
+    cancel.abort();
+    await Promise.all([sent, client.ping()]);
     work.open();
     expect(await told(client.call('order', 0, key))).toBe('Declined');
   });

@@ -6,7 +6,9 @@ import { EventPattern, RpcException } from '@nestjs/microservices';
 import { Idempotent, MemoryIdempotencyStore } from 'nestwire';
 import {
   catchError,
+  concat,
   concatMap,
+  ignoreElements,
   defer,
   finalize,
   from,
@@ -116,7 +118,11 @@ describe('a late result is kept', () => {
     ['after a timeout', [limit], 'unknown'],
     ['under a logger', [logger, limit], 'unknown'],
     ['under an async logger', [asyncLogger, limit], 'unknown'],
-    ['under a timeout that is in an async function', [fused(asyncLogger, limit)], 'unknown'],
+    [
+      'under a timeout that is in an async function',
+      [(handle, context) => asyncLogger(() => limit(handle, context), context)],
+      'unknown',
+    ],
     ['under an async interceptor that only pipes', [async (handle) => handle(), limit], 'unknown'],
     ['after a fallback', [logger, fallBack], 'fallback'],
     ['for a retry', [again, limit], 'run 1'],
@@ -153,6 +159,14 @@ const UNDOING: [string, Step[]][] = [
   ['a transaction that starts with no await', [mongo, limit]],
   ['one whose rollback takes a single microtask', [transaction(undefined, () => 0), limit]],
   ['one that is written with operators', [mongoInOperators, limit]],
+  [
+    'the same in an async operator',
+    [piped(catchError(async (error) => Promise.reject(await error))), limit],
+  ],
+  [
+    'one that answers first, and rolls back after',
+    [piped(catchError(() => concat(of('failed'), from(query()).pipe(ignoreElements())))), limit],
+  ],
   ['one with the timeout in the same interceptor', [fused(mongo, limit)]],
   ['one under a logger, around another', [logger, mongo, logger, limit]],
   ['one that rolls back on a fallback', [mongo, fallBack]],
@@ -225,6 +239,16 @@ describe('when the run that was given up fails', () => {
       );
     expect(await play(around(exceptTimeouts, limit), failsOnce)).toEqual(['unknown', 'Aborted', 1]);
   });
+});
+
+test('an interceptor that races a timer, and then retries, does not start the method beside its first run', async () => {
+  const racing: Step = async (handle, context) => {
+    await Promise.race([lastValueFrom(handle()), sleep(10)]);
+    const retried = lastValueFrom(handle());
+    context.onTimeout();
+    return of(await retried);
+  };
+  expect(await play(around(racing))).toEqual(['unknown', 'unknown', 1]);
 });
 
 test('a late result goes through the outer interceptors, which may hide its fields', async () => {

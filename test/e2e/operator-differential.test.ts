@@ -238,6 +238,15 @@ test.each<[string, rx.OperatorFunction<any, any>]>([
   expect((await client.collect('get')).length).toBeLessThan(100);
 });
 
+test("take stops a keyed handler's source that gives its values at once", async () => {
+  let made = 0;
+  const Two = UseInterceptors({ intercept: (_, next) => next.handle().pipe(rx.take(2)) });
+  const method = () => rx.range(0, 100_000).pipe(rx.tap(() => made++));
+  const { client } = await startHandlers({ get: [Idempotent(), Two, method] });
+  expect(await client.collect('get', 0, { idempotencyKey: 'k' })).toEqual([0, 1]);
+  expect(made).toBeLessThan(10);
+});
+
 test('an endless Observable is unsubscribed when one of its values cannot be sent', async () => {
   let isStopped = false;
   const endless = rx.interval(1).pipe(

@@ -4,7 +4,10 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { UseGuards, UseInterceptors } from '@nestjs/common';
 import { Idempotent, type WireServerOptions } from 'nestwire';
 import {
+  catchError,
   concatWith,
+  firstValueFrom,
+  from,
   finalize,
   ignoreElements,
   interval,
@@ -118,6 +121,20 @@ describe.skipIf(NEST_MAJOR < 12)('a pre-request hook', () => {
       for (const _ of [1, 2]) await client.collect('work', 0, options);
       expect(await endsOf(2)).toEqual(['completed', 'completed']);
     });
+  });
+
+  test('that goes on after a cancel does not keep the permit', async () => {
+    const hook = piped(catchError(() => NEVER));
+    const { client } = await start(() => interval(1), [hook], { maxConcurrentCalls: 1 });
+    await client.call('work');
+    expect(await until(() => client.call('ping').catch(() => undefined), 10_000)).toBe('pong');
+  });
+
+  test('that fails after the first value says that the handler ran', async () => {
+    const hook = (_: unknown, next: any) =>
+      from(firstValueFrom(next()).then(() => Promise.reject(new Error('No'))));
+    const { client } = await start([Passing, () => 1], [hook]);
+    expect(await client.failure('work')).toMatchObject({ outcome: 'ran' });
   });
 
   test('that times out leaves the outcome unknown', async () => {

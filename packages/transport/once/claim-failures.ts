@@ -42,6 +42,12 @@ export const CLAIM_FAILURES: Record<
   ),
 };
 
+/** For an interceptor that reaches the key, or the method, after its call has been answered or cancelled. */
+export const CALL_IS_OVER: Failure = mayHaveRun(
+  'CANCELLED',
+  'The call ended before its handler started.',
+);
+
 /** A retried call's record answers only an attempt that is the same in every way. */
 export const ATTEMPT_DIFFERS: Failure = {
   code: 'INVALID_ARGUMENT',
@@ -53,6 +59,11 @@ export const ATTEMPT_DIFFERS: Failure = {
 
 /**
  * What became of a claim. With `'run'` the handler may run. With `'answered'` it must not, and there is nothing
- * left to do: the caller has been sent a stored answer or a refusal. A `Failure` is a refusal still to be sent.
+ * left to do: a request has been sent a stored answer or a refusal, and an event's handler has run before.
+ * A `Failure` is a refusal still to be sent.
  */
 export type Decision = 'run' | 'answered' | Failure;
+
+export function isRefusal(decision: Decision | 'deferred'): decision is Failure {
+  return typeof decision === 'object';
+}

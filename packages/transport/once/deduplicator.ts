@@ -10,10 +10,10 @@ import type { Failure, IncomingRetryTag } from '../../protocol/index.js';
 import type { ServerCall } from '../pipeline/server-call.js';
 import type { ServerLog } from '../pipeline/server-log.js';
 import { ServerRequest } from '../pipeline/server-request.js';
-import { ATTEMPT_DIFFERS, CLAIM_FAILURES, type Decision } from './claim-failures.js';
+import { ATTEMPT_DIFFERS, CALL_IS_OVER, CLAIM_FAILURES, type Decision } from './claim-failures.js';
 import { type KeyedRoute, mayHaveKey } from './keyed-route.js';
 import type { Lease, OnceConfig, RecordOwner } from './lease.js';
-import { type AcquireResult, LeaseManager } from './lease-manager.js';
+import { type AcquireResult, isKeyClaim, LeaseManager } from './lease-manager.js';
 import { replay } from './replay.js';
 import { type ReplayOnly, StoredCall } from './stored-call.js';
 
@@ -27,8 +27,8 @@ export interface DeduplicatorHost {
 
 /**
  * Runs a call once, however often it arrives. Duplicates are recognised in two ways: by the call id
- * on each attempt of a retried call, before the guards, and by an idempotency key, after them. Both
- * go through `claim`.
+ * on each attempt of a retried call, before the guards, and by an idempotency key, after them.
+ * Either way the call claims a record in the store, and waits for the answer if another call holds it.
  */
 export class Deduplicator implements RecordOwner {
   readonly leases: LeaseManager;
@@ -47,7 +47,7 @@ export class Deduplicator implements RecordOwner {
     );
   }
 
-  /** Gives a call that is never resent a record, if it may have a key. */
+  /** For a call that needs no record under its call id. If its handler is `@Idempotent`, its key still does. */
   prepare(call: ServerCall, route: KeyedRoute, replayOnly?: ReplayOnly): void {
     if (route.isIdempotent) call.recordIn(new StoredCall(this, call, route, false, replayOnly));
   }
@@ -148,13 +148,13 @@ export class Deduplicator implements RecordOwner {
     switch (result.state) {
       case 'claimed':
       case 'taken-over':
-        return record.hold(lease.claim) ? 'run' : CLAIM_FAILURES.running;
+        return record.hold(lease.claim) ? 'run' : CALL_IS_OVER;
       case 'done':
         return replay(call, lease.claim, result.outcome, this.config.codecs, (frames) =>
           record.onReplay(frames),
         );
       case 'conflict':
-        return lease.claim.sequence === '' ? CLAIM_FAILURES.conflict : ATTEMPT_DIFFERS;
+        return isKeyClaim(lease.claim) ? CLAIM_FAILURES.conflict : ATTEMPT_DIFFERS;
       case 'other-store':
         this.log.refused(call.request.pattern, call.route?.pattern, 'other-store');
         // The client may only be out of date, so it hears the present identity before the refusal.

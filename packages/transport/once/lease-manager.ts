@@ -27,6 +27,11 @@ const STORE_FAILED: AcquireResult = { state: 'store-failed' };
 const TAKEN_OVER: AcquireResult = { state: 'taken-over' };
 const FAILED = Symbol('failed');
 
+/** Whether a claim is on an idempotency key. The other kind, on a retried call's slot, has that call's id. */
+export function isKeyClaim(claim: Claim): boolean {
+  return claim.sequence === '';
+}
+
 /** The call on whose behalf a claim is made. */
 export interface Claimant {
   /** Set once the call no longer wants an answer. */
@@ -113,7 +118,7 @@ export class LeaseManager {
   /** Asks once, and does not wait for another run. */
   claim(claim: Claim): MaybePromise<AcquireResult> {
     // This server may hold the key's answer in a write that Redis refused. Without it the key looks abandoned.
-    const flushed = claim.sequence === '' ? this.failedWrites.flush(claim.key) : undefined;
+    const flushed = isKeyClaim(claim) ? this.failedWrites.flush(claim.key) : undefined;
     if (!flushed) return this.ask(claim, 'claim');
     return flushed.then((hasLanded) => (hasLanded ? this.ask(claim, 'claim') : STORE_FAILED));
   }

@@ -11,6 +11,7 @@ import {
 } from '../../protocol/index.js';
 import type { ServerCall } from '../pipeline/server-call.js';
 import { CLAIM_FAILURES, type Decision } from './claim-failures.js';
+import { isKeyClaim } from './lease-manager.js';
 
 const NOT_IN_THIS_CODEC: Failure = hasRun(
   'DATA_LOSS',
@@ -30,7 +31,7 @@ export function replay(
   codecs: CodecTable,
   onFrames: (frames: readonly AnswerFrame[]) => void,
 ): Decision {
-  const isKey = claim.sequence === '';
+  const isKey = isKeyClaim(claim);
   channels.replay.publish({
     pattern: call.request.pattern,
     by: isKey ? 'idempotency-key' : 'call-id',

@@ -11,7 +11,7 @@ import type { Interceptors } from '../nest/interceptor-hook.js';
 import type { CallRecord } from '../pipeline/call-parts.js';
 import type { Invocation } from '../pipeline/invocation.js';
 import type { ServerCall } from '../pipeline/server-call.js';
-import { CLAIM_FAILURES, type Decision } from './claim-failures.js';
+import { CLAIM_FAILURES, type Decision, isRefusal } from './claim-failures.js';
 import type { KeyedRoute } from './keyed-route.js';
 import { type KeyPolicy, policyAmong } from './keys/key-policy.js';
 import type { Lease, LeaseHolder, RecordOwner, Settlement } from './lease.js';
@@ -43,7 +43,8 @@ type EarlierAttempts = 'unchecked' | 'checked' | 'recovering';
  *
  * A call can have two kinds of record. With `retries` it has one under its call id, which answers a resend
  * after a lost connection. With an idempotency key it has one for each `@Idempotent` handler, which answers
- * any later call with that key. Those belong to its `KeyedRun`s.
+ * any later call with that key. Those belong to its `KeyedRun`s. A key that outlasts every resend does both
+ * jobs, and then the call `reliesOnKey` and has no record under its id.
  */
 export class StoredCall implements CallRecord, LeaseHolder {
   /** Those that have been won, and whose leases must be renewed. */
@@ -162,7 +163,8 @@ export class StoredCall implements CallRecord, LeaseHolder {
     if (this.retryLease) return 'run';
     this.retryLease = this.owner.retryLease(this.call, this.tag!);
     const decision = await this.owner.claimAtOnce(this.call, this.retryLease);
-    // An attempt that holds that record does not hold the key, so it has not started, or has been taken over.
+    // Say that the first attempt claimed its id on a provider that then died in a guard. This attempt holds the
+    // key, so that one never reached the method, and there is no answer to wait for.
     const isHeld = decision === CLAIM_FAILURES.running || decision === CLAIM_FAILURES.abandoned;
     return isHeld && !this.call.cancellation ? 'run' : decision;
   }
@@ -235,11 +237,12 @@ export class StoredCall implements CallRecord, LeaseHolder {
     return run;
   }
 
+  /** A store can only be asked by claiming. If that wins the key, `close` frees it, as for any work that has not started. */
   private async lookUp(run: KeyedRun, replayOnly: ReplayOnly): Promise<unknown> {
     const decision = await run.claimAhead();
     if (decision === 'answered') return undefined;
     // The key refuses the call, as for another payload. That is its answer, and is thrown in the usual place.
-    if (typeof decision === 'object') return run.run();
+    if (isRefusal(decision)) return run.run();
     const hasNoKey = decision === 'run' && run.key === undefined;
     return replayOnly.onNoAnswer(hasNoKey || run.isKnownToBeNew);
   }

@@ -22,9 +22,9 @@ interface SignalledCall {
  * was placing, so that error must not be stored as the key's answer.
  */
 export class CallSignals {
-  private cancelled: AbortController | undefined;
+  private signalController: AbortController | undefined;
   /** Each call has its own, so that listeners that a handler leaves on it are collected with the call. */
-  private closed: AbortController | undefined;
+  private closingController: AbortController | undefined;
   private wasDeadlineRead = false;
   private hasRunOutOfTime = false;
 
@@ -35,24 +35,24 @@ export class CallSignals {
     const isPastDeadline = now() >= this.call.deadlineAt - TIMER_SLACK_MS;
     return (
       this.hasRunOutOfTime ||
-      this.cancelled?.signal.aborted === true ||
-      this.closed?.signal.aborted === true ||
+      this.signalController?.signal.aborted === true ||
+      this.closingController?.signal.aborted === true ||
       (this.wasDeadlineRead && isPastDeadline)
     );
   }
 
   /** `context.signal`. */
   get signal(): AbortSignal {
-    this.cancelled ??= new AbortController();
+    this.signalController ??= new AbortController();
     if (this.call.cancellation) this.onCancelled(this.call.cancellation);
-    return this.cancelled.signal;
+    return this.signalController.signal;
   }
 
   /** `context.closing`. */
   get closing(): AbortSignal {
-    this.closed ??= new AbortController();
+    this.closingController ??= new AbortController();
     if (this.call.isProviderClosing) this.onProviderClosing();
-    return this.closed.signal;
+    return this.closingController.signal;
   }
 
   /** `context.deadline`, as a Unix time. */
@@ -63,11 +63,11 @@ export class CallSignals {
   }
 
   onCancelled(reason: Failure): void {
-    this.cancelled?.abort(this.call.errorOf(reason));
+    this.signalController?.abort(this.call.errorOf(reason));
   }
 
   onProviderClosing(): void {
-    this.closed?.abort(this.call.errorOf(SHUTTING_DOWN));
+    this.closingController?.abort(this.call.errorOf(SHUTTING_DOWN));
   }
 
   onOutOfTime(): void {

@@ -16,6 +16,9 @@ import { WireContext } from './wire-context.js';
 /** How long a cancelled call waits for a generator, or for interceptors, that may never end. */
 export const LINGER_MS = 60_000;
 
+/** How long pre-request hooks have to handle the error that tells them of a cancel. */
+const HOOK_GRACE_MS = 1000;
+
 const CALL_OVER = { code: 'CANCELLED', message: 'The call ended before its stream did.' } as const;
 
 /** What a run needs of the Nest server around it. */
@@ -62,7 +65,7 @@ export abstract class HandlerRun<Call extends ServerCall>
   private teardown: Subject<void> | undefined;
   /** Its error replaces what is inside the pre-request hooks. Set only if the app has such hooks. */
   private readonly interruption: Subject<never> | undefined;
-  /** How many of the hooks' calls of the handler have not ended. A hook that times out leaves one open. */
+  /** How many of the hooks' calls of the handler have had no answer. A hook that times out leaves one open. */
   private openInsideHooks = 0;
   /** The async context that the processing start hook made, in which its end hook must run. */
   private processingContext: AsyncResource | undefined;
@@ -141,19 +144,20 @@ export abstract class HandlerRun<Call extends ServerCall>
     // If a method is working, `onMethodEnd` comes back here.
     if (this.call.isFinished || this.isMethodWorking) return;
     // With neither interceptors nor hooks, an Observable that has been subscribed to is the method's own.
-    const isStream = invocations?.some((each) => each.isStream) ?? !this.interruption;
-    if (isStream) this.stop();
+    const isBare = !invocations && !this.interruption;
+    if (isBare || invocations?.some(({ isStream }) => isStream)) this.stop();
     else this.linger();
   }
 
-  /** The pipeline of a call that is over has had `LINGER_MS` to end. */
+  /** The pipeline of a call that is over has had long enough to end. */
   onAlarm(): void {
     if (!this.isMethodWorking) this.call.runInAsyncContext(() => this.tearDown());
   }
 
   onAnswered(): void {
     if (this.state !== 'interrupted') this.app.clock.clear(this);
-    // A context that the app keeps must not keep the whole pipeline alive.
+    // A context that the app keeps must not keep the whole pipeline alive. A keyed call still needs its
+    // invocation, since a late result goes through the pipeline again.
     if (!this.call.route!.isIdempotent) this.invocations = undefined;
     const end = (): void => this.app.endProcessing(this.context);
     try {
@@ -200,10 +204,8 @@ export abstract class HandlerRun<Call extends ServerCall>
    * of an unsubscription, so where there are hooks, they are given an error, and time to handle it.
    */
   protected stop(): void {
-    if (!this.interruption) return this.tearDown();
-    // First, since the hooks may end at once, and that clears the alarm.
-    this.linger();
-    this.interrupt();
+    if (this.interruption) this.interrupt();
+    else this.tearDown();
   }
 
   /** What the caller is told of whether the handler ran. */
@@ -231,7 +233,8 @@ export abstract class HandlerRun<Call extends ServerCall>
     // A pre-request hook that retries comes here again, with the same arguments.
     let invocation = this.invocations?.find((each) => each.args === args);
     if (!invocation) {
-      invocation = new Invocation(args, method, !this.isStarting, this, this.call);
+      const isGuarded = !this.isStarting;
+      invocation = new Invocation(args, method, isGuarded, this, this.call);
       this.invocations = this.invocations ? [...this.invocations, invocation] : [invocation];
     }
     if (!interceptors) return invocation.run();
@@ -252,8 +255,10 @@ export abstract class HandlerRun<Call extends ServerCall>
       this.interrupt();
       throw call.errorOf(call.cancellation);
     }
+    let isAnswered = false;
     const onEnd = (): void => {
-      this.openInsideHooks--;
+      if (!isAnswered) this.openInsideHooks--;
+      isAnswered = true;
     };
     this.openInsideHooks++;
     let result: unknown;
@@ -263,14 +268,19 @@ export abstract class HandlerRun<Call extends ServerCall>
       if (!isObservable(result)) onEnd();
     }
     if (!isObservable(result)) return result;
-    return result.pipe(tap({ error: onEnd, complete: onEnd }), takeUntil(interruption));
+    return result.pipe(
+      tap({ next: onEnd, error: onEnd, complete: onEnd }),
+      takeUntil(interruption),
+    );
   }
 
   private onPipelineResult(result: unknown): void {
     const { cancellation } = this.call;
     if (isObservable(result)) {
-      // Subscribing would start the interceptors. Hooks have started already, and must see an end.
-      if (cancellation && !this.interruption) this.call.fail(cancellation);
+      // For a cancelled call, subscribing would only start the interceptors. But hooks have started already,
+      // and must see an end. And if the method has failed, this is its error, which a key is to keep.
+      const mustSubscribe = this.interruption ?? this.invocations?.some(({ thrown }) => thrown);
+      if (cancellation && !mustSubscribe) this.call.fail(cancellation);
       else this.onValues(result);
     } else if (this.isOpen) {
       this.onResult(result);
@@ -287,12 +297,15 @@ export abstract class HandlerRun<Call extends ServerCall>
     const { interruption, call } = this;
     if (!interruption || !this.isOpen) return;
     this.state = 'interrupted';
+    // First, since the hooks may end at once, and that clears the alarm.
+    this.app.clock.set(this, now() + HOOK_GRACE_MS);
     this.catchingFinalizers(() => interruption.error(call.errorOf(call.cancellation ?? CALL_OVER)));
   }
 
   private tearDown(): void {
     const { teardown, call } = this;
     this.interrupt();
+    this.app.clock.clear(this);
     if (!teardown) return;
     this.state = 'torn-down';
     this.catchingFinalizers(() => teardown.next());

@@ -204,7 +204,7 @@ export abstract class ServerCall implements AmbientCall {
     this.closeIfIdle();
   }
 
-  /** Ends the call. The answer is recorded first and sent after, so a duplicate can be given the same. */
+  /** Ends the call. If the answer is to be recorded, that is done before it is sent, so no duplicate comes too soon. */
   finish(last: AnswerFrame): void {
     if (this.isFinished) return;
     this.state = 'recording';

@@ -81,6 +81,7 @@ export class Overload {
     const { request } = call;
     if (request.timeoutMs === 0 || isUpload(request)) return false;
     // A resend is let in, since its record may hold an answer. The client's retry budget bounds those.
+    // A `@Repeatable` handler keeps no records, so its resends are shed like any call.
     if (request.attempt > 1 && !route.isRepeatable) return false;
     return this.shedderOf(call, route).refuses(now(), request.timeoutMs);
   }

@@ -1,11 +1,11 @@
 /** When an interceptor was seen to wait: before it called the rest of the pipeline, or with an error. */
 export type Wait = 'on-the-way-in' | 'with-the-error';
 
-// An async interceptor needs a few microtasks even if it awaits nothing but the handler. From the moment
-// at which `await lastValueFrom(next.handle())` fails, its `catch` block runs in the first microtask, and
-// its own promise is seen to settle in the second. Any other `await` adds at least one more.
+// An interceptor that works with promises needs a few microtasks even if it awaits nothing but the handler.
+// From the moment at which `lastValueFrom(next.handle())` fails, a `catch` block or `from(promise)` runs in the
+// first microtask, and an async `intercept` is seen to settle in the second. Any other `await` adds one.
 const MICROTASKS_TO_RETRY = 1;
-const MICROTASKS_TO_ANSWER = 2;
+const MICROTASKS_TO_END = { observable: 1, promise: 2 };
 
 /**
  * Tells whether one run of an interceptor awaits anything besides the handler.
@@ -16,10 +16,15 @@ const MICROTASKS_TO_ANSWER = 2;
  */
 export class AwaitWatch {
   private isAtOnce = false;
-  /** Counts microtasks, from when the interceptor met a setback until it acts on that. */
+  private returned: keyof typeof MICROTASKS_TO_END = 'observable';
+  /** Counts microtasks, from when the interceptor met a setback until it retries or ends. */
   private setback: { microtasks: number } | undefined;
 
   constructor(private readonly onWait: (wait: Wait) => void) {}
+
+  onReturnedPromise(): void {
+    this.returned = 'promise';
+  }
 
   /** The interceptor has subscribed to the rest of the pipeline, for the first time or as a retry. */
   onSubscribe(): void {
@@ -36,14 +41,14 @@ export class AwaitWatch {
     const count = (): void => {
       if (this.setback !== setback) return;
       setback.microtasks++;
-      if (setback.microtasks > MICROTASKS_TO_ANSWER) this.onWait('with-the-error');
+      if (setback.microtasks > MICROTASKS_TO_END[this.returned]) this.onWait('with-the-error');
       else void Promise.resolve().then(count);
     };
     void Promise.resolve().then(count);
   }
 
-  /** The interceptor has given a value or an error, or has ended. */
-  onAnswer(): void {
+  /** The interceptor has ended. A value is not enough, since it may answer first and roll back after. */
+  onEnd(): void {
     this.setback = undefined;
   }
 

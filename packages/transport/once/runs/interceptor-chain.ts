@@ -62,7 +62,7 @@ export class InterceptorChain implements NestInterceptor {
     private readonly host: ChainHost,
   ) {}
 
-  /** The innermost run that was given up. Any other has nothing to tell but this one's timeout. */
+  /** The run that was given up. With a timeout inside a timeout there are two, and the inner has the work. */
   get givenUpRun(): InterceptorRun | undefined {
     return this.givenUp.findLast(Boolean);
   }
@@ -176,10 +176,8 @@ export class InterceptorChain implements NestInterceptor {
   /** Gives a listener the rest of the pipeline: a new run of it, or one that was given up earlier. */
   private goInwards(listener: Listener): void {
     const level = listener.run.level + 1;
-    const earlier = this.givenUp[level];
-    // One that has ended around a deeper given-up run holds only a timeout's error, or its fallback.
-    const isSpent = earlier?.status !== 'running' && earlier !== this.givenUpRun;
-    if (!earlier || isSpent || earlier.status === 'failed') {
+    const earlier = this.earlierRunAt(level);
+    if (!earlier) {
       this.givenUp[level] = undefined;
       const run = this.newRun(level, listener.run);
       this.listen(run, listener, 'new');
@@ -192,9 +190,31 @@ export class InterceptorChain implements NestInterceptor {
     }
   }
 
+  /** The run whose work must not be started a second time, if there is one. */
+  private earlierRunAt(level: number): InterceptorRun | undefined {
+    const { mustFinish, mayRepeat } = this.host;
+    const givenUp = this.givenUp[level];
+    if (!givenUp) {
+      // An interceptor that times out by `Promise.race`, and then retries, is still subscribed to its first try.
+      const latest = this.latest.at(level);
+      return mustFinish && !mayRepeat && latest?.isPending ? latest : undefined;
+    }
+    if (givenUp.status === 'running') return givenUp;
+    // Between two timeouts, a run may have ended with the inner one's error or fallback. The work is further in.
+    const isAroundTheWork = givenUp !== this.givenUpRun;
+    return givenUp.status === 'failed' || isAroundTheWork ? undefined : givenUp;
+  }
+
   /**
    * Looks at the interceptors that saw a run given up. If `retrying` wants its result, those are the ones
    * up to the interceptor that retries. A transaction further out has seen no error, and is still open.
+   *
+   * The two tries share the runs from the retry outwards, so the walk ends where they meet:
+   *
+   * ```text
+   * outer transaction ─ retry ─┬─ inner transaction ─ timeout ─ givenUp
+   *                            └─ inner transaction ─ retrying
+   * ```
    */
   private mayBeUndone(givenUp: InterceptorRun, retrying: InterceptorRun | undefined): boolean {
     const awaitingLevels = Object.values(this.waits).flat();
@@ -208,7 +228,7 @@ export class InterceptorChain implements NestInterceptor {
     return retrying !== undefined;
   }
 
-  /** The earlier run's success could not be believed, so the work starts again only if that run fails. */
+  /** The earlier run's work may have been rolled back, or may not. So it starts again only if that run fails. */
   private waitForFailure(earlier: InterceptorRun, listener: Listener): void {
     const { subscriber, scope } = listener;
     const onEnd = (): void => {

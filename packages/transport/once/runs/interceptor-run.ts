@@ -1,4 +1,12 @@
-import { from, isObservable, Observable, ReplaySubject, Subject, Subscription } from 'rxjs';
+import {
+  from,
+  isObservable,
+  Observable,
+  ReplaySubject,
+  Subject,
+  Subscription,
+  takeWhile,
+} from 'rxjs';
 import { WireError } from '../../errors/wire-error.js';
 import type { Thrown } from '../../pipeline/invocation.js';
 import { CLAIM_FAILURES } from '../claim-failures.js';
@@ -18,6 +26,7 @@ type State =
  */
 export class InterceptorRun {
   private state: State = { name: 'running' };
+  private hasGivenValue = false;
   private listeners = 0;
   private readonly endSteps: (() => void)[] = [];
   private readonly live = new Subject<unknown>();
@@ -40,6 +49,11 @@ export class InterceptorRun {
     return this.state.name;
   }
 
+  /** Whether it has given nothing yet, and has not ended. */
+  get isPending(): boolean {
+    return this.status === 'running' && !this.hasGivenValue;
+  }
+
   get thrown(): Thrown | undefined {
     return this.state.name === 'failed' ? this.state : undefined;
   }
@@ -58,7 +72,9 @@ export class InterceptorRun {
 
   start(values: Observable<unknown>): void {
     if (this.status !== 'running') return;
-    const subscription = values.subscribe({
+    // A source such as `range` gives its values before there is a subscription to end.
+    const whileRunning = values.pipe(takeWhile(() => this.status === 'running'));
+    const subscription = whileRunning.subscribe({
       next: (value) => this.catchingFinalizers(() => this.onValue(value)),
       error: (error: unknown) => {
         if (this.end({ name: 'failed', error })) this.live.error(error);
@@ -80,6 +96,7 @@ export class InterceptorRun {
         if (!subscriber.closed) from(values).subscribe(subscriber);
       };
       if (isObservable(result)) return this.atOnce(() => subscribe(result));
+      this.awaits?.onReturnedPromise();
       // An async function that has awaited nothing has its result ahead of the next microtask.
       let hasYielded = false;
       const onResult = (values: Observable<unknown>): void => {
@@ -139,7 +156,7 @@ export class InterceptorRun {
   }
 
   private onValue(value: unknown): void {
-    this.awaits?.onAnswer();
+    this.hasGivenValue = true;
     if (!this.hasListeners && this.kept) this.unheardValues++;
     if (this.unheardValues > MAX_KEPT_VALUES) this.cutOff();
     else this.live.next(value);
@@ -148,7 +165,7 @@ export class InterceptorRun {
   private end(state: State): boolean {
     if (this.status !== 'running') return false;
     this.state = state;
-    this.awaits?.onAnswer();
+    this.awaits?.onEnd();
     for (const step of this.endSteps.splice(0)) step();
     return true;
   }

@@ -8,7 +8,7 @@ import type { KeyedHandler } from '../../pipeline/call-parts.js';
 import { LINGER_MS } from '../../pipeline/handler-run.js';
 import type { Invocation } from '../../pipeline/invocation.js';
 import type { ServerCall } from '../../pipeline/server-call.js';
-import { CLAIM_FAILURES, type Decision } from '../claim-failures.js';
+import { CALL_IS_OVER, CLAIM_FAILURES, type Decision, isRefusal } from '../claim-failures.js';
 import { type CallKey, keyOf, refusal } from '../keys/call-key.js';
 import { type KeyPolicy, policyOf } from '../keys/key-policy.js';
 import type { LeaseHolder } from '../lease.js';
@@ -23,8 +23,8 @@ export type EarlyDecision = Decision | 'deferred';
  * refusal, after which an interceptor or a hook that retries gets a new decision.
  *
  * - `new`: the guards have passed, and the key has not been read.
- * - `unconfirmed`: the key has been claimed, or that is under way. The call is in the interceptors outside
- *   `@Idempotent`, which may yet change the key.
+ * - `unconfirmed`: the call is in the interceptors outside `@Idempotent`, which may yet change the key.
+ *   `early` says whether the key has been won, refused, or left for later.
  * - `confirming`: the call has reached `@Idempotent`, and is waiting for the store, or has a stored answer.
  * - `confirmed`: the call has the right to run, and is in the inner interceptors or the pipes.
  * - `entered`: the method has been entered, so the work may have taken effect.
@@ -48,7 +48,8 @@ export function currentRun(): KeyedRun | undefined {
   return scopes.getStore()?.run;
 }
 
-function onEnter(): void {
+/** Nest is entering some `@Idempotent` method. The async context says for which call. */
+function noteEntry(): void {
   scopes.getStore()?.onEnter?.();
 }
 
@@ -66,7 +67,7 @@ export abstract class KeyedRun implements KeyedHandler, ChainHost {
   abstract readonly mayRepeat: boolean;
   /** As it was last read. Undefined if the call has none, or it could not be read yet. */
   protected callKey: CallKey | undefined;
-  /** Undefined for a request whose handler has no other interceptor, and for a replay. */
+  /** Undefined until the interceptors start, and for a handler that has no other and does not `needsChain`. */
   protected chain: InterceptorChain | undefined;
   private state: RunState = { name: 'new' };
 
@@ -89,7 +90,10 @@ export abstract class KeyedRun implements KeyedHandler, ChainHost {
   /** Whether it is certain, once the key has been claimed, that no earlier call with it has run. */
   abstract get isKnownToBeNew(): boolean;
 
-  /** The first step of `run`. It replays a stored answer, and starts none of the app's interceptors. */
+  /**
+   * The first step of `run`. It replays a stored answer, and starts none of the app's interceptors. If none is
+   * outside `@Idempotent`, nothing can change the key, so this confirms it too.
+   */
   claimAhead(): MaybePromise<EarlyDecision> {
     const { state } = this;
     if (state.name === 'unconfirmed') return state.early;
@@ -104,9 +108,10 @@ export abstract class KeyedRun implements KeyedHandler, ChainHost {
     const claimed = this.claimAhead();
     const early = claimed instanceof Promise ? await claimed : claimed;
     if (early === 'answered') return undefined;
+    // The Promise is replaced by its value, so that `confirm` need not wait for it again.
     if (this.stage === 'unconfirmed') this.state = { name: 'unconfirmed', early };
     // Where there are outer interceptors, the refusal is thrown inside them, so that they see it.
-    if (this.isOutermost && typeof early === 'object') throw this.refuse(early);
+    if (this.isOutermost && isRefusal(early)) throw this.refuse(early);
     const { interceptors } = this;
     if (interceptors.list.length === 1 && !this.needsChain) return this.enter();
     const list = interceptors.list.map((each): NestInterceptor => (policyOf(each) ? this : each));
@@ -150,7 +155,7 @@ export abstract class KeyedRun implements KeyedHandler, ChainHost {
   /** The key could not be read ahead of the interceptors, or they have changed it. */
   protected abstract onKeyChanged(): void;
   /** Nest is entering the method, and `stage` does not say so yet. This may throw to keep it out. */
-  protected abstract onEnter(): void;
+  protected abstract beforeMethod(): void;
   /** Watches what comes out of the interceptors. */
   protected abstract follow(values: Observable<unknown>): Observable<unknown>;
 
@@ -165,7 +170,7 @@ export abstract class KeyedRun implements KeyedHandler, ChainHost {
   protected markSettled(): void {
     const { state } = this;
     const hasNotArrived = state.name === 'new' || state.name === 'unconfirmed';
-    const decision = hasNotArrived ? CLAIM_FAILURES.running : this.decisionSoFar();
+    const decision = hasNotArrived ? CALL_IS_OVER : this.decisionSoFar();
     this.state = { name: 'settled', decision };
   }
 
@@ -184,11 +189,11 @@ export abstract class KeyedRun implements KeyedHandler, ChainHost {
       onEnter: () => {
         // Once only, since the method may call another handler's method directly.
         scope.onEnter = undefined;
-        this.onEnter();
+        this.beforeMethod();
         this.markEntered();
       },
     };
-    this.interceptors.watchEntries(onEnter);
+    this.interceptors.watchEntries(noteEntry);
     const result = invocation.run(() => scopes.run(scope, invocation.method));
     if (!chain) return result;
     return result.then((value) => {
@@ -252,7 +257,16 @@ export abstract class KeyedRun implements KeyedHandler, ChainHost {
     return 'decision' in this.state ? this.state.decision : 'run';
   }
 
-  /** `early` is undefined if there are no outer interceptors. */
+  /**
+   * Reads the key again, now that the outer interceptors have had their say.
+   *
+   * | `early`               | The key is  | Then                                                     |
+   * | --------------------- | ----------- | -------------------------------------------------------- |
+   * | undefined             |             | There are no outer interceptors. It is claimed           |
+   * | A decision            | The same    | That decision stands, except for a conflict              |
+   * | A decision            | Another     | The app is warned, and the new key is claimed instead    |
+   * | `'deferred'`          |             | It is claimed. If only now it has an owner, that warns   |
+   */
   private claimAtDecorator(early: EarlyDecision | undefined): MaybePromise<Decision> {
     const { policy, record, callKey: earlyKey } = this;
     const key = this.readKey();
@@ -262,13 +276,14 @@ export abstract class KeyedRun implements KeyedHandler, ChainHost {
         `${this.interceptors.handlerName} is called with an authorization header, but has no user and no scope. All of its callers share their idempotency keys, and can be given each other's replies. Set context.user in a guard, or give @Idempotent a scope.`,
       );
     }
-    if (early !== undefined && key?.digest === earlyKey?.digest) {
-      // Release 0.1 compared the payload as the interceptors left it, so a conflict is tried again with that.
-      if (early !== 'deferred' && early !== CLAIM_FAILURES.conflict) return early;
-    } else if (early !== undefined && (earlyKey || !key?.isShared)) {
-      // A shared key is always deferred, in case an interceptor sets the user. Here none has, so that is no change.
-      this.onKeyChanged();
-    }
+    const isSameKey = key?.digest === earlyKey?.digest;
+    // Release 0.1 compared the payload as the interceptors left it, so a conflict is tried again with that.
+    const isDecided =
+      early !== undefined && early !== 'deferred' && early !== CLAIM_FAILURES.conflict;
+    if (isSameKey && isDecided) return early;
+    // A shared key is always deferred, in case an interceptor sets the user. If none has, nothing has changed.
+    const isStillShared = !earlyKey && key?.isShared;
+    if (early !== undefined && !isSameKey && !isStillShared) this.onKeyChanged();
     return andThen(this.claim(key), (decision) => {
       if (key || decision !== 'run') return decision;
       // With no key, only the call id can tell a resend. If its first attempt died, nothing can recover it.

@@ -3,7 +3,7 @@ import type { MaybePromise } from '../../../core/index.js';
 import { type AnswerFrame, FrameType } from '../../../protocol/index.js';
 import { WireError } from '../../errors/wire-error.js';
 import type { Thrown } from '../../pipeline/invocation.js';
-import { CLAIM_FAILURES, type Decision } from '../claim-failures.js';
+import { CALL_IS_OVER, type Decision } from '../claim-failures.js';
 import type { CallKey } from '../keys/call-key.js';
 import { fingerprintOf } from '../keys/fingerprint.js';
 import type { Settlement } from '../lease.js';
@@ -17,7 +17,7 @@ import { KeyedRun } from './keyed-run.js';
 interface Ending {
   /** `torn-down` if the call was cancelled, and they were unsubscribed from. */
   readonly kind: 'result' | 'error' | 'torn-down';
-  /** What the caller was sent. Undefined for an event, and for an answer that is too large to keep. */
+  /** What the caller is being sent. Undefined for an event, and for an answer that is too large to keep. */
   readonly sent: AnswerFrame[] | undefined;
 }
 
@@ -92,6 +92,7 @@ export class StoreRun extends KeyedRun {
     const { invocation, chain, policy } = this;
     this.leases.drop();
     if (!key) return 'run';
+    // Release 0.1 took the fingerprint here, after guards and outer interceptors could change the payload.
     const mayDiffer = invocation.isGuarded || chain || policy.options.fingerprint;
     const legacyFingerprint = mayDiffer ? tryFingerprintOf(invocation.args[0]) : undefined;
     const decision = this.leases.claim(key, legacyFingerprint);
@@ -103,13 +104,14 @@ export class StoreRun extends KeyedRun {
     return decision;
   }
 
-  protected onEnter(): void {
+  protected beforeMethod(): void {
     // The call timed out in a queue and freed its key, so a repeat may be running by now.
-    if (this.stage === 'settled') throw new WireError(CLAIM_FAILURES.running);
+    if (this.stage === 'settled') throw new WireError(CALL_IS_OVER);
     // An interceptor is retrying, and what the earlier run said of its failure does not hold for this one.
     if (this.stage === 'entered') this.isReleaseRequested = false;
   }
 
+  /** Fails loudly if the method has run and `beforeMethod` was not called, as a later Nest might cause. */
   protected override enter(): Promise<unknown> {
     return super.enter().then((result) => {
       if (this.stage !== 'confirmed') return result;
@@ -133,7 +135,11 @@ export class StoreRun extends KeyedRun {
   private settle(ending: Ending): MaybePromise<unknown> {
     if (this.ending || !this.leases.areOpen) return undefined;
     this.ending = ending;
-    if (this.isWorkGoingOn()) return this.holdPermitFor(this.settleLate(ending));
+    if (this.isWorkGoingOn()) {
+      this.holdPermitFor(this.settleLate(ending));
+      // The caller is sent its timeout now. Only duplicates wait for the work.
+      return undefined;
+    }
     const facts = this.factsAtAnswer(ending);
     this.markSettled();
     const fate = fateOf(facts);
@@ -143,11 +149,13 @@ export class StoreRun extends KeyedRun {
   private async settleLate(ending: Ending): Promise<unknown> {
     await this.pendingClaim;
     await this.finishGivenUpWork();
-    const run = this.chain?.givenUpRun;
-    const facts = this.factsOfLateRun(run);
+    const givenUp = this.chain?.givenUpRun;
+    const facts = this.factsOfLateRun(givenUp);
     this.markSettled();
     const fate = fateOf(facts);
-    return this.write(fate === 'store' ? await this.lateAnswerOf(run!, ending) : fate, facts);
+    if (fate !== 'store') return this.write(fate, facts);
+    // With no run that was given up, the work would count as cut off, and its key would not be stored.
+    return this.write(await this.lateAnswerOf(givenUp!, ending), facts);
   }
 
   private isWorkGoingOn(): boolean {

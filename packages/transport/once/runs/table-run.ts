@@ -56,7 +56,7 @@ export class TableRun extends KeyedRun {
 
   protected onKeyChanged(): void {}
 
-  protected onEnter(): void {
+  protected beforeMethod(): void {
     this.row.onMethodEntered();
   }
 
