@@ -69,6 +69,11 @@ export interface WireAuthOptions extends IssuerOptions {
   jwksCacheMs?: Numeric;
   /** The least time between fetches that an unknown key id causes. Default: 10 s. */
   jwksCooldownMs?: Numeric;
+  /**
+   * For this long past `jwksCacheMs`, known keys go on verifying while the key server is down, with a
+   * warning. A key that is withdrawn during the outage works until the server is back. Default: 0.
+   */
+  jwksStaleMs?: Numeric;
   /** Lets `TokenService` issue tokens. Only the sign-in service should have it. */
   privateKey?: KeyInput;
   /** The `kid` of issued tokens. */
@@ -104,6 +109,7 @@ const SCHEMA = {
   issuers: optional(readIssuers, []),
   jwksCacheMs: optional(duration(1), 10 * MINUTE_MS),
   jwksCooldownMs: optional(duration(0), 10_000),
+  jwksStaleMs: optional(duration(0), 0),
   privateKey: optional(readPrivateKey),
   keyId: optional(text(255)),
   clockToleranceMs: optional(duration(0, 60 * MINUTE_MS), 0),

@@ -1,17 +1,18 @@
 import { quote } from '../../transport/index.js';
-import { FETCH_TIMEOUT_MS, type Fetch } from './bounded-fetch.js';
+import { fetchDocument } from './fetch-document.js';
 
 /** Finds an issuer's key set by OpenID Connect discovery. */
-export async function discoverKeySet(issuer: string, fetchDocument: Fetch): Promise<URL> {
+export async function discoverKeySet(issuer: string): Promise<URL> {
   const url = `${issuer.replace(/\/$/, '')}/.well-known/openid-configuration`;
-  const response = await fetchDocument(url, {
-    redirect: 'manual',
-    signal: AbortSignal.timeout(FETCH_TIMEOUT_MS),
-  });
-  const document = ((await response.json().catch(() => null)) ?? {}) as Record<string, unknown>;
+  const document = await fetchDocument(url, 'the discovery document', '*/*');
+  if (typeof document.issuer !== 'string') {
+    throw new Error(
+      'the server of the discovery document answered 200 with JSON that names no issuer.',
+    );
+  }
   if (document.issuer !== issuer) {
     throw new Error(
-      `the discovery document is for the issuer ${quote(String(document.issuer))}. The option "issuer" must equal that exactly.`,
+      `the discovery document is for the issuer ${quote(document.issuer)}. The option "issuer" must equal that exactly.`,
     );
   }
   const location = String(document.jwks_uri);

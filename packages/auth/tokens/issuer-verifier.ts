@@ -4,7 +4,8 @@ import type { WireUser } from '../../transport/index.js';
 import type { AuthConfig } from '../auth-options.js';
 import type { IssuerConfig } from '../issuer-options.js';
 import { type Jose, loadJose } from '../keys/jose.js';
-import { type KeySource, openKeySource } from '../keys/key-source.js';
+import type { KeySource } from '../keys/key-source.js';
+import { openKeySource } from '../keys/open-key-source.js';
 import type { Outages } from '../outages.js';
 import { Refusal } from '../refusal.js';
 import { JwtStrategy } from './jwt.strategy.js';
@@ -31,7 +32,7 @@ export class IssuerVerifier {
     config: AuthConfig,
     outages: Outages,
   ): Promise<IssuerVerifier> {
-    const keys = await openKeySource(issuer, config);
+    const keys = await openKeySource(issuer, config, outages);
     const hasEdDsa = issuer.algorithms.some((algorithm) => algorithm.startsWith('Ed'));
     const jose = hasEdDsa ? await loadJose('EdDSA') : undefined;
     return new IssuerVerifier(issuer, keys, config.clockToleranceMs, outages, jose);

@@ -1,0 +1,71 @@
+import { KeyObject } from 'node:crypto';
+import type { JSONWebKeySet, JWSHeaderParameters } from 'jose' with { 'resolution-mode': 'import' };
+import type { IssuerConfig } from '../issuer-options.js';
+import { discoverKeySet } from './discovery.js';
+import { fetchDocument } from './fetch-document.js';
+import type { Jose } from './jose.js';
+import { algorithmsFor } from './key-material.js';
+
+/** A token with no `kid` is tried against this many keys at most. */
+const MAX_CANDIDATES = 10;
+const KEY_SET_TYPES = 'application/json, application/jwk-set+json';
+
+/** Gives the keys of one key set that may have signed a token with this header. */
+export type KeyFinder = (header: JWSHeaderParameters) => Promise<KeyObject[]>;
+type JoseKeySet = ReturnType<Jose['createLocalJWKSet']>;
+
+/** Reads an issuer's JSON Web Key Set, at a given address or at the one that discovery finds. */
+export class KeyServer {
+  /** For the log. It leaves out the query of a `jwksUri`, which may hold an API key. */
+  readonly name: string;
+  private url: URL | undefined;
+
+  constructor(
+    private readonly jose: Jose,
+    { issuer, jwksUri }: IssuerConfig,
+  ) {
+    this.url = jwksUri;
+    this.name = issuer ?? jwksUri!.origin + jwksUri!.pathname;
+  }
+
+  /** Rejects unless the server gives a key set. An empty one counts, and withdraws every key. */
+  async read(): Promise<KeyFinder> {
+    // With no `jwksUri` there is always an `issuer`, and so that is the name.
+    this.url ??= await discoverKeySet(this.name);
+    const document = await fetchDocument(this.url.href, 'the key set', KEY_SET_TYPES);
+    try {
+      const keySet = this.jose.createLocalJWKSet(document as unknown as JSONWebKeySet);
+      return (header) => findKeys(keySet, header);
+    } catch (cause) {
+      throw new Error('the server of the key set answered 200 with JSON that is not a key set.', {
+        cause,
+      });
+    }
+  }
+}
+
+async function findKeys(keySet: JoseKeySet, header: JWSHeaderParameters): Promise<KeyObject[]> {
+  try {
+    return [usable(KeyObject.from(await keySet(header)))];
+  } catch (error) {
+    const { code } = error as NodeJS.ErrnoException;
+    if (code === 'ERR_JWKS_NO_MATCHING_KEY' || code === 'ERR_JOSE_NOT_SUPPORTED') return [];
+    if (code !== 'ERR_JWKS_MULTIPLE_MATCHING_KEYS') throw error;
+    const keys: KeyObject[] = [];
+    // jose's error is iterable, over the keys that fit.
+    for await (const key of error as AsyncIterable<Parameters<typeof KeyObject.from>[0]>) {
+      keys.push(usable(KeyObject.from(key)));
+      if (keys.length === MAX_CANDIDATES) break;
+    }
+    return keys;
+  }
+}
+
+function usable(key: KeyObject): KeyObject {
+  try {
+    algorithmsFor(key);
+    return key;
+  } catch (cause) {
+    throw new Error(`a key in the key set ${(cause as Error).message}.`, { cause });
+  }
+}
