@@ -45,7 +45,10 @@ export interface IssuerOptions {
   audience?: string | readonly string[];
   /** Sees each valid token once, and refuses it with 401 unless it gives `true`. */
   accept?: (claims: Claims, header: Claims) => boolean | Promise<boolean>;
-  /** Adapts other claim shapes. What it returns is laid over the claims. */
+  /**
+   * Adapts other claim shapes. Each field that it returns overrides that claim, an entity's getters
+   * included, and the other claims stand. Your own objects in it are shared, and not frozen.
+   */
   mapUser?: (claims: Claims) => {
     sub?: unknown;
     roles?: unknown;

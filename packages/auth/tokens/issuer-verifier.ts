@@ -10,7 +10,7 @@ import type { Outages } from '../outages.js';
 import { Refusal } from '../refusal.js';
 import { JwtStrategy } from './jwt.strategy.js';
 import { requireAccessToken } from './token-rules.js';
-import { type Claims, toUser } from './user.js';
+import { type Claims, objectsIn, readMapped, toUser } from './user.js';
 
 /** Checks the tokens of one issuer, with that issuer's keys alone. */
 export class IssuerVerifier {
@@ -56,11 +56,14 @@ export class IssuerVerifier {
     if (!claims) throw Refusal.invalid('no known key has signed it');
     requireAccessToken(claims, header, audience);
     const verified = claims;
+    const parsed = objectsIn(claims);
     if (accept && (await callOption('accept', () => accept(verified, header))) !== true) {
       throw Refusal.invalid('"accept" did not give true');
     }
-    const mapped = mapUser && (await callOption('mapUser', () => mapUser(verified)));
-    return { claims, user: toUser(claims, mapped, isListed ? issuer : undefined) };
+    const mapped =
+      mapUser &&
+      (await callOption('mapUser', async () => readMapped(await mapUser(verified), verified)));
+    return { claims, user: toUser(claims, parsed, mapped, isListed ? issuer : undefined) };
   }
 
   private async checkWithKeys(token: string, header: Claims): Promise<Claims | undefined> {
