@@ -4,12 +4,13 @@ import type { WireUser } from '../../transport/index.js';
 import type { AuthConfig } from '../auth-options.js';
 import type { IssuerConfig } from '../issuer-options.js';
 import { type Jose, loadJose } from '../keys/jose.js';
-import { type KeySource, openKeySource } from '../keys/key-source.js';
+import type { KeySource } from '../keys/key-source.js';
+import { openKeySource } from '../keys/open-key-source.js';
 import type { Outages } from '../outages.js';
 import { Refusal } from '../refusal.js';
 import { JwtStrategy } from './jwt.strategy.js';
 import { requireAccessToken } from './token-rules.js';
-import { type Claims, toUser } from './user.js';
+import { type Claims, objectsIn, readMapped, toUser } from './user.js';
 
 /** Checks the tokens of one issuer, with that issuer's keys alone. */
 export class IssuerVerifier {
@@ -31,7 +32,7 @@ export class IssuerVerifier {
     config: AuthConfig,
     outages: Outages,
   ): Promise<IssuerVerifier> {
-    const keys = await openKeySource(issuer, config);
+    const keys = await openKeySource(issuer, config, outages);
     const hasEdDsa = issuer.algorithms.some((algorithm) => algorithm.startsWith('Ed'));
     const jose = hasEdDsa ? await loadJose('EdDSA') : undefined;
     return new IssuerVerifier(issuer, keys, config.clockToleranceMs, outages, jose);
@@ -55,11 +56,14 @@ export class IssuerVerifier {
     if (!claims) throw Refusal.invalid('no known key has signed it');
     requireAccessToken(claims, header, audience);
     const verified = claims;
+    const parsed = objectsIn(claims);
     if (accept && (await callOption('accept', () => accept(verified, header))) !== true) {
       throw Refusal.invalid('"accept" did not give true');
     }
-    const mapped = mapUser && (await callOption('mapUser', () => mapUser(verified)));
-    return { claims, user: toUser(claims, mapped, isListed ? issuer : undefined) };
+    const mapped =
+      mapUser &&
+      (await callOption('mapUser', async () => readMapped(await mapUser(verified), verified)));
+    return { claims, user: toUser(claims, parsed, mapped, isListed ? issuer : undefined) };
   }
 
   private async checkWithKeys(token: string, header: Claims): Promise<Claims | undefined> {
