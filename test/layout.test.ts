@@ -26,7 +26,10 @@ it("only transport/nest imports Nest's internal files, or patches Nest", () => {
   const reaching = sources.filter((path) =>
     /from '@nestjs\/[\w-]+\/|\/patch\.js'/.test(readFileSync(path, 'utf8')),
   );
-  expect([...new Set(reaching.map((path) => dirname(path)))]).toEqual(['packages/transport/nest']);
+  expect([...new Set(reaching.map((path) => dirname(path)))].toSorted()).toEqual([
+    'packages/transport/nest',
+    'packages/transport/nest/entrances',
+  ]);
 });
 
 it.each([

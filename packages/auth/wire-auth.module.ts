@@ -11,6 +11,8 @@ import {
   ACCESS_CONTROL,
   ambientCall,
   checkHook,
+  enterHttpRequests,
+  enterSocketMessages,
   GraphqlModule,
   warnOfLostPatches,
 } from '../transport/index.js';
@@ -21,7 +23,7 @@ import {
   resolveAuthOptions,
   type WireAuthOptions,
 } from './auth-options.js';
-import { trackHandlers, trackHttpRequests } from './contexts/forwarding.js';
+import { serveMessage, trackHandlers, trackHttpRequests } from './contexts/forwarding.js';
 import { expireSocketsOf, watchConnections } from './contexts/gateway-sockets.js';
 import { loadWsException } from './contexts/ws-exception.js';
 import { guardSchema, type Schema } from './graphql/guard-schema.js';
@@ -85,6 +87,11 @@ export class WireAuthModule {
     this.resolverGuards = GraphqlModule.allOf(modules).map(
       (each) => new ResolverGuard(each, guard),
     );
+    // The async context is also what keeps the users of one socket's messages apart.
+    if (classesOf(modules).some(servesSockets) || this.resolverGuards.length > 0)
+      ambientCall.isWanted = true;
+    // This comes before `app.use` in main.ts. A testing module gets its adapter later.
+    if (http.httpAdapter) enterHttpRequests(http.httpAdapter);
   }
 
   /** Checks the options at once, and throws a `TypeError` that names the one at fault. */
@@ -112,6 +119,8 @@ export class WireAuthModule {
 
   /** @internal */
   configure(): void {
+    this.enterSockets();
+    enterHttpRequests(this.http.httpAdapter);
     // Nest applies a global prefix and versions to a module's middleware, which would then miss
     // some routes. The adapter's own middleware sees every request.
     this.http.httpAdapter.use(trackHttpRequests(() => this.guard.authenticator?.config.tokenFrom));
@@ -119,6 +128,7 @@ export class WireAuthModule {
 
   /** @internal */
   async onModuleInit(): Promise<void> {
+    this.enterSockets();
     requireGuardInPlace(this.guard, this.modules, this.app);
     refuseUnguardable(this.modules);
     const needsHook = ambientCall.forwardsTokens || classesOf(this.modules).some(servesSockets);
@@ -158,6 +168,15 @@ export class WireAuthModule {
       );
       if (warning) logger.warn(warning);
     }
+  }
+
+  /** Nest chooses the adapter just before `configure`, which it does not call in an app without HTTP. */
+  private enterSockets(): void {
+    const adapter = this.app.getIoAdapter() as object | null;
+    if (!adapter) return;
+    enterSocketMessages(adapter, (socket, handle) =>
+      serveMessage(socket, this.guard.authenticator!, handle),
+    );
   }
 }
 

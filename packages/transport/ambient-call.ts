@@ -1,5 +1,12 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
-import { Observable } from 'rxjs';
+import {
+  isObservable,
+  Observable,
+  observeOn,
+  type SchedulerLike,
+  subscribeOn,
+  Subscription,
+} from 'rxjs';
 import { processWide } from '../core/index.js';
 
 /** The request that the running code is serving, which outgoing calls inherit from. */
@@ -11,13 +18,15 @@ export interface AmbientCall {
   /** On the `now()` clock; `Infinity` for none. */
   readonly deadlineAt: number;
   readonly authorization: string | undefined;
+  /** Set if the request may have a token, but nothing in the app can read it. */
+  readonly isTokenUnseen?: boolean;
   /** The request's own streamed input. If the handler passes that on, its timeout starts again as the upload moves. */
   readonly input?: { onProgress(): void };
   /** A call that inherited the deadline has failed at it. */
   onOutOfTime?(): void;
 }
 
-class AmbientCallStorage extends AsyncLocalStorage<AmbientCall> {
+class AmbientCallStorage extends AsyncLocalStorage<AmbientCall | undefined> {
   /**
    * Set when the process makes its first `WireClient`. Until then nothing could inherit, so requests
    * are not tracked: before Node 24, tracking slows down every promise in the process.
@@ -41,8 +50,8 @@ export function parentOf(value: unknown): AmbientCall | undefined {
   return holder[PARENT] ?? request[PARENT] ?? (request.raw as typeof holder)?.[PARENT];
 }
 
-/** Runs code on behalf of a request, whatever the present async context is. */
-export function runWithin<Result>(request: AmbientCall, run: () => Result): Result {
+/** Runs code on behalf of a request, or of none, whatever the present async context is. */
+export function runWithin<Result>(request: AmbientCall | undefined, run: () => Result): Result {
   return ambientCall.isWanted && ambientCall.getStore() !== request
     ? ambientCall.run(request, run)
     : run();
@@ -54,4 +63,20 @@ export function subscribeWithin<Value>(
 ): Observable<Value> {
   if (!ambientCall.isWanted) return values;
   return new Observable((subscriber) => runWithin(request, () => values.subscribe(subscriber)));
+}
+
+/**
+ * Has an Observable subscribed to on behalf of a request, and its values, error and end delivered so too.
+ * If Bob's stream fails because Ann has written to a shared `Subject`, his filter then still runs as Bob.
+ * Any other result is returned as it is.
+ */
+export function keepWithin<Result>(request: AmbientCall, result: Result): Result {
+  if (!isObservable(result)) return result;
+  // It runs each piece of work at once, so RxJS's operators change nothing but the async context.
+  const schedule = (work: (this: Subscription) => void): Subscription => {
+    runWithin(request, () => work.call(Subscription.EMPTY));
+    return Subscription.EMPTY;
+  };
+  const scheduler = { now: Date.now, schedule } as SchedulerLike;
+  return result.pipe(subscribeOn(scheduler), observeOn(scheduler)) as Result;
 }

@@ -15,6 +15,7 @@ import {
 } from 'nestwire';
 import { defer, firstValueFrom, isObservable, mergeAll } from 'rxjs';
 import { beforeEach, describe, expect, it, onTestFinished } from 'vitest';
+import { installPatches } from '../../packages/transport/nest/install-patches.js';
 import {
   nameOfPatch,
   PATCH_IDS,
@@ -50,6 +51,8 @@ const CALLS: Record<StaticPatchId, [args: unknown[], fields?: object]> = {
     },
   ],
   observableNotifier: [[{}]],
+  preRequestHooks: [[], { globalPreRequestHooks: [] }],
+  globalGuards: [[]],
   httpException: [[new Error()]],
   filterSelection: [[new Error(), host], { filters: [] }],
   httpErrors: [[new Error(), host], handled],
@@ -87,6 +90,7 @@ beforeEach(() => {
   if (isInstalled) return;
   isInstalled = true;
   wireServer();
+  installPatches('WireAuthModule');
   new WireClient();
   new WireExceptionFilter();
   new WireError({ message: 'Making one installs its patch.' });

@@ -4,6 +4,7 @@ import { Refusal } from '../refusal.js';
 import { watchExpiry } from '../tokens/expiry-watch.js';
 import type { VerifiedToken } from '../tokens/token-verifier.js';
 import type { GuardedRequest } from './guarded-request.js';
+import { setMessageUser } from './message-user.js';
 
 const CREDENTIAL = Symbol.for('nestwire.credential');
 
@@ -31,6 +32,7 @@ export class Credential {
   /** Until the token is fixed, middleware and the application's guards may still supply one. */
   #isFixed = false;
   #admitted: VerifiedToken | undefined;
+  /** The application's copy of the user, which it may add to without touching other requests. */
   #user: WireUser | undefined;
 
   private constructor(request: GuardedRequest, authenticator: Authenticator) {
@@ -58,15 +60,6 @@ export class Credential {
    */
   get latest(): string | undefined {
     return this.#request.read(this.#authenticator.config.tokenFrom);
-  }
-
-  get isChecked(): boolean {
-    return this.#verdict !== undefined;
-  }
-
-  /** The application's copy of the user, which it may add to without touching other requests. */
-  get user(): WireUser | undefined {
-    return this.#user;
   }
 
   belongsTo({ holder }: GuardedRequest, authenticator: Authenticator): boolean {
@@ -105,16 +98,24 @@ export class Credential {
     return verdict;
   }
 
+  /** The request has been refused, but a guard that is still to run may supply a better token. */
+  reopen(): void {
+    if (!this.#admitted) this.#isFixed = false;
+  }
+
   /** Called by each guard that lets the request in. Only the first call does anything. */
   admit(token: VerifiedToken): void {
     if (this.#admitted) return;
     this.#admitted = token;
+    this.#isFixed = true;
     const { holder, endAtExpiry } = this.#request;
     // The root module's own `APP_GUARD`s ran after `identify` set the user. If one has added to
     // the user, such as a tenant, that is kept. If one has put another user there, the token's is
     // put back.
-    if (holder.user?.sub === token.user.sub) this.#user = holder.user;
-    else holder.user = this.#user;
+    if (holder.user?.sub !== token.user.sub) {
+      if (holder.user) this.#authenticator.warnOfReplacedUser();
+      holder.user = this.#user;
+    }
     if (this.#authenticator.config.endStreamsAtExpiry) endAtExpiry?.((end) => this.watch(end));
   }
 
@@ -129,13 +130,23 @@ export class Credential {
   }
 
   #settle(verdict: Verdict): void {
-    const { holder, isHolderShared } = this.#request;
     this.#verdict = verdict;
     const user = 'user' in verdict ? { ...verdict.user } : undefined;
-    // A refused token clears a user that an earlier token, or an earlier message on the socket,
-    // has set. One that the application's own middleware has set is left alone.
-    if (user || this.#user || isHolderShared) holder.user = user;
+    const replaced = this.#replaceUser(user);
+    if (replaced && replaced !== this.#user) this.#authenticator.warnOfReplacedUser();
     this.#user = user;
+  }
+
+  /** Returns the user that was there before. */
+  #replaceUser(user: WireUser | undefined): WireUser | undefined {
+    const { holder, scope, isHolderShared } = this.#request;
+    // A refused token clears a user that an earlier message on the socket, or an earlier token, has
+    // set. One that the application's own middleware has set on a request is left alone.
+    if (isHolderShared) return setMessageUser(holder, scope, user);
+    if (!user && !this.#user) return undefined;
+    const replaced = holder.user;
+    holder.user = user;
+    return replaced;
   }
 
   /**

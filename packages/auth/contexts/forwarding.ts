@@ -5,16 +5,16 @@ import {
   type AmbientCall,
   ambientCall,
   hookInterceptors,
-  type Interceptors,
-  type Method,
-  PARENT,
+  keepWithin,
   parentOf,
   processWide,
+  runHandlerFor,
   runWithin,
-  subscribeWithin,
 } from '../../transport/index.js';
-import { type Credential, credentialIn } from './credential.js';
-import { type GuardedRequest, requestOf } from './guarded-request.js';
+import type { Authenticator } from '../guard/authenticator.js';
+import { Credential, credentialIn } from './credential.js';
+import { ofSocket, type UserHolder } from './guarded-request.js';
+import { messageOn, readQuietly, ServedMessage, setParent } from './served-message.js';
 import { graphqlInfoOf, type TokenFrom, tokenOfRequest } from './token-sources.js';
 
 /**
@@ -24,7 +24,7 @@ export const servedFields = processWide('served-fields', () => new WeakMap<objec
 
 /**
  * Middleware that runs the rest of an HTTP request in an async context of its own, where the calls
- * that it makes find its token. It does nothing in a process that has no client.
+ * that it makes find its token. It does nothing until something in the process needs that context.
  */
 export function trackHttpRequests(
   tokenFrom: () => TokenFrom | undefined,
@@ -51,130 +51,43 @@ export function trackHttpRequests(
   };
 }
 
-/**
- * The ambient call of a socket's message, a resolver or a subscription. A token is forwarded only
- * while its request lasts. An HTTP response shows when it has ended, but these have nothing that
- * does, so whoever runs one must call `end`.
- */
-export class ServedMessage implements AmbientCall {
-  readonly deadlineAt: number = Infinity;
-  isFinished = false;
-  readonly #request: GuardedRequest;
-  readonly #credential: Credential;
-
-  constructor(request: GuardedRequest, credential: Credential) {
-    this.#request = request;
-    this.#credential = credential;
-    const { socket } = request;
-    if (!socket || Object.hasOwn(socket.handle, PARENT)) return;
-    // The application may pass a socket, or a GraphQL context, as a call's `parent`. The call then
-    // forwards the token that the connection has by then, for as long as that is open.
-    setParent(socket.handle, {
-      deadlineAt: Infinity,
-      isAbandoned: false,
-      get authorization(): string | undefined {
-        return readQuietly(() => credential.latest);
-      },
-      get isFinished(): boolean {
-        return socket.isClosed();
-      },
-    });
-  }
-
-  get authorization(): string | undefined {
-    return readQuietly(() => this.#credential.authorization);
-  }
-
-  get isAbandoned(): boolean {
-    return this.#request.socket?.isClosed() === true;
-  }
-
-  readonly end = (): void => {
-    this.isFinished = true;
-  };
-}
-
-/**
- * Runs each route, resolver and socket handler in the async context of its own request, so that its
- * calls forward the right token. Middleware is not enough, since a socket's messages pass through
- * none.
- */
-export function trackHandlers(): void {
-  hookInterceptors('other', (type, args, given, interceptors) => {
-    // An interceptor that queues requests starts Bob's method when Ann's has finished, and so in
-    // Ann's async context. A route that has interceptors is therefore put back in its own.
-    if (type === 'http') return interceptors && runFor(parentOf(args[0]), given, interceptors);
-    const request = requestOf(type, args);
-    const credential = request && credentialIn(request.scope);
-    if (!credential) return undefined;
-    const method = request.isHolderShared ? withUser(request, credential, given) : given;
-    if (type === 'graphql')
-      return runFor(servedFields.get(graphqlInfoOf(args)!), method, interceptors);
-    return runMessage(new ServedMessage(request, credential), method, interceptors);
-  });
-}
-
-function runFor(
-  served: AmbientCall | undefined,
-  method: Method,
-  interceptors: Interceptors | undefined,
+/** Runs all that Nest does for a socket's message, from its guards to its filters, on that message's behalf. */
+export async function serveMessage(
+  socket: object,
+  authenticator: Authenticator,
+  handle: () => unknown,
 ): Promise<unknown> {
-  if (!served) return interceptors ? interceptors.run(method) : method();
-  const inner = async (): Promise<unknown> => {
-    const result = await runWithin(served, method);
-    return isObservable(result) ? subscribeWithin(served, result) : result;
-  };
-  return interceptors ? runWithin(served, () => interceptors.run(inner)) : inner();
-}
-
-async function runMessage(
-  message: ServedMessage,
-  method: Method,
-  interceptors: Interceptors | undefined,
-): Promise<unknown> {
+  const request = ofSocket(socket, {});
+  const message = new ServedMessage(request, Credential.of(request, authenticator), socket);
   let result: unknown;
   try {
-    result = await runFor(message, method, interceptors);
+    result = await runWithin(message, handle);
   } finally {
     if (!isObservable(result)) message.end();
   }
-  return isObservable(result)
-    ? subscribeWithin(message, result).pipe(finalize(message.end))
-    : result;
+  return isObservable(result) ? keepWithin(message, result).pipe(finalize(message.end)) : result;
 }
 
 /**
- * All of a socket's messages share `socket.user`. While Ann's message waits in an interceptor, the
- * socket may be given Bob's token, and his next message makes him the user. So Ann is put back for
- * the moment in which her method is called: Nest reads `@CurrentUser()` in that same tick.
+ * Each entrance starts a request in its own async context, and Nest's guards leave it there. From the
+ * interceptors on it can be lost again, so this has them, and the method, put back in it.
  */
-function withUser({ holder }: GuardedRequest, credential: Credential, method: Method): Method {
-  if (!credential.isChecked) return method;
-  return () => {
-    const latest = holder.user;
-    holder.user = credential.user;
-    try {
-      return method();
-    } finally {
-      holder.user = latest;
-    }
-  };
+export function trackHandlers(): void {
+  hookInterceptors('other', (type, args, method, interceptors) => {
+    const served = ambientCall.isWanted ? servedBy(type, args) : undefined;
+    return served && runHandlerFor(served, method, interceptors);
+  });
 }
 
-/**
- * On a public route, or in middleware, a call may ask for the token before a cookie parser has run,
- * and the application's `tokenFrom` may then throw. The call goes without a token, and does not
- * fail.
- */
-function readQuietly(read: () => string | undefined): string | undefined {
-  try {
-    return read();
-  } catch {
-    return undefined;
+function servedBy(type: string | undefined, args: unknown[]): AmbientCall | undefined {
+  switch (type) {
+    case 'http':
+      return parentOf(args[0]);
+    case 'ws':
+      return messageOn(args[0] as UserHolder);
+    case 'graphql':
+      return servedFields.get(graphqlInfoOf(args)!);
+    default:
+      return undefined;
   }
-}
-
-/** Not enumerable, so that logging the holder prints no token. */
-function setParent(holder: object, value: AmbientCall): void {
-  Object.defineProperty(holder, PARENT, { value, configurable: true });
 }

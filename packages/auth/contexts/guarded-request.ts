@@ -2,6 +2,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { ExecutionContext } from '@nestjs/common';
 import { callOf, type WireUser } from '../../transport/index.js';
 import type { Refusal } from '../refusal.js';
+import { messageOn } from './served-message.js';
 import {
   connectionOfOperation,
   type GatewaySocket,
@@ -47,11 +48,8 @@ export interface GuardedRequest {
   readonly outlastOutage?: (tryAgain: () => Promise<boolean>) => Promise<boolean>;
   /** Ends the answer, if it is a stream, when `watch` says so. */
   readonly endAtExpiry?: (watch: Watch) => void;
-  /**
-   * Set if the request came over a socket. `handle` is what the application may pass as a call's
-   * `parent`: the socket itself, or the GraphQL context.
-   */
-  readonly socket?: { readonly handle: object; isClosed(): boolean };
+  /** Set if the request is known to have come over a socket. */
+  readonly socket?: { isClosed(): boolean };
 }
 
 /** Express's response, or Fastify's reply. */
@@ -146,14 +144,18 @@ function cutOff(request: IncomingMessage, response: ServerResponse, message: str
   setImmediate(() => response.destroy());
 }
 
-/** `args` is Nest's array of the handler's arguments, the one thing that belongs to a single message. */
+/** If a test calls a guard by hand, no message is being served, and only `args` belongs to this one alone. */
 function ofMessage(args: unknown[]): GuardedRequest {
-  const socket = args[0] as GatewaySocket & UserHolder;
+  const socket = args[0] as UserHolder;
+  return messageOn(socket)?.request ?? ofSocket(socket, args);
+}
+
+export function ofSocket(socket: GatewaySocket & UserHolder, scope: object): GuardedRequest {
   return {
     holder: socket,
     isHolderShared: true,
-    scope: args,
-    socket: { handle: socket, isClosed: () => isSocketClosed(socket) },
+    scope,
+    socket: { isClosed: () => isSocketClosed(socket) },
     read: (tokenFrom) => tokenOfSocket(socket, tokenFrom),
     refuse: ({ statusCode, message }) => wsException(statusCode, message),
   };
@@ -182,7 +184,7 @@ export function ofOperation(args: unknown[]): GuardedRequest {
     // A socket's operations may share one context, but graphql-js makes the object of variables
     // anew for each operation, and for each event of a subscription.
     scope: isHolderShared ? (graphqlInfoOf(args)?.variableValues ?? args) : rawOf(request!),
-    socket: connection && { handle: context, isClosed: () => connection.isClosed() },
+    socket: connection && { isClosed: () => connection.isClosed() },
     read: (tokenFrom) => tokenOfOperation(context, tokenFrom),
     refuse({ exception, statusCode }) {
       // graphql-js copies an error's `extensions` into the response, whichever server runs it.

@@ -1,13 +1,9 @@
-import {
-  ambientCall,
-  isThenable,
-  parentOf,
-  type Resolver,
-  runWithin,
-} from '../../transport/index.js';
+import { isThenable, parentOf, type Resolver, runWithin } from '../../transport/index.js';
 import { Credential } from '../contexts/credential.js';
-import { servedFields, ServedMessage } from '../contexts/forwarding.js';
+import { servedFields } from '../contexts/forwarding.js';
 import { ofOperation } from '../contexts/guarded-request.js';
+import { ServedMessage, setParent } from '../contexts/served-message.js';
+import { graphqlContextOf } from '../contexts/token-sources.js';
 import type { Authenticator } from '../guard/authenticator.js';
 import type { ResolverGuard } from './resolver-guard.js';
 import { resolveEvent, subscribeFor } from './subscription.js';
@@ -70,11 +66,13 @@ export function guardSchema(schema: Schema, resolvers: ResolverGuard): void {
  */
 function resolveFor(authenticator: Authenticator, resolver: Resolver): Resolver {
   return (...args) => {
-    if (!ambientCall.isWanted) return resolver(...args);
     const request = ofOperation(args);
     const credential = Credential.of(request, authenticator);
     const http = request.isHolderShared ? undefined : parentOf(request.holder);
-    const served = http ?? new ServedMessage(request, credential);
+    const context = graphqlContextOf(args);
+    // The application's own context may have the request under another name than `req`.
+    if (http && parentOf(context) !== http) setParent(context, http);
+    const served = http ?? new ServedMessage(request, credential, context);
     servedFields.set(args[3] as object, served);
     const run = (): unknown => runWithin(served, () => resolver(...args));
     return served instanceof ServedMessage ? runThen(run, served.end) : run();

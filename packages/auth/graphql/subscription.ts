@@ -1,8 +1,10 @@
 import { BadRequestException } from '@nestjs/common';
 import { isAsyncIterable, type Resolver, runWithin } from '../../transport/index.js';
 import { Credential } from '../contexts/credential.js';
-import { servedFields, ServedMessage } from '../contexts/forwarding.js';
+import { servedFields } from '../contexts/forwarding.js';
 import { ofOperation } from '../contexts/guarded-request.js';
+import { ServedMessage } from '../contexts/served-message.js';
+import { graphqlContextOf } from '../contexts/token-sources.js';
 import type { Authenticator } from '../guard/authenticator.js';
 
 type Step = IteratorResult<unknown>;
@@ -25,7 +27,7 @@ export function subscribeFor(authenticator: Authenticator, subscribe: Resolver):
   return async (...args) => {
     const request = ofOperation(args);
     const credential = Credential.of(request, authenticator);
-    const served = new ServedMessage(request, credential);
+    const served = new ServedMessage(request, credential, graphqlContextOf(args));
     servedFields.set(args[3] as object, served);
     let source: unknown;
     try {

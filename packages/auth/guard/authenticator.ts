@@ -12,6 +12,9 @@ import { TokenVerifier, type VerifiedToken } from '../tokens/token-verifier.js';
  */
 export const AUTHENTICATOR = Symbol.for('nestwire.authenticator');
 
+const REPLACED_USER =
+  "The app's own code had set request.user (or the user of a socket or a context), and WireAuthModule has replaced it with the token's user. To keep yours, set it in a guard that runs after the token has been accepted: one in @UseGuards, after JwtGuard if you name that, or one in useGlobalGuards. Or give the option mapUser.";
+
 /**
  * Turns an `authorization` header into a user, in three steps: it verifies the token, checks that
  * its session is live, and adds the permissions of its roles. The last two apply only with the
@@ -25,6 +28,7 @@ export class Authenticator {
   /** Gives what a testing module has put in the place of `JwtGuard`. */
   findStandIn: () => CanActivate | undefined = () => undefined;
   private found: { readonly standIn: CanActivate | undefined } | undefined;
+  private hasWarnedOfUser = false;
   private readonly logger = new Logger('WireAuth');
   private readonly debugLog = new ThrottledLog<'token'>({
     warn: (line) => this.logger.debug(line),
@@ -60,6 +64,11 @@ export class Authenticator {
       });
     }
     return token;
+  }
+
+  warnOfReplacedUser(): void {
+    if (!this.hasWarnedOfUser) this.logger.warn(REPLACED_USER);
+    this.hasWarnedOfUser = true;
   }
 
   /** Fails with a `Refusal` if the token needs a session, and has no live one. */

@@ -7,13 +7,14 @@ import {
   UseGuards,
 } from '@nestjs/common';
 import type { ModulesContainer } from '@nestjs/core';
-import { prependGuard } from '../../transport/index.js';
+import { prependGuard, WITH_LATER_GUARDS } from '../../transport/index.js';
 import { Credential } from '../contexts/credential.js';
 import { guardedRequestOf } from '../contexts/guarded-request.js';
 import { accessOf } from './access-rules.js';
 import { classesOf, escapesGlobalGuards } from './app-classes.js';
 import type { Authenticator } from './authenticator.js';
 import { JwtGuard, namesJwtGuard } from './jwt.guard.js';
+import { refuseAfter } from './late-refusal.js';
 
 export const NOT_CONFIGURED =
   'WireAuthModule: its options were never made, so no token can be checked. The factory of forRootAsync must not inject anything that is request-scoped, or that depends on such a thing. Inject ModuleRef instead, and resolve the service where it is used.';
@@ -21,7 +22,7 @@ export const NOT_CONFIGURED =
 type Decision = ReturnType<CanActivate['canActivate']>;
 
 /**
- * An application's global guard. It runs in two steps, around the root module's own `APP_GUARD`s:
+ * An application's global guard. It runs in two steps, around the app's own global guards:
  * `first` sets the user, and `canActivate` refuses. So for a request with a bad token, `first` sets
  * no user, the app's throttler counts the request, and only then is it answered with 401.
  *
@@ -42,11 +43,10 @@ export class GlobalGuard implements CanActivate {
     canActivate: (execution) => {
       const { authenticator } = this;
       if (!authenticator) return true;
-      const request = guardedRequestOf(execution);
-      const credential = request && Credential.of(request, authenticator);
       if (!this.covers(execution.getClass(), execution.getHandler())) return true;
       if (authenticator.standIn) return this.guard!.canActivate(execution);
-      const verdict = credential?.identify();
+      const request = guardedRequestOf(execution);
+      const verdict = request && Credential.of(request, authenticator).identify();
       return verdict instanceof Promise ? verdict.then(() => true) : true;
     },
   };
@@ -66,11 +66,11 @@ export class GlobalGuard implements CanActivate {
 
   canActivate(execution: ExecutionContext): Decision {
     if (!this.authenticator) throw new Error(NOT_CONFIGURED);
-    // A public handler's calls forward the socket's token, which they find through the message's
-    // `Credential`. `first` makes that, but Nest 11 runs no global guard on a gateway.
-    const message = execution.getType() === 'ws' && guardedRequestOf(execution);
-    if (message) Credential.of(message, this.authenticator);
     return this.authenticator.config.global ? this.guard!.canActivate(execution) : true;
+  }
+
+  [WITH_LATER_GUARDS](later: CanActivate[]): CanActivate[] {
+    return refuseAfter(this, later);
   }
 
   /** Does the whole check, for a resolver on which Nest runs no guard. */

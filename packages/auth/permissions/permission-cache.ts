@@ -1,5 +1,5 @@
 import { Inject, Injectable } from '@nestjs/common';
-import { now } from '../../transport/index.js';
+import { now, runWithin } from '../../transport/index.js';
 import { AUTH_CONFIG, type AuthConfig, type PermissionVersion } from '../auth-options.js';
 
 const MAX_ROLES = 10_000;
@@ -80,7 +80,8 @@ export class PermissionCache {
 
 /**
  * All requests for one role wait for the same look-up. If the database never answered it, they
- * would all hang, so it fails after a time limit, and the next request starts another.
+ * would all hang, so it fails after a time limit, and the next request starts another. It belongs to
+ * none of them, so a call that it makes gets neither the first caller's deadline nor that one's token.
  */
 function withinTimeLimit<T>(operation: () => Promise<T>): Promise<T> {
   return new Promise((resolve, reject) => {
@@ -89,7 +90,7 @@ function withinTimeLimit<T>(operation: () => Promise<T>): Promise<T> {
       RESOLVE_TIMEOUT_MS,
     ).unref();
     void Promise.resolve()
-      .then(operation)
+      .then(() => runWithin(undefined, operation))
       .then(resolve, reject)
       .finally(() => clearTimeout(timer));
   });

@@ -1,7 +1,8 @@
 import type { ClientChannel } from '../../core/index.js';
 import type { WireError } from '../errors/wire-error.js';
 import type { ClientConfig } from './client-options.js';
-import type { HeadEncoder } from './head-encoder.js';
+import type { HeadEncoder } from './headers/head-encoder.js';
+import type { TokenForwarding } from './headers/token-forwarding.js';
 
 export interface Packet {
   pattern: unknown;
@@ -20,6 +21,7 @@ export interface CallObserver {
 export interface CallSite {
   readonly config: ClientConfig;
   readonly heads: HeadEncoder;
+  readonly forwarding: TokenForwarding;
   getChannel(): ClientChannel;
   /** Lets the dispatch hook see and change the packet. Returns what the hook does. */
   onDispatch(packet: Packet): unknown;

@@ -84,6 +84,8 @@ export interface CallOptions {
   input?: AsyncIterable<unknown>;
   /** `false` frees the call from the deadline of the request being served, as a refund needs. Default: true. */
   inheritDeadline?: boolean;
+  /** `false` sends this call without the token that the client would forward. Default: the client's option. */
+  forwardAuthorization?: boolean;
   /**
    * The request that the call is made for, whose token and deadline it gets: a `WireContext`, or in a
    * gateway the HTTP request, the GraphQL context or the socket. Default: the request being served.
@@ -125,6 +127,7 @@ const CALL_SCHEMA = {
   retries: optional(readRetries),
   input: optional(readInput),
   inheritDeadline: optional(flag),
+  forwardAuthorization: optional(flag),
   parent: optional(readParent),
   signal: optional(implementing<AbortSignal>('AbortSignal', 'addEventListener')),
   hashKey: optional(readHashKey),

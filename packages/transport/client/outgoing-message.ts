@@ -32,11 +32,6 @@ import {
 } from './client-options.js';
 
 const NO_OPTIONS: CallConfig = {};
-/**
- * Only a bearer token is forwarded. Any other kind of credential, such as `Basic`, may hold a
- * password.
- */
-const BEARER = /^\s*bearer +\S/i;
 /** Saves Node from watching each call for garbage collection. */
 const RESOURCE_OPTIONS = { requireManualDestroy: true };
 
@@ -176,12 +171,7 @@ export abstract class OutgoingMessage extends AsyncResource implements EncodedCa
 
     const parent = options.parent ?? madeBy;
     const served = parent?.isFinished === false ? parent : undefined;
-    // Once its caller has gone, a request's token is only for the calls that undo its work.
-    const hasToken =
-      site.config.forwardAuthorization &&
-      (!served?.isAbandoned || options.inheritDeadline === false);
-    const credential = hasToken ? served?.authorization : undefined;
-    const authorization = credential && BEARER.test(credential) ? credential : undefined;
+    const authorization = site.forwarding.tokenFor(served, options);
     const { config } = site;
     this.ownTimeoutMs = options.timeoutMs ?? config.timeoutMs;
     this.attemptTimeoutMs = options.attemptTimeoutMs ?? config.attemptTimeoutMs;

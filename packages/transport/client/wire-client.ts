@@ -24,7 +24,8 @@ import {
   type WireClientOptions,
 } from './client-options.js';
 import { ClientEvents, type WireClientEvents } from './client-events.js';
-import { HeadEncoder } from './head-encoder.js';
+import { HeadEncoder } from './headers/head-encoder.js';
+import { TokenForwarding } from './headers/token-forwarding.js';
 import { createChannel, OPEN_SOCKET } from './create-channel.js';
 import type { CallObserver, CallSite, Packet } from './call-site.js';
 import { type BroadcastResult, OutgoingBroadcast } from './outgoing-broadcast.js';
@@ -75,12 +76,12 @@ export class WireClient extends PortableClient {
     super();
     const config = resolveClientOptions(options);
     ambientCall.isWanted = true;
-    ambientCall.forwardsTokens ||= config.forwardAuthorization;
     installPatches('WireClient');
     trackHttpResponses();
     this.site = {
       config,
       heads: new HeadEncoder(config.headers),
+      forwarding: new TokenForwarding(config.forwardAuthorization, this.logger),
       getChannel: () => this.useChannel(),
       onDispatch: (packet) => this.dispatchHook?.(packet),
       routeOf: (pattern) => this.routeOf(pattern),

@@ -1,3 +1,5 @@
+import { arrangeGlobalGuards } from './entrances/global-guards.js';
+import { keepHooksWithinCalls } from './entrances/interceptors.js';
 import { recogniseFailedCall, selectFilterForMessage } from './exception-matching.js';
 import {
   answerWithStatusCode,
@@ -29,6 +31,8 @@ const BEHAVIOURS: Record<StaticPatchId, (self: never, args: never, original: nev
   handlerBinding: watchBinding,
   listen: watchListen,
   observableNotifier: skipUnreadNotifier,
+  preRequestHooks: keepHooksWithinCalls,
+  globalGuards: arrangeGlobalGuards,
   httpException: recogniseFailedCall,
   filterSelection: selectFilterForMessage,
   httpErrors: handleHttpError,

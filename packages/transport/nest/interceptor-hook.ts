@@ -5,6 +5,9 @@ import type { NestInterceptor } from '@nestjs/common';
 import { InterceptorsConsumer } from '@nestjs/core/interceptors/interceptors-consumer.js';
 import { isObservable, of } from 'rxjs';
 import { processWide } from '../../core/index.js';
+import { type AmbientCall, ambientCall, keepWithin, runWithin } from '../ambient-call.js';
+import { keepInterceptorWithin } from './entrances/interceptors.js';
+import { unseenRequestOf } from './entrances/unseen-request.js';
 import { type Around, patch, patchOn } from './patch.js';
 
 /** Runs a handler's pipes and then its method. It resolves to the result, with any thenable awaited. */
@@ -20,7 +23,7 @@ const watchedMethods = new WeakSet<object>();
  *
  * @example
  * ```text
- * interceptors.run(() => method().finally(() => console.log('The method has ended.')));
+ * interceptors.run(call, () => method().finally(() => console.log('The method has ended.')));
  * ```
  */
 export class Interceptors {
@@ -42,10 +45,16 @@ export class Interceptors {
     return `${execution.getClass().name}.${callback.name}`;
   }
 
-  /** Runs the interceptors, or others in their stead, around `method`, and resolves to what they give. */
-  run(method: Method, list: NestInterceptor[] = this.list): Promise<unknown> {
+  /**
+   * Runs the interceptors, or others in their stead, around `method`, and resolves to what they give.
+   * Each of them runs on behalf of `request`.
+   */
+  run(request: AmbientCall, method: Method, list: NestInterceptor[] = this.list): Promise<unknown> {
     const [, args, instance, callback, , type] = this.given;
-    return this.intercept.call(this.consumer, list, args, instance, callback, method, type);
+    const kept = ambientCall.forwardsTokens
+      ? list.map((each) => keepInterceptorWithin(request, each))
+      : list;
+    return this.intercept.call(this.consumer, kept, args, instance, callback, method, type);
   }
 
   /**
@@ -62,6 +71,20 @@ export class Interceptors {
       return apply.apply(self, args);
     });
   }
+}
+
+/**
+ * Runs a handler's interceptors, pipes and method on behalf of a request. An interceptor that queues
+ * requests starts Bob's method when Ann's has finished, and so in Ann's async context.
+ */
+export async function runHandlerFor(
+  request: AmbientCall,
+  method: Method,
+  interceptors: Interceptors | undefined,
+): Promise<unknown> {
+  const inner: Method = async () => keepWithin(request, await runWithin(request, method));
+  if (!interceptors) return inner();
+  return keepWithin(request, await runWithin(request, () => interceptors.run(request, inner)));
 }
 
 /**
@@ -103,15 +126,21 @@ export const offerToHooks: Around<Parameters<Intercept>, Promise<unknown>> = (
   if (given[5] === 'http' && hooks.route) given[4] = hooks.route(given[1], given[4]);
   const [list, args, , , method, type] = given;
   const hook = type === 'rpc' ? hooks.rpc : hooks.other;
-  const interceptors =
-    hook && list?.length ? new Interceptors(consumer, intercept, given) : undefined;
-  const taken = hook?.(type, args, method, interceptors);
+  const interceptors = list?.length ? new Interceptors(consumer, intercept, given) : undefined;
+  const taken =
+    hook?.(type, args, method, interceptors) ?? runUnseen(type, args, method, interceptors);
   if (!taken) return intercept.apply(consumer, given);
   // A hook may resolve to a plain value, as for a replay. For a handler with interceptors Nest always
   // gives an Observable, and another library's wrapper around this patch may call `pipe` on it.
   return interceptors && isWrapped(consumer)
     ? taken.then((result) => (isObservable(result) ? result : of(result)))
     : taken;
+};
+
+/** For a request that no hook has taken: its calls must not forward the token of some other request. */
+const runUnseen: InterceptorHook = (type, args, method, interceptors) => {
+  const request = ambientCall.forwardsTokens ? unseenRequestOf(type, args) : undefined;
+  return request && runHandlerFor(request, method, interceptors);
 };
 
 let ownIntercept: unknown;

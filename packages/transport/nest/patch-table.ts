@@ -1,9 +1,10 @@
 // Every function that nestwire wraps. `install-patches.ts` installs by this table, `start-up-check.ts`
 // checks by it, and a test holds the table in docs/patches.md to it. Loading it changes nothing.
 import { HttpException } from '@nestjs/common';
-import { BaseExceptionFilter, NestApplicationContext } from '@nestjs/core';
+import { ApplicationConfig, BaseExceptionFilter, NestApplicationContext } from '@nestjs/core';
 import { ExceptionsHandler } from '@nestjs/core/exceptions/exceptions-handler.js';
 import { ExternalExceptionsHandler } from '@nestjs/core/exceptions/external-exceptions-handler.js';
+import { GuardsContextCreator } from '@nestjs/core/guards/guards-context-creator.js';
 import { InterceptorsConsumer } from '@nestjs/core/interceptors/interceptors-consumer.js';
 import { RouterResponseController } from '@nestjs/core/router/router-response-controller.js';
 import { BaseRpcExceptionFilter, NestMicroservice } from '@nestjs/microservices';
@@ -34,6 +35,12 @@ export interface PatchRow {
   /** It completes the warning's "Until then, ...". */
   readonly ifLost: string;
 }
+
+/** The adapter's methods that add a route. */
+const HTTP_METHODS = [
+  ...['all', 'get', 'head', 'post', 'put', 'patch', 'delete', 'options', 'search', 'query'],
+  ...['propfind', 'proppatch', 'mkcol', 'copy', 'move', 'lock', 'unlock'],
+];
 
 const ROWS = {
   intercept: {
@@ -68,6 +75,22 @@ const ROWS = {
     installedBy: ['WireServer'],
     why: 'Skips a subject that Nest 12 makes for each call, and only its own transports read',
     ifLost: 'calls with interceptors are slower',
+  },
+  preRequestHooks: {
+    owner: 'ApplicationConfig',
+    methods: ['getGlobalPreRequestHooks'],
+    target: ApplicationConfig.prototype,
+    installedBy: ['WireServer'],
+    why: 'Puts a call back in its own async context after each pre-request hook',
+    ifLost: "a hook that queues calls can make one forward another's token",
+  },
+  globalGuards: {
+    owner: 'GuardsContextCreator',
+    methods: ['getGlobalMetadata'],
+    target: GuardsContextCreator.prototype,
+    installedBy: ['WireAuthModule'],
+    why: "Puts the refusal after all of the app's global guards",
+    ifLost: 'a throttler that is registered after WireAuthModule misses refused requests',
   },
   httpException: {
     owner: 'HttpException',
@@ -156,6 +179,41 @@ const ROWS = {
     installedBy: ['WireClient'],
     why: 'Sends a WireError that is given as a body, as its JSON',
     ifLost: 'Nest 12 and Fastify replace such a body',
+  },
+  httpHandlers: {
+    owner: 'httpAdapter',
+    methods: ['use', ...HTTP_METHODS, 'setErrorHandler', 'setNotFoundHandler'],
+    installedBy: ['WireAuthModule'],
+    why: "Starts each route and middleware in its own request's async context",
+    ifLost: "a route can forward another request's token",
+  },
+  httpMiddleware: {
+    owner: 'httpAdapter',
+    methods: ['createMiddlewareFactory'],
+    installedBy: ['WireAuthModule'],
+    why: "Does the same for a module's middleware",
+    ifLost: "a middleware can forward another request's token",
+  },
+  fastifyHooks: {
+    owner: 'fastify',
+    methods: ['addHook'],
+    installedBy: ['WireAuthModule'],
+    why: "Does the same for Fastify's hooks",
+    ifLost: "a hook can forward another request's token",
+  },
+  socketMessages: {
+    owner: 'webSocketAdapter',
+    methods: ['bindMessageHandlers'],
+    installedBy: ['WireAuthModule'],
+    why: "Starts each of a socket's messages in its own async context",
+    ifLost: "a socket's messages forward no token, and share one user",
+  },
+  socketDisconnects: {
+    owner: 'webSocketAdapter',
+    methods: ['bindClientDisconnect'],
+    installedBy: ['WireAuthModule'],
+    why: 'Runs handleDisconnect on behalf of no request',
+    ifLost: 'handleDisconnect can forward the token of whoever closed the socket',
   },
   methodEntry: {
     owner: 'method',

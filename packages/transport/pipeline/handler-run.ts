@@ -3,7 +3,7 @@ import type { MessageHandler } from '@nestjs/microservices';
 import { isObservable, type Observable, type Observer, Subject, takeUntil, tap } from 'rxjs';
 import { type Alarm, type AlarmClock, now } from '../../core/index.js';
 import type { Codec, Outcome } from '../../protocol/index.js';
-import { ambientCall } from '../ambient-call.js';
+import { ambientCall, keepWithin } from '../ambient-call.js';
 import { maskedError } from '../errors/thrown-error.js';
 import type { WireError } from '../errors/wire-error.js';
 import type { Interceptors, Method } from '../nest/interceptor-hook.js';
@@ -116,10 +116,9 @@ export abstract class HandlerRun<Call extends ServerCall>
     method: Method,
     interceptors: Interceptors | undefined,
   ): Promise<unknown> {
-    if (this.interruption)
-      return this.invokeForHooks(args, method, interceptors, this.interruption);
-    if (interceptors) return this.invoke(args, method, interceptors);
-    return method().then((result) => this.adapt(result));
+    const result = this.runHandler(args, method, interceptors);
+    if (!ambientCall.forwardsTokens) return result;
+    return result.then((given) => keepWithin(this.call, given));
   }
 
   adapt(result: unknown): unknown {
@@ -223,6 +222,17 @@ export abstract class HandlerRun<Call extends ServerCall>
 
   private get isMethodWorking(): boolean {
     return this.invocations?.some(({ isWorking }) => isWorking) ?? false;
+  }
+
+  private runHandler(
+    args: unknown[],
+    method: Method,
+    interceptors: Interceptors | undefined,
+  ): Promise<unknown> {
+    if (this.interruption)
+      return this.invokeForHooks(args, method, interceptors, this.interruption);
+    if (interceptors) return this.invoke(args, method, interceptors);
+    return method().then((result) => this.adapt(result));
   }
 
   private invoke(

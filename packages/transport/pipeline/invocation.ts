@@ -68,7 +68,7 @@ export class Invocation {
 
   /** Has Nest run the interceptors. Resolves to the Observable that Nest's filters are put on. */
   async runThrough(interceptors: Interceptors): Promise<unknown> {
-    const values = await interceptors.run(() => this.run());
+    const values = await interceptors.run(this.call, () => this.run());
     if (!isObservable(values)) return values;
     // The method may have returned while an inner interceptor is still committing. Only a keyed call is
     // followed through each interceptor, so for the others a timeout is known by its error.

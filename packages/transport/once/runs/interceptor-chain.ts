@@ -6,12 +6,15 @@ import {
   type NestInterceptor,
 } from '@nestjs/common';
 import { asyncScheduler, defer, Observable, type Subscriber, subscribeOn } from 'rxjs';
+import { type AmbientCall, ambientCall } from '../../ambient-call.js';
+import { keepInterceptorWithin } from '../../nest/entrances/interceptors.js';
 import type { Thrown } from '../../pipeline/invocation.js';
 import { AwaitWatch, type Wait } from './await-watch.js';
 import { InterceptorRun } from './interceptor-run.js';
 
 /** The keyed run that a chain belongs to. It is also among the interceptors, where `@Idempotent` stands. */
 export interface ChainHost extends NestInterceptor {
+  readonly call: AmbientCall;
   /** Whether work that an interceptor gives up must be followed to its end, as it must under a key. */
   readonly mustFinish: boolean;
   /** Whether the method has returned a stream, which is stopped when nobody waits for it. */
@@ -170,7 +173,10 @@ export class InterceptorChain implements NestInterceptor {
         this.goInwards({ run, subscriber, scope });
       });
     };
-    return run.through(() => interceptor.intercept(this.context, { handle }));
+    const kept = ambientCall.forwardsTokens
+      ? keepInterceptorWithin(this.host.call, interceptor)
+      : interceptor;
+    return run.through(() => kept.intercept(this.context, { handle }));
   }
 
   /** Gives a listener the rest of the pipeline: a new run of it, or one that was given up earlier. */

@@ -75,7 +75,7 @@ export abstract class KeyedRun implements KeyedHandler, ChainHost {
     protected readonly policy: KeyPolicy,
     readonly invocation: Invocation,
     readonly interceptors: Interceptors,
-    protected readonly call: ServerCall,
+    readonly call: ServerCall,
     protected readonly record: LeaseHolder,
   ) {}
 
@@ -116,7 +116,7 @@ export abstract class KeyedRun implements KeyedHandler, ChainHost {
     if (interceptors.list.length === 1 && !this.needsChain) return this.enter();
     const list = interceptors.list.map((each): NestInterceptor => (policyOf(each) ? this : each));
     this.chain ??= new InterceptorChain(list, this);
-    const values = await interceptors.run(() => this.enter(), [this.chain]);
+    const values = await interceptors.run(this.call, () => this.enter(), [this.chain]);
     return this.follow(values as Observable<unknown>);
   }
 

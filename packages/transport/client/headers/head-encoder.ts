@@ -1,5 +1,5 @@
-import { encodeHead, quote } from '../../protocol/index.js';
-import { type ClientConfig, readHeaders, type WireHeaders } from './client-options.js';
+import { encodeHead, quote } from '../../../protocol/index.js';
+import { type ClientConfig, readHeaders, type WireHeaders } from '../client-options.js';
 
 const MAX_CACHED_PATTERNS = 1024;
 

@@ -1,0 +1,75 @@
+import { type CanActivate, type ExecutionContext, HttpException } from '@nestjs/common';
+import { isObservable, lastValueFrom } from 'rxjs';
+import { credentialIn } from '../contexts/credential.js';
+import { guardedRequestOf } from '../contexts/guarded-request.js';
+
+type Decision = ReturnType<CanActivate['canActivate']>;
+
+/** The requests that `guard` has refused, and that the later guards are still to see. */
+const refused = new WeakSet<ExecutionContext>();
+
+/**
+ * Nest runs global guards in the order in which it finds them, so some come after nestwire's: those of a
+ * module that is imported later, those of `useGlobalGuards`, and request-scoped ones. This returns the
+ * guards to run so that a throttler among them still counts a request that has no token.
+ *
+ * A request that `guard` lets in goes through them as usual. For one that it refuses, they run, and then
+ * `guard` is asked again, since one of them may have supplied a token.
+ */
+export function refuseAfter(guard: CanActivate, later: readonly CanActivate[]): CanActivate[] {
+  const asLater = (own: CanActivate): CanActivate => ({
+    canActivate: (execution) =>
+      refused.has(execution) ? runBeforeRefusal(own, guard, execution) : own.canActivate(execution),
+  });
+  return [
+    { canActivate: (execution) => tryGuard(guard, execution) },
+    ...later.map(asLater),
+    { canActivate: (execution) => !refused.has(execution) || guard.canActivate(execution) },
+  ];
+}
+
+/** It stays synchronous if `guard` is, since a later guard's `enterWith` reaches the handler only then. */
+function tryGuard(guard: CanActivate, execution: ExecutionContext): Decision {
+  const onDecision = (isAdmitted: boolean): true => {
+    if (isAdmitted) return true;
+    refused.add(execution);
+    const request = guardedRequestOf(execution);
+    if (request) credentialIn(request.scope)?.reopen();
+    return true;
+  };
+  let decision: Decision;
+  try {
+    decision = guard.canActivate(execution);
+  } catch {
+    return onDecision(false);
+  }
+  if (typeof decision === 'boolean') return onDecision(decision);
+  return settle(decision).then(onDecision, () => onDecision(false));
+}
+
+/**
+ * A guard that expects a user may deny a request that has none, or fail on `request.user.tenant`. The
+ * caller is then still owed its 401, on which a client renews its token. Only an answer that is about
+ * something else, such as a throttler's 429, goes ahead of the refusal.
+ */
+async function runBeforeRefusal(
+  own: CanActivate,
+  guard: CanActivate,
+  execution: ExecutionContext,
+): Promise<boolean> {
+  try {
+    if (await settle(own.canActivate(execution))) return true;
+  } catch (error) {
+    const isAboutOtherThings =
+      error instanceof HttpException && ![401, 403].includes(error.getStatus());
+    if (!isAboutOtherThings) await settle(guard.canActivate(execution));
+    throw error;
+  }
+  await settle(guard.canActivate(execution));
+  return false;
+}
+
+async function settle(decision: Decision): Promise<boolean> {
+  const given: unknown = await decision;
+  return Boolean(isObservable(given) ? await lastValueFrom(given, { defaultValue: false }) : given);
+}
