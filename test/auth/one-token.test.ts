@@ -102,7 +102,7 @@ describe.each([
     });
   });
 
-  test('the header is read where tokenFrom gives nothing, and only a bearer token goes on', async () => {
+  test('the header is read where tokenFrom gives nothing, and no password goes on', async () => {
     const get = await start({ tokenFrom });
     expect(await get('/', { authorization: ann })).toEqual(['ann', ann]);
     expect(await get('/open', { authorization: 'Basic YTpi' })).toBe('none');

@@ -132,6 +132,7 @@ export class Credential {
   #settle(verdict: Verdict): void {
     this.#verdict = verdict;
     const user = 'user' in verdict ? { ...verdict.user } : undefined;
+    if ('issuer' in verdict) this.#request.onVerified?.(verdict.issuer);
     const replaced = this.#replaceUser(user);
     if (replaced && replaced !== this.#user) this.#authenticator.warnOfReplacedUser();
     this.#user = user;

@@ -1,6 +1,6 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { ExecutionContext } from '@nestjs/common';
-import { callOf, type WireUser } from '../../transport/index.js';
+import { callOf, type TokenIssuer, type WireUser } from '../../transport/index.js';
 import type { Refusal } from '../refusal.js';
 import { messageOn } from './served-message.js';
 import {
@@ -44,6 +44,8 @@ export interface GuardedRequest {
   read(tokenFrom: TokenFrom | undefined): string | undefined;
   /** The error to throw, in the shape that is usual for this kind of request. */
   refuse(refusal: Refusal): Error;
+  /** Tells a nestwire call who has signed its token, which decides whose idempotency key it has. */
+  readonly onVerified?: (issuer: TokenIssuer) => void;
   /** For an event, calls `tryAgain` until it resolves to true. Gives false if the provider shuts down first. */
   readonly outlastOutage?: (tryAgain: () => Promise<boolean>) => Promise<boolean>;
   /** Ends the answer, if it is a stream, when `watch` says so. */
@@ -90,6 +92,7 @@ function ofCall(context: UserHolder): GuardedRequest | undefined {
       scope: context,
       read: () => call.authorization,
       refuse: (refusal) => call.refusal(refusal.toWireError()),
+      onVerified: (issuer) => call.onTokenVerified(issuer),
       outlastOutage: (tryAgain) =>
         call.waitToStart(call.outlastOutage(tryAgain)).then(() => !call.cancellation),
       endAtExpiry(watch) {

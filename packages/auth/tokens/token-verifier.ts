@@ -1,10 +1,11 @@
 import jwt from 'jsonwebtoken';
-import type { WireUser } from '../../transport/index.js';
+import type { TokenIssuer, WireUser } from '../../transport/index.js';
 import type { AuthConfig } from '../auth-options.js';
 import type { KeySource } from '../keys/key-source.js';
 import type { Outages } from '../outages.js';
 import { Refusal } from '../refusal.js';
 import { IssuerVerifier } from './issuer-verifier.js';
+import { issuerOf } from './token-issuer.js';
 
 export const MAX_TOKEN_CHARS = 16 * 1024;
 const MAX_CACHED_TOKENS = 10_000;
@@ -17,6 +18,7 @@ const LOOKUP_CHARS = 32;
 
 export interface VerifiedToken {
   readonly user: WireUser;
+  readonly issuer: TokenIssuer;
   /** The session that `TokenService` put in the token, whatever `mapUser` makes of the claims. */
   readonly session: { readonly sub: string; readonly id: string } | undefined;
   readonly needsSession: boolean;
@@ -74,7 +76,9 @@ export class TokenVerifier {
     // `iss` has not been verified yet. It is safe to use here, since it only chooses the issuer
     // whose keys must have signed the token.
     const { iss } = unverified.payload as jwt.JwtPayload;
-    const verifier = this.verifiers.find(({ issuer }) => !issuer.isListed || issuer.issuer === iss);
+    const verifier = this.verifiers.find(
+      ({ issuer: each }) => !each.isListed || each.issuer === iss,
+    );
     if (!verifier) throw Refusal.invalid('its "iss" is none of the "issuers"');
     // Read before the key is fetched. If the keys rotate in between, the cached result then belongs
     // to the older generation, and is not trusted again.
@@ -87,7 +91,17 @@ export class TokenVerifier {
       typeof sub === 'string' && typeof sid === 'string' ? { sub, id: sid } : undefined;
     const expiresAtMs = (exp as number) * 1000 + this.config.clockToleranceMs;
     const needsSession = verifier.issuer.hasSessions && this.config.sessions !== undefined;
-    const entry: Entry = { user, session, needsSession, header, expiresAtMs, keys, keyGeneration };
+    const issuer = issuerOf(this.config, iss)!;
+    const entry: Entry = {
+      user,
+      issuer,
+      session,
+      needsSession,
+      header,
+      expiresAtMs,
+      keys,
+      keyGeneration,
+    };
     this.remember(entry);
     return entry;
   }

@@ -1,5 +1,5 @@
 import { types } from 'node:util';
-import { USER_SCOPE, type WireUser } from '../../transport/index.js';
+import { scopeWithIssuer, USER_SCOPE, type WireUser } from '../../transport/index.js';
 import { Refusal } from '../refusal.js';
 
 /** A verified token's payload. */
@@ -48,9 +48,9 @@ export function toUser(
     ...protect(fields, parsed),
     ...(typeof claims.sub === 'string' && sub !== claims.sub && { [TOKEN_SUB]: claims.sub }),
     ...(typeof fields.roles === 'string' && roles.length > 1 && { [HAS_SPLIT_ROLES]: true }),
-    // Idempotency keys are scoped by this in place of `sub`, so that user 42 of one issuer is never
-    // given the reply of another's user 42. The NUL keeps it from equalling an ordinary `sub`.
-    ...(issuer !== undefined && { [USER_SCOPE]: `\0${JSON.stringify([issuer, sub])}` }),
+    // For a guard of the application's own that sets the user from `TokenService.verify`. Idempotency keys
+    // can then still tell user 42 of one issuer from another's user 42.
+    ...(issuer !== undefined && { [USER_SCOPE]: scopeWithIssuer(issuer, sub) }),
     sub,
     roles,
     permissions: toNames(fields.permissions),

@@ -17,6 +17,7 @@ export type Pipeline = InterceptorsConsumer | 'foreign';
 const binding = processWide<{
   creator?: ContextCreator;
   controller?: Controller;
+  modules?: ModulesContainer;
   /** Gives the controller's method for the next handler. */
   nextMethod?: () => BoundMethod | undefined;
 }>('binding', () => ({}));
@@ -24,7 +25,6 @@ const binding = processWide<{
 export interface BoundMethod {
   readonly type: Type;
   readonly method: () => unknown;
-  readonly modules: ModulesContainer;
 }
 
 type Container = { getModules(): ModulesContainer };
@@ -102,6 +102,7 @@ export const watchBinding: Around<[Controller, Transport], unknown> = (self, arg
   let methods: BoundMethod[] | undefined;
   binding.creator = binder.contextCreator;
   binding.controller = controller;
+  binding.modules = binder.container.getModules();
   binding.nextMethod = () => {
     methods ??= methodsOf(binder, controller, transport);
     return methods.shift();
@@ -111,6 +112,7 @@ export const watchBinding: Around<[Controller, Transport], unknown> = (self, arg
   } finally {
     binding.creator = undefined;
     binding.controller = undefined;
+    binding.modules = undefined;
     binding.nextMethod = undefined;
   }
 };
@@ -163,15 +165,13 @@ function methodsOf(
   { instance }: Controller,
   { transportId }: Transport,
 ): BoundMethod[] {
-  const [type, modules] = [instance.constructor as Type, binder.container.getModules()];
+  const type = instance.constructor as Type;
   return binder.metadataExplorer
     .explore(instance)
     .filter(
       ({ transport }) => [transport, transportId].includes(undefined) || transport === transportId,
     )
-    .flatMap(({ patterns, targetCallback: method }) =>
-      patterns.map(() => ({ type, method, modules })),
-    );
+    .flatMap(({ patterns, targetCallback: method }) => patterns.map(() => ({ type, method })));
 }
 
 /**
@@ -180,6 +180,11 @@ function methodsOf(
  */
 export function takeBoundMethod(): BoundMethod | undefined {
   return binding.nextMethod?.();
+}
+
+/** The modules of the app whose handler is being added. */
+export function modulesOfBound(): ModulesContainer | undefined {
+  return binding.modules;
 }
 
 /** For the handler that is being added. Undefined if the app calls `addHandler` itself, and so has no pipeline. */

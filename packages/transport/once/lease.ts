@@ -14,6 +14,8 @@ export interface OnceConfig {
   /** Where there is a `retryStore`, this stands for both stores. */
   readonly idempotencyStore: IdempotencyStore;
   readonly retryStore: IdempotencyStore | undefined;
+  /** Whether keys are kept in the server's own memory, since the app has given no store. */
+  readonly hasDefaultStore: boolean;
 }
 
 /** A claim that a call makes. Once it is won, it is renewed until it is settled. */

@@ -17,6 +17,8 @@ export interface CallWork {
   ): Promise<unknown>;
   /** One of nestwire's own checks, such as the JWT guard, is about to throw this error. */
   onRefusal(error: WireError): void;
+  /** `@Idempotent` cannot read the key or its owner, and is about to throw. The method has not started. */
+  onKeyUnreadable(): void;
   /** Keeps an event open until `result` has ended. Returns false if that is left to Nest. */
   join?(result: unknown): boolean;
   /** Subscribes to a request's interceptors and filters again, and encodes what they give. */
@@ -33,6 +35,18 @@ export interface CallWatcher {
   /** The call has given its permit back. */
   onClosed?(): void;
 }
+
+/**
+ * Who has signed a call's token, as the options of `WireAuthModule` know it.
+ *
+ * - `main`: the issuer that the option `issuer` names.
+ * - `listed`: one of the option `issuers`. `isBesideMain` if the module has keys of its own too.
+ * - `unnamed`: the module's own keys, with no option `issuer`. `name` is whatever the token says.
+ */
+export type TokenIssuer =
+  | { readonly kind: 'main'; readonly name: string }
+  | { readonly kind: 'listed'; readonly name: string; readonly isBesideMain: boolean }
+  | { readonly kind: 'unnamed'; readonly name: string | undefined };
 
 /** The options of `WireContext.once`. */
 export interface OnceOptions<Result> {

@@ -10,7 +10,7 @@ import {
 } from '../../protocol/index.js';
 import type { AmbientCall } from '../ambient-call.js';
 import { WireError } from '../errors/wire-error.js';
-import type { CallRecord, CallWatcher, CallWork } from './call-parts.js';
+import type { CallRecord, CallWatcher, CallWork, TokenIssuer } from './call-parts.js';
 import { CallSignals } from './call-signals.js';
 import type { Route } from './route.js';
 import type { CallInput } from './streams/call-input.js';
@@ -74,6 +74,7 @@ export abstract class ServerCall implements AmbientCall {
   private ownWork: CallWork | undefined;
   private ownRecord: CallRecord | undefined;
   private ownSignals: CallSignals | undefined;
+  private verifiedIssuer: TokenIssuer | undefined;
   private watchers: CallWatcher[] | undefined;
 
   constructor(
@@ -135,6 +136,11 @@ export abstract class ServerCall implements AmbientCall {
     return this.getHeader('authorization');
   }
 
+  /** Undefined until `WireAuthModule` has verified the call's token. */
+  get issuer(): TokenIssuer | undefined {
+    return this.verifiedIssuer;
+  }
+
   getHeader(name: string): string | undefined {
     const { headers } = this.request;
     if (!headers) return undefined;
@@ -168,6 +174,10 @@ export abstract class ServerCall implements AmbientCall {
 
   recordIn(record: CallRecord): void {
     this.ownRecord = record;
+  }
+
+  onTokenVerified(issuer: TokenIssuer): void {
+    this.verifiedIssuer = issuer;
   }
 
   /** The result will be kept for a repeat of the call, so it is still wanted if this caller leaves. */

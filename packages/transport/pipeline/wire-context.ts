@@ -8,7 +8,7 @@ import type { ServerCall } from './server-call.js';
 const NO_INPUT: AsyncIterable<never> = {
   [Symbol.asyncIterator]: () => ({ next: () => Promise.resolve({ done: true, value: undefined }) }),
 };
-/** With several issuers, two users can share a `sub`. A user then has the owner of its idempotency keys under this key. */
+/** A user of one of the option `issuers` has its issuer and its `sub` under this key. See `ownerOf`. */
 export const USER_SCOPE: unique symbol = Symbol.for('nestwire.user-scope');
 /** Its number changes with the shape of `ServerCall`, so that two releases in one process leave each other's calls alone. */
 const CALL = Symbol.for('nestwire.call.3');

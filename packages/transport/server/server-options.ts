@@ -77,7 +77,7 @@ const SCHEMA = {
 };
 
 /** Where there is a `retryStore`, `idempotencyStore` stands for both stores. */
-export type ServerConfig = Resolved<typeof SCHEMA>;
+export type ServerConfig = Resolved<typeof SCHEMA> & { readonly hasDefaultStore: boolean };
 
 export function resolveServerOptions(
   options: WireServerOptions | undefined,
@@ -96,8 +96,9 @@ export function resolveServerOptions(
     );
   }
   const { idempotencyStore: keys, retryStore: retries } = config;
-  if (!retries || retries === keys) return { ...config, retryStore: undefined };
-  return { ...config, idempotencyStore: splitStore(keys, retries) };
+  const hasDefaultStore = keys === defaultStore;
+  if (!retries || retries === keys) return { ...config, hasDefaultStore, retryStore: undefined };
+  return { ...config, hasDefaultStore, idempotencyStore: splitStore(keys, retries) };
 }
 
 function readTls(value: unknown): TlsOptions | undefined {

@@ -1,19 +1,34 @@
+import { digest } from '../../../core/index.js';
 import { type Failure, notRun, RequestFlag } from '../../../protocol/index.js';
 import { IDEMPOTENCY_KEY, KEY_WITH_INPUT, MAX_KEY_LENGTH } from '../../idempotency-key.js';
 import { WireError } from '../../errors/wire-error.js';
 import type { Interceptors } from '../../nest/interceptor-hook.js';
 import type { ServerCall } from '../../pipeline/server-call.js';
-import { USER_SCOPE, type WireContext } from '../../pipeline/wire-context.js';
+import type { WireContext } from '../../pipeline/wire-context.js';
 import type { RecordOwner } from '../lease.js';
-import { asText, digestOfKey, type KeyOptions } from './key-policy.js';
+import { type KeyOwner, ownerOf } from './key-owner.js';
+import {
+  asText,
+  digestOfKey,
+  type KeyOptions,
+  type KeyParts,
+  type KeyPolicy,
+} from './key-policy.js';
 
 const BAD_KEY = `This handler needs an idempotency key of 1 to ${MAX_KEY_LENGTH} characters.`;
 
-/** The name of a call's record. */
-export interface CallKey {
+/** The names of a key's records. A run holds all of them. */
+export interface KeyNames {
   readonly digest: string;
   /** The name that releases before 0.3 give it, if that differs: they did not sort an object pattern's fields. */
-  readonly alias: string | undefined;
+  readonly unsorted: string | undefined;
+  /** The name under `KeyOwner.listedScope`. */
+  readonly listed: string | undefined;
+  /** The name under `KeyOwner.formerScope`. */
+  readonly former: string | undefined;
+}
+
+export interface CallKey extends KeyNames {
   /** Whether the caller sent a token, and yet has no scope, so that it shares its keys with all others. */
   readonly isShared: boolean;
 }
@@ -23,9 +38,10 @@ export function keyOf(
   call: ServerCall,
   args: unknown[],
   interceptors: Interceptors,
-  options: KeyOptions,
+  policy: KeyPolicy,
   { config, leases }: RecordOwner,
 ): CallKey | undefined {
+  const { options } = policy;
   const [payload, context] = args as [unknown, WireContext];
   const given = options.key?.(payload, context) ?? call.getHeader(IDEMPOTENCY_KEY);
   if (given === undefined && !options.required) return undefined;
@@ -39,16 +55,42 @@ export function keyOf(
     service: config.service,
     pattern: canonicalPattern(sent, route.pattern),
     handler: route.handler.isEventHandler ? interceptors.handlerName : '',
-    scope: scopeOf(options, payload, context),
     key,
     provider:
       call.kind === 'event' && flags & RequestFlag.Broadcast ? leases.ownerPrefix : undefined,
   };
+  const owner = ownerOfCall(call, options, payload, context);
+  if (!options.scope && call.issuer?.kind === 'unnamed') policy.noteIssuer(call.issuer.name);
+  const names = namesOf(parts, owner, sent);
+  // The default store ends with its process, so none of its keys can meet another configuration or release.
+  const isLasting = !config.hasDefaultStore || options.keyTable !== undefined;
   return {
-    digest: digestOfKey(parts),
-    alias: parts.pattern === sent ? undefined : digestOfKey({ ...parts, pattern: sent }),
-    isShared: parts.scope === null && call.authorization !== undefined,
+    digest: names.digest,
+    unsorted: names.unsorted,
+    listed: isLasting ? names.listed : undefined,
+    former: isLasting ? names.former : undefined,
+    isShared: owner.scope === null && call.authorization !== undefined,
   };
+}
+
+/** `sent` is the pattern as the caller has spelt it. */
+export function namesOf(parts: Omit<KeyParts, 'scope'>, owner: KeyOwner, sent: string): KeyNames {
+  const { scope, listedScope, formerScope } = owner;
+  return {
+    digest: digestOfKey({ ...parts, scope }),
+    unsorted: parts.pattern === sent ? undefined : digestOfKey({ ...parts, scope, pattern: sent }),
+    listed: listedScope && digestOfKey({ ...parts, scope: listedScope }),
+    former: formerScope && digestOfKey({ ...parts, scope: formerScope }),
+  };
+}
+
+/**
+ * What is stored as the fingerprint under a key's `former` name, which several issuers' users may share.
+ * It matches only this user's repeat of this payload. To a provider of release 0.3 it is a conflict, so
+ * that one does not run the key again.
+ */
+export function formerFingerprintOf(key: KeyNames, fingerprint: string): string {
+  return digest(key.digest + fingerprint);
 }
 
 /**
@@ -63,15 +105,20 @@ export function refusal(call: ServerCall, failure: Failure): WireError {
   return call.refusal(new WireError({ ...failure, pattern: call.request.pattern }));
 }
 
-function scopeOf(options: KeyOptions, payload: unknown, context: WireContext): string | null {
+function ownerOfCall(
+  call: ServerCall,
+  options: KeyOptions,
+  payload: unknown,
+  context: WireContext,
+): KeyOwner {
   const { user } = context;
-  if (!options.scope && !user) return null;
-  const scope = asText(
-    options.scope
-      ? options.scope(payload, context)
-      : ((user as { [USER_SCOPE]?: string })[USER_SCOPE] ?? user?.sub),
-  );
-  if (scope) return scope;
+  if (options.scope) {
+    const scope = asText(options.scope(payload, context));
+    if (scope) return { scope };
+  } else {
+    const owner = user ? ownerOf(user, call.issuer) : { scope: null };
+    if (owner) return owner;
+  }
   // Sharing a scope instead would hand one user's reply to another.
   throw new Error(
     '@Idempotent: `scope` returned nothing, or the user has no `sub`. A number past 2^53 counts as none, since it has been rounded.',

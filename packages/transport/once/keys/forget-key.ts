@@ -6,20 +6,33 @@ import {
   type SqlQuery,
 } from '../../../core/index.js';
 import { quote } from '../../../protocol/index.js';
+import { type AccessControl, accessControlAmong } from '../../pipeline/access-control.js';
 import { chainOf } from '../../pipeline/route.js';
 import { type KeyedRoute, policyOfHandler } from '../keyed-route.js';
 import type { RecordOwner } from '../lease.js';
-import { canonicalPattern } from './call-key.js';
-import { asText, digestOfKey } from './key-policy.js';
+import { canonicalPattern, namesOf } from './call-key.js';
+import { type KeyOwner, ownerOf, type User } from './key-owner.js';
+import { asText, type KeyOptions, type KeyReader } from './key-policy.js';
 
 export interface ForgetKeyOptions {
-  /** What the handler's `scope` gave, or else the user's `sub`. Default: none, as for a call with no user. */
+  /**
+   * The user whose key it is, as the handler saw it: `context.user`, or its claims. It needs `sub`, and
+   * with the option `issuers`, `iss` too.
+   */
+  user?: object;
+  /** In place of `user`: what the handler's `scope` gave. Default: none, as for a call with no user. */
   scope?: string | number | bigint;
   /** Reaches the database, for a handler with a `keyTable`. */
   query?: SqlQuery;
 }
 
-/** Removes a key's record for each of a pattern's handlers, and resolves to whether there was any. */
+/** Whom the application has named as a key's owner. */
+interface Named {
+  readonly user: (User & { readonly iss?: unknown }) | undefined;
+  readonly scope: string | undefined;
+}
+
+/** Removes a key's records for each of a pattern's handlers, and resolves to whether there was any. */
 export async function forgetKey(
   { config, leases }: RecordOwner,
   route: KeyedRoute | undefined,
@@ -27,13 +40,16 @@ export async function forgetKey(
   givenKey: unknown,
   options: ForgetKeyOptions | undefined,
 ): Promise<boolean> {
-  const { scope = null, query } = resolveOptions('forgetKey', options, {
+  const { query, ...named } = resolveOptions('forgetKey', options, {
+    user: optional(readUser),
     scope: optional(readScope),
     query: optional(callback<SqlQuery>()),
   });
   const key = asText(givenKey);
   const store = config.idempotencyStore;
   if (!key) throw new TypeError('forgetKey: the key must be a string or a whole number.');
+  if (named.user && named.scope)
+    throw new TypeError('forgetKey: give "user" or "scope", not both.');
   if (!route?.isIdempotent)
     throw new TypeError(`forgetKey: ${quote(sent)} has no @Idempotent handler on this server.`);
   const tables = route.policies.map((policy) => policy.options.keyTable);
@@ -46,32 +62,70 @@ export async function forgetKey(
       'forgetKey: the idempotency store has no forget() method. Add it to the store.',
     );
 
-  let wasFound = false;
-  for (const link of chainOf(route.handler)) {
+  // Every name is worked out first, so that a mistake in the options removes nothing.
+  const { service } = config;
+  const pattern = canonicalPattern(sent, route.pattern);
+  const records = chainOf(route.handler).flatMap((link) => {
     const policy = policyOfHandler(link);
-    if (!policy) continue;
+    if (!policy) return [];
     const handler = link.isEventHandler ? String(link.extras?.['nestwire:name']) : '';
-    const { keyTable } = policy.options;
-    for (const pattern of new Set([canonicalPattern(sent, route.pattern), sent])) {
-      for (const provider of link.isEventHandler ? [undefined, leases.ownerPrefix] : [undefined]) {
-        const digest = digestOfKey({
-          service: config.service,
-          pattern,
-          handler,
-          scope,
-          key,
-          provider,
-        });
-        const result = await (keyTable ? keyTable.forget(query!, digest) : store.forget!(digest));
-        if (result === 'running')
-          throw new Error(
-            'forgetKey: a call with this key is still running. Try again when it has ended.',
-          );
-        wasFound ||= result === true || result === 'forgotten';
-      }
-    }
+    const owner = ownerNamed(named, policy.options, accessControlAmong([link]));
+    const providers = link.isEventHandler ? [undefined, leases.ownerPrefix] : [undefined];
+    return providers
+      .map((provider) => namesOf({ service, pattern, handler, key, provider }, owner, sent))
+      .flatMap((names) => Object.values<string | undefined>({ ...names }))
+      .flatMap((name) => (name ? [{ name, keyTable: policy.options.keyTable }] : []));
+  });
+
+  let wasFound = false;
+  for (const { name, keyTable } of records) {
+    const result = await (keyTable ? keyTable.forget(query!, name) : store.forget!(name));
+    if (result === 'running')
+      throw new Error(
+        'forgetKey: a call with this key is still running. Try again when it has ended.',
+      );
+    wasFound ||= result === true || result === 'forgotten';
   }
   return wasFound;
+}
+
+function ownerNamed(
+  { user, scope }: Named,
+  options: KeyOptions,
+  control: AccessControl | undefined,
+): KeyOwner {
+  if (options.scope) return { scope: user ? scopeOfUser(options.scope, user) : (scope ?? null) };
+  // Without the option `scope`, a handler's scope is a `sub`, and one with no issuer is the main issuer's.
+  if (!user)
+    return scope ? ownerOf({ sub: scope }, control?.issuerOf(undefined))! : { scope: null };
+  const issuer = control?.issuerOf(user.iss);
+  if (control && !issuer)
+    throw new TypeError('forgetKey: the "iss" of the option "user" must be one of the "issuers".');
+  const owner = ownerOf(user, issuer);
+  if (owner) return owner;
+  throw new TypeError('forgetKey: the option "user" must have a "sub".');
+}
+
+/** Asks a handler's `scope` function, if the user is all that it reads. There is no call for it to read. */
+function scopeOfUser(readScopeOf: KeyReader, user: object): string {
+  const problem = new TypeError(
+    'forgetKey: the scope of this handler does not follow from the user alone. Give the option "scope".',
+  );
+  const only = (fields: object): object =>
+    new Proxy(fields, {
+      get(target, name): unknown {
+        if (Object.hasOwn(target, name)) return Reflect.get(target, name);
+        throw problem;
+      },
+    });
+  const scope = asText(readScopeOf(only({}), only({ user })));
+  if (scope) return scope;
+  throw problem;
+}
+
+function readUser(value: unknown): Named['user'] {
+  if (typeof value === 'object') return value as Named['user'];
+  throw new OptionError("must be an object of the user's claims");
 }
 
 function readScope(value: unknown): string {

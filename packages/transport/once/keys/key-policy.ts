@@ -37,6 +37,7 @@ const logger = new Logger('Idempotent');
 export class KeyPolicy {
   /** Set once an interceptor is seen to change the key, which can then not be claimed ahead of them. */
   dependsOnInterceptors = false;
+  private firstIssuer: string | undefined;
   private readonly warnings = new Set<string>();
 
   constructor(
@@ -67,6 +68,15 @@ export class KeyPolicy {
       logger.error(thrown);
     }
     return 'replay';
+  }
+
+  /** Sees the `iss` of a token that no option names. Two of those may be two tenants, or one under two names. */
+  noteIssuer(name: string | undefined): void {
+    this.firstIssuer ??= name;
+    if (name !== undefined && name !== this.firstIssuer)
+      this.warnOnce(
+        `${String(this.methodKey)} is called with tokens of more than one "iss", and WireAuthModule names no issuer. Users with the same "sub" share their idempotency keys, and can be given each other's replies. List the issuers in the option "issuers", or give @Idempotent a scope.`,
+      );
   }
 
   /** `message` is one of a fixed few for each handler. */

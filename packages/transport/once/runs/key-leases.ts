@@ -1,13 +1,14 @@
 import { andThen, type MaybePromise } from '../../../core/index.js';
 import type { ServerCall } from '../../pipeline/server-call.js';
-import type { Decision } from '../claim-failures.js';
-import type { CallKey } from '../keys/call-key.js';
+import { CLAIM_FAILURES, type Decision } from '../claim-failures.js';
+import { type CallKey, formerFingerprintOf } from '../keys/call-key.js';
 import type { KeyPolicy } from '../keys/key-policy.js';
 import type { Lease, LeaseHolder, Settlement } from '../lease.js';
 
-/** One run's claims in the idempotency store: on its key, and on the key's alias if it has one. */
+/** One run's claims in the idempotency store: one for each name that its key has. */
 export class KeyLeases {
   private leases: Lease[] = [];
+  private ownName: string | undefined;
 
   constructor(
     private readonly policy: KeyPolicy,
@@ -22,14 +23,25 @@ export class KeyLeases {
 
   /** The name of the abandoned record that has been taken over, if one has. */
   get recoveredKey(): string | undefined {
-    return this.leases.find(({ isTakenOver }) => isTakenOver)?.claim.key;
+    const names = this.leases
+      .filter(({ isTakenOver }) => isTakenOver)
+      .map(({ claim }) => claim.key);
+    return names.find((name) => name === this.ownName) ?? names[0];
   }
 
   /** `legacyFingerprint` is that of the payload as guards and interceptors have left it, if that may differ. */
   claim(key: CallKey, legacyFingerprint: string | undefined): MaybePromise<Decision> {
-    const won = andThen(this.lease(key.digest, legacyFingerprint), (decision) =>
-      decision === 'run' && key.alias ? this.lease(key.alias, legacyFingerprint) : decision,
-    );
+    const fingerprint = this.record.fingerprintFor(this.policy);
+    this.ownName = key.digest;
+    // The name with no issuer is always claimed first. Otherwise two providers, of which one has moved its
+    // issuer into the list, could each win one name and wait for the other.
+    let won = this.leaseFormerName(key, fingerprint);
+    for (const name of [key.digest, key.listed, key.unsorted]) {
+      if (!name) continue;
+      won = andThen(won, (decision) =>
+        decision === 'run' ? this.lease(name, fingerprint, legacyFingerprint) : decision,
+      );
+    }
     const checked = andThen(won, (decision) => this.checkEarlierAttempts(decision));
     return andThen(checked, (decision) => this.conclude(decision));
   }
@@ -50,9 +62,21 @@ export class KeyLeases {
     for (const { claim } of this.leases) void this.record.owner.leases.release(claim);
   }
 
-  private lease(key: string, legacyFingerprint: string | undefined): MaybePromise<Decision> {
+  /** Finds what release 0.3 has stored for this payload. Any other record there may be another user's. */
+  private leaseFormerName(key: CallKey, fingerprint: string): MaybePromise<Decision> {
+    if (!key.former) return 'run';
+    const claimed = this.lease(key.former, formerFingerprintOf(key, fingerprint), fingerprint);
+    return andThen(claimed, (decision) =>
+      decision === CLAIM_FAILURES.conflict ? 'run' : decision,
+    );
+  }
+
+  private lease(
+    key: string,
+    fingerprint: string,
+    legacyFingerprint: string | undefined,
+  ): MaybePromise<Decision> {
     const { call, record, policy } = this;
-    const fingerprint = record.fingerprintFor(policy);
     // The key stands in for the call's own record, so a resend must find the store that the first attempt had.
     const checksStore = record.reliesOnKey && !record.owner.config.retryStore;
     const claim = {

@@ -10,7 +10,7 @@ import { WireError } from '../../errors/wire-error.js';
 import type { OnceOptions } from '../../pipeline/call-parts.js';
 import type { ServerCall } from '../../pipeline/server-call.js';
 import { CLAIM_FAILURES } from '../claim-failures.js';
-import { refusal } from '../keys/call-key.js';
+import { type CallKey, formerFingerprintOf, refusal } from '../keys/call-key.js';
 import type { KeyPolicy } from '../keys/key-policy.js';
 import type { LeaseHolder } from '../lease.js';
 import { decodeResult, encodeResult } from './stored-result.js';
@@ -31,7 +31,7 @@ const KEY_CHANGED =
  */
 type RowState = 'unused' | 'used' | 'contended';
 
-/** What `context.once` does for one call: it inserts the key's row, runs the work, and stores the result. */
+/** What `context.once` does for one call: it inserts the key's rows, runs the work, and stores the result. */
 export class KeyRowClaim {
   private state: RowState = 'unused';
   private usedKey: string | undefined;
@@ -48,26 +48,29 @@ export class KeyRowClaim {
   ) {}
 
   async once<Result>(
-    key: string,
+    key: CallKey,
     query: SqlQuery,
     work: () => Result | PromiseLike<Result>,
     options: OnceOptions<Result> | undefined,
   ): Promise<Result> {
     const { policy, record } = this;
-    this.usedKey = key;
+    this.usedKey = key.digest;
     this.state = 'used';
     const claim = {
-      key,
+      key: key.digest,
       fingerprint: record.fingerprintFor(policy),
       owner: record.owner.leases.newOwner(),
       ttlMs: policy.options.ttlMs,
     };
-    const row = await this.reportingMisuse(this.insert(query, claim));
-    if (row.owner !== claim.owner) return decodeResult(this.resultOf(row, claim), options);
+    const inserted: RowClaim[] = [];
+    const found = await this.reportingMisuse(this.insertAll(query, key, claim, inserted));
+    record.onChecked();
+    if (found) return decodeResult(this.resultOf(found, claim), options);
     this.ownOwner = claim.owner;
     const result = await this.runWork(work);
     const bytes = await this.reportingMisuse(encodeResult(result, options));
-    await this.reportingMisuse(policy.options.keyTable!.complete(query, claim, bytes));
+    for (const each of inserted)
+      await this.reportingMisuse(policy.options.keyTable!.complete(query, each, bytes));
     return result;
   }
 
@@ -102,17 +105,50 @@ export class KeyRowClaim {
     }
   }
 
-  private async insert(query: SqlQuery, claim: RowClaim): Promise<KeyRow> {
+  /**
+   * Inserts a row for each of the key's names, in the order that `KeyLeases` explains, and adds their
+   * claims to `inserted`. If a name has a row already, it resolves to that one, and leaves no new row.
+   */
+  private async insertAll(
+    query: SqlQuery,
+    key: CallKey,
+    own: RowClaim,
+    inserted: RowClaim[],
+  ): Promise<KeyRow | undefined> {
+    const claims = [key.former, key.digest, key.listed].flatMap((name) => {
+      const fingerprint =
+        name === key.former ? formerFingerprintOf(key, own.fingerprint) : own.fingerprint;
+      return name ? [{ ...own, key: name, fingerprint }] : [];
+    });
+    for (const claim of claims) {
+      const row = await this.insert(query, claim);
+      // Under the former name, only what release 0.3 has stored for this payload counts. For any other row
+      // there, the key's own name decides.
+      const isPassedOver = claim.key === key.former && row.fingerprint !== own.fingerprint;
+      if (row.owner !== own.owner && isPassedOver) continue;
+      this.see(row, own.owner);
+      if (row.owner !== own.owner) {
+        for (const each of inserted) await this.policy.options.keyTable!.forget(query, each.key);
+        return row;
+      }
+      inserted.push(claim);
+    }
+    return undefined;
+  }
+
+  private insert(query: SqlQuery, claim: RowClaim): Promise<KeyRow> {
     const rows = this.policy.options.keyTable!;
-    const row = await rows.claim(query, claim).catch((error: unknown) => {
+    return rows.claim(query, claim).catch((error: unknown) => {
       if (rows.isContention(error)) this.state = 'contended';
       throw error;
     });
+  }
+
+  private see(row: KeyRow, ownOwner: string): void {
     // After a rollback the row is gone, so a loop that retries its transaction does not meet it again.
-    if (row.owner === this.seenOwner) throw new KeyTableError(CALLED_TWICE);
+    if (row.owner === this.seenOwner && row.owner !== ownOwner)
+      throw new KeyTableError(CALLED_TWICE);
     this.seenOwner = row.owner;
-    this.record.onChecked();
-    return row;
   }
 
   private resultOf({ fingerprint, owner, result }: KeyRow, claim: RowClaim): Buffer {

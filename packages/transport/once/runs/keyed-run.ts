@@ -174,11 +174,21 @@ export abstract class KeyedRun implements KeyedHandler, ChainHost {
     this.state = { name: 'settled', decision };
   }
 
-  protected readKey(): CallKey | undefined {
+  private readKey(): CallKey | undefined {
     const { call, invocation, interceptors, policy, record } = this;
-    const key = keyOf(call, invocation.args, interceptors, policy.options, record.owner);
+    const key = keyOf(call, invocation.args, interceptors, policy, record.owner);
     if (key) call.keepForDuplicates();
     return key;
+  }
+
+  /** As `readKey`, where a failure ends the call: no interceptor is left that could set the user. */
+  protected requireKey(): CallKey | undefined {
+    try {
+      return this.readKey();
+    } catch (error) {
+      this.call.work?.onKeyUnreadable();
+      throw error;
+    }
   }
 
   /** Runs the pipes and the method. */
@@ -269,7 +279,7 @@ export abstract class KeyedRun implements KeyedHandler, ChainHost {
    */
   private claimAtDecorator(early: EarlyDecision | undefined): MaybePromise<Decision> {
     const { policy, record, callKey: earlyKey } = this;
-    const key = this.readKey();
+    const key = this.requireKey();
     this.callKey = key;
     if (key?.isShared) {
       policy.warnOnce(

@@ -35,8 +35,8 @@ export class TableRun extends KeyedRun {
   ): Promise<Result> {
     // An interceptor outside the decorator may call this too, before the key has been confirmed.
     const isConfirmed = this.stage === 'confirmed' || this.stage === 'entered';
-    const key = isConfirmed ? this.callKey : this.readKey();
-    return key ? this.row.once(key.digest, query, work, options) : work();
+    const key = isConfirmed ? this.callKey : this.requireKey();
+    return key ? this.row.once(key, query, work, options) : work();
   }
 
   close(): void {

@@ -3,6 +3,7 @@ import type { MessageHandler } from '@nestjs/microservices';
 import {
   detachable,
   isBoundWithHooks,
+  modulesOfBound,
   nameOfBound,
   takeBoundMethod,
 } from '../../nest/handler-binding.js';
@@ -41,6 +42,7 @@ export function extrasOfBound(extras: Extras | undefined, hasReflection: boolean
     ...extras,
     ...(isBoundWithHooks() && { 'nestwire:hooked': true }),
     ...(policy && { 'nestwire:name': nameOfBound(policy.methodKey) }),
+    ...((policy ?? hasReflection) && { 'nestwire:modules': modulesOfBound() }),
     ...(hasReflection && { 'nestwire:method': takeBoundMethod() }),
   };
 }

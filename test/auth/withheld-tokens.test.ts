@@ -1,0 +1,139 @@
+// Which calls go without a token, and what the app is told of that.
+import { Controller, Get } from '@nestjs/common';
+import { Context, Query, Resolver } from '@nestjs/graphql';
+import { SubscribeMessage, WebSocketGateway } from '@nestjs/websockets';
+import { RequirePermissions, WireAuthModule } from 'nestwire/auth';
+import { io } from 'socket.io-client';
+import { beforeEach, describe, expect, onTestFinished, test } from 'vitest';
+import {
+  clientOf,
+  controllerOf,
+  logs,
+  startHandlers,
+  startHttp,
+  startProvider,
+  type TestClient,
+} from '../support/apps.js';
+import { SECRET, tokenFor } from '../support/tokens.js';
+import { gate } from '../support/waiting.js';
+import { SERVERS, startGraphql } from './graphql-app.js';
+
+const ann = tokenFor('ann', { roles: ['clerk'] });
+const asAnn = { headers: { authorization: ann } };
+let next: TestClient;
+let nextPort: number;
+const echo = (options?: object) => next.call('echo', 0, options);
+
+beforeEach(async () => {
+  const started = await startHandlers(
+    {
+      echo: (_, context) => context.getHeaders().get('authorization') ?? 'none',
+      hasDeadline: (_, context) => context.deadline !== undefined,
+    },
+    {},
+    { forwardAuthorization: true, timeoutMs: Infinity },
+  );
+  next = started.client;
+  nextPort = started.port;
+});
+
+test('every credential goes on but a password', async () => {
+  const { client } = await startHandlers({ hop: () => echo() });
+  const hop = (authorization: string) => client.call('hop', 0, { headers: { authorization } });
+  for (const token of ['abc.def.ghi', 'Token abc', 'DPoP abc', 'bearer abc', 'basics-123'])
+    expect(await hop(token)).toBe(token);
+  for (const password of [
+    'Basic YTpi',
+    ' bAsIc\tYTpi',
+    'Digest a="b"',
+    'NTLM a',
+    'SCRAM-SHA-256 a',
+  ])
+    expect(await hop(password)).toBe('none');
+});
+
+test('one call can withhold the token, and none can ask for what its client does not forward', async () => {
+  const plain = clientOf(nextPort);
+  const withheld = { forwardAuthorization: false };
+  const { client } = await startHandlers({
+    hop: (_, context) =>
+      Promise.all([
+        echo({ ...withheld, parent: context }),
+        echo({ forwardAuthorization: true }),
+        echo({ ...withheld, headers: { authorization: 'own' } }),
+        plain.failure('echo', 0, { forwardAuthorization: true }).then(({ code }) => code),
+      ]),
+  });
+  expect(await client.call('hop', 0, asAnn)).toEqual(['none', ann, 'own', 'INVALID_ARGUMENT']);
+});
+
+test('without WireAuthModule, a route says once that it cannot forward', async () => {
+  @Controller()
+  class Routes {
+    @Get('own') own() {
+      return Promise.all([echo({ forwardAuthorization: false }), echo(asAnn)]);
+    }
+    @Get() forward() {
+      return echo();
+    }
+  }
+  const { request } = await startHttp({ controllers: [Routes] });
+  await echo();
+  expect([(await request('/own', asAnn)).body, logs]).toEqual([['none', ann], []]);
+  for (let time = 0; time < 2; time++) expect((await request('/', asAnn)).body).toBe('none');
+  expect(logs).toEqual([expect.stringMatching(/forwardAuthorization.*import WireAuthModule/)]);
+});
+
+test("the look-up of a role's permissions has no caller's token or deadline", async () => {
+  let seen: unknown;
+  async function resolve() {
+    seen = await Promise.all([echo(), next.call('hasDeadline')]);
+    return ['order:read'];
+  }
+  const { port } = await startProvider({
+    imports: [WireAuthModule.forRoot({ secret: SECRET, permissions: { resolve } })],
+    controllers: [controllerOf({ list: [RequirePermissions('order:read'), () => echo()] })],
+  });
+  expect(await clientOf(port).call('list', 0, asAnn)).toBe(ann);
+  expect(seen).toEqual(['none', false]);
+});
+
+test('handleDisconnect does not get the token of the message that closed its socket', async () => {
+  const onDisconnect = gate<unknown>();
+  @WebSocketGateway()
+  class Rooms {
+    handleDisconnect() {
+      onDisconnect.open(echo({ inheritDeadline: false }));
+    }
+    @SubscribeMessage('leave') leave(socket: any) {
+      socket.disconnect();
+    }
+  }
+  const imports = [WireAuthModule.forRoot({ secret: SECRET })];
+  const { app } = await startHttp({ imports, providers: [Rooms] });
+  const socket = io(await app.getUrl(), { transports: ['websocket'], auth: asAnn.headers });
+  onTestFinished(() => void socket.close());
+  socket.emit('leave');
+  expect(await onDisconnect.opened).toBe('none');
+});
+
+describe.each(SERVERS)("with $name, a context of the app's own making", (server) => {
+  test('is a parent while its operation lasts', async () => {
+    const contexts: object[] = [];
+    @Resolver()
+    class Hops {
+      @Query('hop') async hop(@Context() context: object) {
+        contexts.push(context);
+        return [await echo(), await echo({ parent: context })];
+      }
+    }
+    const context = (given: any) => ({
+      req: { headers: given.connectionParams ?? (given.req ?? given).headers },
+    });
+    const typeDefs = 'type Query { hop: [String] }';
+    const { post, connect } = await startGraphql(server, { typeDefs, context }, [Hops]);
+    expect((await post('{hop}', ann)).data).toEqual({ hop: [ann, ann] });
+    expect(await echo({ parent: contexts[0] })).toBe('none');
+    expect((await connect(ann)('{hop}')).data).toEqual({ hop: [ann, ann] });
+  });
+});
