@@ -187,7 +187,7 @@ describe.each(['Redis', 'a key table'])('in %s', (where) => {
   test('a user from TokenService.verify has its issuer too', async () => {
     let tokens: TokenService;
     const verify = setUser((_, context) =>
-      tokens.verify(context.getHeaders().get('authorization')!),
+      tokens.verify(context.getHeaders().get('authorization')),
     );
     const { app, pay } = await (await openShop()).deploy(listed, {}, Public(), verify);
     tokens = app.get(TokenService);
@@ -273,7 +273,7 @@ describe.each([
     ['a scope that throws', { scope: refuse }, [], 400],
   ])("is refused as 'not-run', for %s", async (__, options, guards, statusCode) => {
     let runs = 0;
-    const pay: any = [...guards, ...outer, Idempotent(options as object), () => ++runs];
+    const pay: any = [...guards, ...outer, Idempotent(options), () => ++runs];
     const { client } = await startHandlers({ pay });
     for (const retries of [0, 1])
       expect(await client.failure('pay', 1, { idempotencyKey: 'k', retries })).toMatchObject({

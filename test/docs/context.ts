@@ -13,7 +13,16 @@ import type { Root } from 'protobufjs';
 export { createReadStream, readFileSync } from 'node:fs';
 export { pipeline } from 'node:stream/promises';
 export * as tls from 'node:tls';
-export { type ArgumentsHost, Catch, Controller, Get, Module } from '@nestjs/common';
+export {
+  type ArgumentsHost,
+  type CanActivate,
+  Catch,
+  Controller,
+  type ExecutionContext,
+  Get,
+  Injectable,
+  Module,
+} from '@nestjs/common';
 export { NestFactory } from '@nestjs/core';
 export {
   BaseRpcExceptionFilter,

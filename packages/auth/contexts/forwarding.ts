@@ -13,7 +13,8 @@ import {
 } from '../../transport/index.js';
 import type { Authenticator } from '../guard/authenticator.js';
 import { Credential, credentialIn } from './credential.js';
-import { ofSocket, type UserHolder } from './guarded-request.js';
+import type { UserHolder } from './guarded-request.js';
+import { ofSocket } from './request-kinds.js';
 import { messageOn, readQuietly, ServedMessage, setParent } from './served-message.js';
 import { graphqlInfoOf, type TokenFrom, tokenOfRequest } from './token-sources.js';
 

@@ -1,7 +1,7 @@
 import { isThenable, parentOf, type Resolver, runWithin } from '../../transport/index.js';
 import { Credential } from '../contexts/credential.js';
 import { servedFields } from '../contexts/forwarding.js';
-import { ofOperation } from '../contexts/guarded-request.js';
+import { ofOperation } from '../contexts/request-kinds.js';
 import { ServedMessage, setParent } from '../contexts/served-message.js';
 import { graphqlContextOf } from '../contexts/token-sources.js';
 import type { Authenticator } from '../guard/authenticator.js';

@@ -2,7 +2,7 @@ import { BadRequestException } from '@nestjs/common';
 import { isAsyncIterable, type Resolver, runWithin } from '../../transport/index.js';
 import { Credential } from '../contexts/credential.js';
 import { servedFields } from '../contexts/forwarding.js';
-import { ofOperation } from '../contexts/guarded-request.js';
+import { ofOperation } from '../contexts/request-kinds.js';
 import { ServedMessage } from '../contexts/served-message.js';
 import { graphqlContextOf } from '../contexts/token-sources.js';
 import type { Authenticator } from '../guard/authenticator.js';

@@ -1,5 +1,5 @@
 import { createParamDecorator, type ExecutionContext } from '@nestjs/common';
-import { guardedRequestOf } from '../contexts/guarded-request.js';
+import { guardedRequestOf } from '../contexts/request-kinds.js';
 import { accessOf } from './access-rules.js';
 
 /**

@@ -9,7 +9,7 @@ import {
 import type { ModulesContainer } from '@nestjs/core';
 import { prependGuard, WITH_LATER_GUARDS } from '../../transport/index.js';
 import { Credential } from '../contexts/credential.js';
-import { guardedRequestOf } from '../contexts/guarded-request.js';
+import { guardedRequestOf } from '../contexts/request-kinds.js';
 import { accessOf } from './access-rules.js';
 import { classesOf, escapesGlobalGuards } from './app-classes.js';
 import type { Authenticator } from './authenticator.js';

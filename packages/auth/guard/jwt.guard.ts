@@ -7,7 +7,7 @@ import {
 } from '@nestjs/common';
 import { guardsOf } from '../../transport/index.js';
 import { Credential, type Verdict } from '../contexts/credential.js';
-import { guardedRequestOf } from '../contexts/guarded-request.js';
+import { guardedRequestOf } from '../contexts/request-kinds.js';
 import { Refusal } from '../refusal.js';
 import { HAS_SPLIT_ROLES } from '../tokens/user.js';
 import { type Access, accessOf, authorize } from './access-rules.js';

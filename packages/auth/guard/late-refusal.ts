@@ -1,7 +1,7 @@
 import { type CanActivate, type ExecutionContext, HttpException } from '@nestjs/common';
 import { isObservable, lastValueFrom } from 'rxjs';
 import { credentialIn } from '../contexts/credential.js';
-import { guardedRequestOf } from '../contexts/guarded-request.js';
+import { guardedRequestOf } from '../contexts/request-kinds.js';
 
 type Decision = ReturnType<CanActivate['canActivate']>;
 
