@@ -1,5 +1,5 @@
 import type { Type } from '@nestjs/common';
-import { MetadataScanner, type ModulesContainer } from '@nestjs/core';
+import { ApplicationConfig, MetadataScanner, type ModulesContainer } from '@nestjs/core';
 import { NestKey, type NestModule } from '../../transport/index.js';
 
 const { HttpMethod, MessageHandler, SocketHandler, Resolver, FieldResolver, Gateway } = NestKey;
@@ -11,6 +11,9 @@ const HANDLERS = [
   FieldResolver,
   NestKey.ReferenceResolver,
 ];
+const ROOT_TYPES: unknown[] = ['Query', 'Mutation', 'Subscription'];
+/** Where `@UseGuards`, `@UsePipes`, `@UseInterceptors` and `@UseFilters` keep what they are given. */
+const ENHANCERS = [NestKey.Guards, NestKey.Pipes, '__interceptors__', '__exceptionFilters__'];
 
 /** A controller or a provider of the application. */
 export interface AppClass {
@@ -18,6 +21,16 @@ export interface AppClass {
   readonly module: NestModule;
   /** Read it only once the application has been created. */
   readonly instance: object | undefined;
+}
+
+/** Anything that Nest holds for the application, however it was made. */
+export interface AppObject {
+  /** Its class's name, or its token if it has no class. */
+  readonly name: string;
+  readonly type: Type | undefined;
+  /** A request-scoped one may have none. */
+  readonly instance: object | undefined;
+  readonly isController: boolean;
 }
 
 export interface Handler {
@@ -36,12 +49,102 @@ export function classesOf(modules: ModulesContainer): AppClass[] {
   );
 }
 
+/**
+ * The controllers, the providers of every kind, and the guards, pipes, interceptors and filters. Call
+ * it only once the application has been created. An object may be listed more than once.
+ */
+export function objectsOf(modules: ModulesContainer): AppObject[] {
+  const held = [...modules.values()].flatMap(({ controllers, providers, injectables }) =>
+    [controllers, providers, injectables].flatMap((wrappers) =>
+      [...wrappers.values()].flatMap(({ instance, metatype, inject, token, name }) => {
+        // What a request-scoped factory makes is not known yet, but its token may be the class.
+        const declared = inject ? token : metatype;
+        const isController = wrappers === controllers;
+        return ifReadable(() => toAppObject(instance ?? declared, String(name), isController));
+      }),
+    ),
+  );
+  const enhancers = enhancersOf(modules).flatMap((each) =>
+    ifReadable(() => toAppObject(each, 'An enhancer', false)),
+  );
+  return [...held, ...enhancers];
+}
+
+/**
+ * Gives nothing if `read` throws. A provider may be a Proxy that throws at any look, as one of
+ * nestjs-cls does outside a request, and a search for warnings must not keep that app from starting.
+ */
+export function ifReadable<Item>(read: () => Item[]): Item[] {
+  try {
+    return read();
+  } catch {
+    return [];
+  }
+}
+
+/** Nest's own provider of this class. */
+export function coreProviderOf<Instance>(
+  modules: ModulesContainer,
+  type: Type<Instance>,
+): Instance | undefined {
+  const host = [...modules.values()].find(({ providers }) => providers.has(type));
+  return host?.providers.get(type)!.instance as Instance | undefined;
+}
+
+/** An enhancer that is given as an instance, as in `@UseGuards(new Throttle())`, is in no module. */
+function enhancersOf(modules: ModulesContainer): unknown[] {
+  const named = classesOf(modules)
+    .flatMap(({ type }) => [type, ...handlersOf(type).map(({ method }) => method)])
+    .flatMap((target) => ENHANCERS.flatMap((key) => Reflect.getMetadata(key, target) ?? []));
+  const app = coreProviderOf(modules, ApplicationConfig);
+  const global = [
+    app?.getGlobalGuards(),
+    app?.getGlobalPipes(),
+    app?.getGlobalInterceptors(),
+    app?.getGlobalFilters(),
+  ];
+  return [...new Set<unknown>([...named, ...global.flat()])];
+}
+
+function toAppObject(value: unknown, token: string, isController: boolean): AppObject[] {
+  if (typeof value === 'function' && value.prototype)
+    return [{ name: value.name, type: value as Type, instance: undefined, isController }];
+  if (typeof value !== 'object' || value === null) return [];
+  // Asked of the prototype, since a Proxy, such as a mock, may answer anything for `constructor`.
+  const maker: unknown = (Object.getPrototypeOf(value) as object | null)?.constructor;
+  const hasClass = typeof maker === 'function' && maker.prototype && maker.name !== 'Object';
+  const type = hasClass ? (maker as Type) : undefined;
+  return [{ name: type?.name || token, type, instance: value, isController }];
+}
+
+/**
+ * The methods that Nest binds: routes and message handlers on a controller, socket handlers on a
+ * gateway, and resolvers on any provider. A `@Get()` on a service is never served.
+ */
+export function servedHandlersOf({ type, isController }: AppObject): Handler[] {
+  if (!type) return [];
+  const having = (...keys: string[]): Handler[] =>
+    methodsOf(type).filter(({ method }) => keys.some((key) => Reflect.hasMetadata(key, method)));
+  if (isController) return having(HttpMethod, MessageHandler);
+  // In a class with `@Resolver('Query')`, each method is a query, with no decorator of its own.
+  if (ROOT_TYPES.includes(Reflect.getMetadata(Resolver, type))) return methodsOf(type);
+  const sockets = isGateway(type) ? having(SocketHandler) : [];
+  return [...sockets, ...having(Resolver, FieldResolver, NestKey.ReferenceResolver)];
+}
+
+export function isHandler(method: object): boolean {
+  return HANDLERS.some((key) => Reflect.hasMetadata(key, method));
+}
+
 /** A class's routes, message handlers, socket handlers and resolvers, with those that it inherits. */
-export function handlersOf({ prototype }: Type): Handler[] {
+export function handlersOf(type: Type): Handler[] {
+  return methodsOf(type).filter(({ method }) => isHandler(method));
+}
+
+function methodsOf({ prototype }: Type): Handler[] {
   return new MetadataScanner()
     .getAllMethodNames(prototype as object)
-    .map((name) => ({ name, method: (prototype as Record<string, object>)[name] }))
-    .filter(({ method }) => HANDLERS.some((key) => Reflect.hasMetadata(key, method)));
+    .map((name) => ({ name, method: (prototype as Record<string, object>)[name] }));
 }
 
 export function isGateway(type: Type): boolean {

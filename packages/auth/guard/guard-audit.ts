@@ -13,6 +13,7 @@ import {
   isGateway,
 } from './app-classes.js';
 import { DefaultGuard, type GlobalGuard, NOT_CONFIGURED } from './default.guard.js';
+import { findIgnoredRequirements } from './ignored-requirements.js';
 import { isJwtGuard } from './jwt.guard.js';
 
 const GATEWAY_HOOKS = ['afterInit', 'handleConnection', 'handleDisconnect'];
@@ -56,14 +57,15 @@ export function requireResolversSeen(
   );
 }
 
-/** A warning for each handler that is more open than its decorators suggest, with the remedy. */
+/** A warning for each handler, or other method, that is more open than its decorators suggest, with the remedy. */
 export function findOpenHandlers(modules: ModulesContainer): string[] {
-  return [...new Set(classesOf(modules).map(({ type }) => type))].flatMap((type) =>
+  const open = [...new Set(classesOf(modules).map(({ type }) => type))].flatMap((type) =>
     handlersOf(type).flatMap((handler) => {
       const problem = findIgnoredGuard(type, handler) ?? findDroppedRule(type, handler);
       return problem ? [`${type.name}.${(handler.method as () => void).name} ${problem}`] : [];
     }),
   );
+  return [...open, ...findIgnoredRequirements(modules)];
 }
 
 function findIgnoredGuard(type: Type, { method }: Handler): string | undefined {
