@@ -1,23 +1,30 @@
-import { types } from 'node:util';
 import type { Type } from '@nestjs/common';
-import { type ApplicationConfig, MetadataScanner, type ModulesContainer } from '@nestjs/core';
+import {
+  type ApplicationConfig,
+  MetadataScanner,
+  type ModulesContainer,
+  SerializedGraph,
+} from '@nestjs/core';
 import { definersOf, guardsOf, NestKey, onForeignBinding } from '../../transport/index.js';
 import type { ResolverGuard } from '../graphql/resolver-guard.js';
 import { accessOf, isRequirement, rulesOf } from './access-rules.js';
 import {
   classesOf,
+  coreProviderOf,
   escapesGlobalGuards,
   type Handler,
   handlersOf,
-  hasResolvers,
   isGateway,
 } from './app-classes.js';
-import { DefaultGuard, type GlobalGuard, NOT_CONFIGURED } from './default.guard.js';
+import { DefaultGuard, GlobalGuard, NOT_CONFIGURED } from './default.guard.js';
 import { findIgnoredRequirements } from './ignored-requirements.js';
 import { isJwtGuard } from './jwt.guard.js';
 
 const GATEWAY_HOOKS = ['afterInit', 'handleConnection', 'handleDisconnect'];
 const MAX_NAMED_HANDLERS = 5;
+
+/** By app: the guards of each `WireAuthModule` that has come to `requireResolversSeen`. */
+const resolverReports = new WeakMap<object, (readonly ResolverGuard[])[]>();
 
 /** Throws unless Nest has put the guard in front of every handler. */
 export function requireGuardInPlace(
@@ -40,21 +47,42 @@ export function requireGuardInPlace(
 }
 
 /**
- * Throws if an instrumented app has resolvers, and none of them was shown to a `ResolverGuard`. A proxy
- * has then hidden the provider that makes them, and a field with `@RequireRoles` would be open.
+ * Throws if Nest has bound resolvers, and none of them was shown to a `ResolverGuard`, since a field
+ * with `@RequireRoles` would be open. That happens when another library replaces the patched
+ * `createContextCallback`, or the `instrument` option hides its owner behind a proxy.
  */
 export function requireResolversSeen(
   guards: readonly ResolverGuard[],
   modules: ModulesContainer,
 ): void {
-  if (guards.length === 0 || guards.some((each) => each.hasSeenResolvers)) return;
-  const missed = classesOf(modules).find(
-    ({ type, instance }) => types.isProxy(instance) && hasResolvers(type),
-  );
+  if (guards.length === 0) return;
+  // An app may import `WireAuthModule` twice, and only one of the two is shown the resolvers. They
+  // come here in any order, so the last one decides.
+  const reports = [...(resolverReports.get(modules) ?? []), guards];
+  resolverReports.set(modules, reports);
+  const imports = [...modules.values()].filter(({ providers }) => providers.has(GlobalGuard));
+  if (reports.length < imports.length) return;
+  if (reports.flat().some((each) => each.hasSeenResolvers)) return;
+  const missed = findBoundResolver(modules);
   if (!missed) return;
   throw new Error(
-    `WireAuthModule: Nest has not installed its guard on ${missed.type.name}, so fields would be open. Have the "instrument" option leave the ResolversExplorerService of @nestjs/graphql as it is.`,
+    `WireAuthModule: Nest has not installed its guard on ${missed}, so fields would be open. If another library replaces ResolversExplorerService.createContextCallback of @nestjs/graphql, set that library up before the app is created, or have it call the function that it replaces. If the app has the "instrument" option, have that leave the ResolversExplorerService as it is.`,
   );
+}
+
+/**
+ * The name of a provider whose methods Nest has made resolvers of, from the graph that Nest keeps for
+ * its devtools. Decorators cannot tell: `include` leaves a `@Resolver()` class out of the schema, and a
+ * federation gateway serves none.
+ */
+function findBoundResolver(modules: ModulesContainer): string | undefined {
+  const entrypoints = coreProviderOf(modules, SerializedGraph)?.toJSON().entrypoints ?? {};
+  const bound = Object.values(entrypoints)
+    .flat()
+    .find(({ type }) => type === 'graphql-entrypoint');
+  // It is the provider's token, whatever its type says, and so may be a symbol.
+  const name: unknown = bound?.className;
+  return bound && String(name);
 }
 
 /** A warning for each handler, or other method, that is more open than its decorators suggest, with the remedy. */
