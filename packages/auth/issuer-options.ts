@@ -53,7 +53,8 @@ export interface IssuerOptions {
     sub?: unknown;
     roles?: unknown;
     permissions?: unknown;
-    [claim: string]: unknown;
+    // oxlint-disable-next-line typescript/no-explicit-any -- only with `any` does TypeScript accept an entity, or a Promise
+    [claim: string]: any;
   };
 }
 
