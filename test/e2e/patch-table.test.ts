@@ -49,7 +49,6 @@ const CALLS: Record<StaticPatchId, [args: unknown[], fields?: object]> = {
       logger: { log: doNothing },
     },
   ],
-  observableNotifier: [[{}]],
   httpException: [[new Error()]],
   filterSelection: [[new Error(), host], { filters: [] }],
   httpErrors: [[new Error(), host], handled],

@@ -13,12 +13,7 @@ import {
   watchBinding,
   watchListen,
 } from './handler-binding.js';
-import {
-  type InterceptorHook,
-  offerToHooks,
-  setInterceptorHook,
-  skipUnreadNotifier,
-} from './interceptor-hook.js';
+import { type InterceptorHook, offerToHooks, setInterceptorHook } from './interceptor-hook.js';
 import { type Installer, PATCH_IDS, PATCHES, type StaticPatchId } from './patch-table.js';
 import { type Around, patch } from './patch.js';
 import { awaitEmittedEvents } from './shutdown-events.js';
@@ -28,7 +23,6 @@ const BEHAVIOURS: Record<StaticPatchId, (self: never, args: never, original: nev
   intercept: offerToHooks,
   handlerBinding: watchBinding,
   listen: watchListen,
-  observableNotifier: skipUnreadNotifier,
   httpException: recogniseFailedCall,
   filterSelection: selectFilterForMessage,
   httpErrors: handleHttpError,
@@ -50,7 +44,7 @@ export function installPatches(installer: Installer): void {
   for (const id of PATCH_IDS) {
     const { target, methods, installedBy } = PATCHES[id];
     if (!target || !installedBy.includes(installer)) continue;
-    // Nest 10 and 11 have no `attachHandlerObservableNotifier`.
+    // A later release of Nest may drop one of these internal methods, and a patch must not bring it back.
     const present = methods.filter((key) => key in target);
     patch(id, target, BEHAVIOURS[id as StaticPatchId] as Around<unknown[], unknown>, present);
   }

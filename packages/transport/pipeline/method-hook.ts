@@ -1,5 +1,4 @@
 import { hookInterceptors } from '../nest/install-patches.js';
-import { skipObservableNotifier } from '../nest/interceptor-hook.js';
 import { callOf } from './wire-context.js';
 
 /**
@@ -7,7 +6,6 @@ import { callOf } from './wire-context.js';
  * another transport has no call behind its context, so it is left to Nest.
  */
 export function installMethodHook(): void {
-  skipObservableNotifier((context) => callOf(context) !== undefined);
   hookInterceptors('rpc', (_type, args, method, interceptors) => {
     return callOf(args[1])?.work?.intercept(args, method, interceptors);
   });
