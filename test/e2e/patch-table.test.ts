@@ -144,7 +144,7 @@ describe.each(SITES)('the patch on $name', ({ id, name, target, key, stock, reac
       expect(target[key].calls).toBe(isKnownAtStart ? callsAtStart : 0);
       await callTwice();
       expect(logs).toEqual([]);
-      if (!isKnownAtStart) expect(target[key]).toBe(wrapper);
+      expect(target[key]).toBe(wrapper);
     });
   });
 

@@ -105,16 +105,25 @@ function watch(target: object, key: MethodKey, onSkipped: () => void): void {
   if (typeof wrapper !== 'function' || watchers.has(wrapper) || judged.has(wrapper)) return;
   const installed = patchOn(target, key)!;
 
-  const judge = (callsBefore: number): void => {
-    if (judged.has(watcher)) return;
-    judged.add(watcher).add(wrapper);
+  const putWrapperBack = (): void => {
+    judged.add(watcher);
+    judged.add(wrapper);
     if (current() === watcher) Reflect.defineProperty(target, key, { value: wrapper });
+  };
+  const judge = (callsBefore: number): void => {
+    // Of two calls that were under way together, the first to end has given the verdict.
+    if (judged.has(watcher)) return;
+    putWrapperBack();
     if (installed.calls === callsBefore) onSkipped();
   };
   // A Proxy, so that a library which has marked its wrapper, to unwrap it later, still finds the marks.
   const watcher: Wrapper = new Proxy(wrapper as Wrapper, {
     apply(call, self: unknown, args: unknown[]): unknown {
-      if (judged.has(watcher)) return Reflect.apply(call, self, args);
+      // A server's own check of `intercept` gives its verdict without this watcher.
+      if (judged.has(watcher)) {
+        putWrapperBack();
+        return Reflect.apply(call, self, args);
+      }
       const callsBefore = installed.calls;
       const onResult = (result: unknown): unknown => {
         // A wrapper may put off calling the patch until Nest has subscribed to its Observable.
