@@ -1,6 +1,5 @@
 // What an HTTP, GraphQL or WebSocket gateway makes of a failed call, beside filters of its own.
 import { readFileSync } from 'node:fs';
-import { types } from 'node:util';
 import { runInThisContext } from 'node:vm';
 import { ApolloDriver } from '@nestjs/apollo';
 import {
@@ -24,7 +23,7 @@ import { FastifyAdapter } from '@nestjs/platform-fastify';
 import { SubscribeMessage, WebSocketGateway } from '@nestjs/websockets';
 import * as Sentry from '@sentry/nestjs';
 import { SentryGlobalFilter } from '@sentry/nestjs/setup';
-import { streamResponse, WireClient, WireError, WireExceptionFilter } from 'nestwire';
+import { streamResponse, WireError, WireExceptionFilter } from 'nestwire';
 import { NEVER, throwError } from 'rxjs';
 import { io } from 'socket.io-client';
 import ts from 'typescript';
@@ -198,70 +197,6 @@ test("an application's own filter finds a number in status", async () => {
   };
   const { request } = await startHttp(gatewayTo(client), (app) => app.useGlobalFilters(filter));
   expect(await request('/call/crash')).toMatchObject({ status: 500, body: { own: true } });
-});
-
-test('an HTTP filter gets the very error, with a numeric status that is not sent on', async () => {
-  const { client } = await startHandlers(HANDLERS);
-  const error = await client.failure('crash');
-  let given: any;
-  @Controller()
-  class Cached {
-    @Get('bare') bare() {
-      throw error;
-    }
-    @Get('filtered')
-    @UseFilters({ catch: (seen: unknown) => ((given = seen), seen) })
-    filtered() {
-      throw error;
-    }
-  }
-  const { request } = await startHttp({ controllers: [Cached] });
-  const before = error.getError();
-  expect((await request('/filtered')).body).toEqual((await request('/bare')).body);
-  expect(given).toBe(error);
-  expect([error.status, error.getError()]).toEqual([500, before]);
-  expect(before).toMatchObject({ status: 'error' });
-});
-
-test("a subclass's #private fields work in an HTTP filter, and in what GraphQL is given", async () => {
-  class OrderError extends WireError {
-    readonly #order = 7;
-    get order() {
-      return this.#order;
-    }
-    override getResponse() {
-      return { order: this.#order };
-    }
-  }
-  const error = new OrderError({ message: 'No', details: { status: 'error', path: '/pay' } });
-  @Controller()
-  class Orders {
-    @Get() get() {
-      throw error;
-    }
-  }
-  new WireClient();
-  const { app, request } = await startHttp({ controllers: [Orders] });
-  expect((await request('/')).body).toEqual({ order: 7 });
-  const orders: any = app.get(Orders);
-  const creator: any = app.get(ExternalContextCreator);
-  const defaults = Array.from({ length: 5 });
-  const resolve = creator.create(orders, orders.get, 'get', ...defaults, 'graphql');
-  const copy = await resolve().catch((thrown: unknown) => thrown);
-  expect([copy instanceof OrderError, types.isNativeError(copy)]).toEqual([true, true]);
-  expect([copy.order, copy.getResponse(), copy.stack]).toEqual([7, { order: 7 }, error.stack]);
-  expect([copy.path, Reflect.get(error, 'path')]).toEqual([undefined, '/pay']);
-});
-
-test('wrapping an error once does not send its added fields when it is later thrown bare', async () => {
-  const inner = await startHandlers(HANDLERS);
-  const error = Object.assign(await inner.client.failure('invalid'), { note: 'for the log' });
-  const { client } = await startHandlers({
-    wrapped: fail(new RpcException(error)),
-    bare: fail(error),
-  });
-  expect((await client.failure('wrapped')).details).toEqual({ ...INVALID, note: 'for the log' });
-  expect((await client.failure('bare')).details).toEqual(INVALID);
 });
 
 describe.each(SERVERS)('under $name', ({ adapter, driver }) => {

@@ -2,8 +2,9 @@
 import { createServer } from 'node:net';
 import { NestFactory } from '@nestjs/core';
 import { EventPattern, MessagePattern, Transport } from '@nestjs/microservices';
-import { WIRE_TRANSPORT } from 'nestwire';
+import { WIRE_TRANSPORT, WireServer } from 'nestwire';
 import { describe, expect, onTestFinished, test } from 'vitest';
+import { instanceDecorator, instrumentApps } from '../auth/instrument.js';
 import {
   clientOf,
   controllerOf,
@@ -86,17 +87,6 @@ describe('options that are left beside the strategy', () => {
     expect(portOf(server)).toBe(port);
   });
 
-  test('are named if Nest has a proxy of the server, as of an instrumented provider', async () => {
-    const proxy = new Proxy(wireServer(), {
-      get(server, key) {
-        const member = Reflect.get(server, key);
-        return typeof member === 'function' && key !== 'constructor' ? member.bind(server) : member;
-      },
-    });
-    await startWith(proxy, { port: 4000 });
-    expect(logs).toEqual([expect.stringContaining('options.port (4000)')]);
-  });
-
   test('are named in a hybrid app, for the WireServer alone', async () => {
     await startHybrid([], stock, () => ({ ...wire(), options: { port: '4000' } }));
     expect(logs).toEqual([expect.stringContaining('Nest ignores options.port (4000) beside')]);
@@ -115,4 +105,18 @@ describe('options that are left beside the strategy', () => {
     await startWith(wireServer({ port }), { host: HOST, port: String(port) });
     expect(logs).toEqual([]);
   });
+});
+
+// Releases of Nest that have no `instrument` option ignore it, and give the server itself.
+test('both mistakes are named if the server is a provider of an instrumented app', async () => {
+  instrumentApps(instanceDecorator(() => false));
+  const providers = [{ provide: WireServer, useFactory: () => wireServer() }];
+  await startHttp({ controllers: [boundTo(Transport.TCP)], providers }, (app) => {
+    app.connectMicroservice({ strategy: app.get(WireServer), options: { port: 4000 } });
+    return app.startAllMicroservices();
+  });
+  expect(logs).toEqual([
+    expect.stringContaining('options.port (4000)'),
+    expect.stringContaining('Handlers.pay is bound to Transport.TCP'),
+  ]);
 });
