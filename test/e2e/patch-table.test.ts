@@ -50,7 +50,6 @@ const CALLS: Record<StaticPatchId, [args: unknown[], fields?: object]> = {
       logger: { log: doNothing },
     },
   ],
-  observableNotifier: [[{}]],
   preRequestHooks: [[], { globalPreRequestHooks: [] }],
   globalGuards: [[]],
   httpException: [[new Error()]],
@@ -130,8 +129,10 @@ describe.each(SITES)('the patch on $name', ({ id, name, target, key, stock, reac
     ['only clients', startWithClientsOnly],
   ])('in an app with %s', (kind, start) => {
     // Nest itself calls two of these to start a server, and the server must know of the third.
+    // The check does call the two that only list things, and Nest calls those for each handler.
+    const isListing = ['preRequestHooks', 'globalGuards'].includes(id);
     const isKnownAtStart =
-      kind === 'a server' && ['handlerBinding', 'listen', 'intercept'].includes(id);
+      isListing || (kind === 'a server' && ['handlerBinding', 'listen', 'intercept'].includes(id));
 
     it('is missed, once, if a library calls around it', async () => {
       wrapAround(target, key, stock);
@@ -146,10 +147,10 @@ describe.each(SITES)('the patch on $name', ({ id, name, target, key, stock, reac
       const wrapper = wrapAround(target, key, target[key]);
       await start();
       const callsAtStart = id === 'intercept' ? 2 : 1;
-      expect(target[key].calls).toBe(isKnownAtStart ? callsAtStart : 0);
+      if (!isListing) expect(target[key].calls).toBe(isKnownAtStart ? callsAtStart : 0);
       await callTwice();
       expect(logs).toEqual([]);
-      if (!isKnownAtStart) expect(target[key]).toBe(wrapper);
+      expect(target[key]).toBe(wrapper);
     });
   });
 
@@ -244,7 +245,8 @@ it('docs/patches.md has the table', () => {
   const rows = PATCH_IDS.map((id) => {
     const { methods, installedBy, why, ifLost } = PATCHES[id];
     const names = methods.map((key) => nameOfPatch(id, key));
-    return [names.join(', '), installedBy.join(', '), why, ifLost];
+    const listed = names.length > 3 ? `${names[0]} and ${names.length - 1} more` : names.join(', ');
+    return [listed, installedBy.join(', '), why, ifLost];
   });
   // A cell starts with a capital, and the warning's clause does not.
   const inLowerCase = (table: string[][]) => table.map((row) => row.with(3, row[3].toLowerCase()));

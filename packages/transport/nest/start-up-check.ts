@@ -17,6 +17,9 @@ type Wrapper = (...args: unknown[]) => unknown;
 const SECOND_COPY =
   'The app is run by another copy of Nest than the one that nestwire imports. Run "npm ls @nestjs/core @nestjs/microservices", and dedupe them, or keep Nest out of your bundle.';
 
+/** Nest calls these as it binds handlers, which is before any check, and may never call them again. */
+const LISTINGS = ['preRequestHooks', 'globalGuards'] as const;
+
 /** The functions that stand in for a wrapper until its first call. */
 const watchers = processWide('wrapper-watchers', () => new WeakSet<object>());
 /** The wrappers, and their watchers, of which it is known whether they call the patch. */
@@ -24,13 +27,26 @@ const judged = processWide('judged-wrappers', () => new WeakSet<object>());
 
 /**
  * Watches each function that now covers a patch, and logs one warning if its next call skips the patch.
- * It calls none of them itself.
+ * It calls none of them itself, except for the two that only list the app's hooks and guards.
  */
 export async function warnOfLostPatches(logger: Log): Promise<void> {
   for (const id of PATCH_IDS)
     for (const target of targetsOf(id))
       for (const key of PATCHES[id].methods)
         if (isCovered(target, key)) watch(target, key, () => logger.warn(lossOf(id, key)));
+  for (const id of LISTINGS) listNothing(id);
+}
+
+/** Calls a covered listing on an object that has nothing to list, so that its watcher sees one call. */
+function listNothing(id: PatchId): void {
+  const { target, methods } = PATCHES[id];
+  const covering: unknown = Reflect.get(target!, methods[0]);
+  if (!watchers.has(Object(covering) as object)) return;
+  try {
+    Reflect.apply(covering as Wrapper, Reflect.construct(target!.constructor, []), []);
+  } catch {
+    // The wrapper expected a real app, so it is judged at a later call, if one comes.
+  }
 }
 
 /**
@@ -105,16 +121,25 @@ function watch(target: object, key: MethodKey, onSkipped: () => void): void {
   if (typeof wrapper !== 'function' || watchers.has(wrapper) || judged.has(wrapper)) return;
   const installed = patchOn(target, key)!;
 
-  const judge = (callsBefore: number): void => {
-    if (judged.has(watcher)) return;
-    judged.add(watcher).add(wrapper);
+  const putWrapperBack = (): void => {
+    judged.add(watcher);
+    judged.add(wrapper);
     if (current() === watcher) Reflect.defineProperty(target, key, { value: wrapper });
+  };
+  const judge = (callsBefore: number): void => {
+    // Of two calls that were under way together, the first to end has given the verdict.
+    if (judged.has(watcher)) return;
+    putWrapperBack();
     if (installed.calls === callsBefore) onSkipped();
   };
   // A Proxy, so that a library which has marked its wrapper, to unwrap it later, still finds the marks.
   const watcher: Wrapper = new Proxy(wrapper as Wrapper, {
     apply(call, self: unknown, args: unknown[]): unknown {
-      if (judged.has(watcher)) return Reflect.apply(call, self, args);
+      // A server's own check of `intercept` gives its verdict without this watcher.
+      if (judged.has(watcher)) {
+        putWrapperBack();
+        return Reflect.apply(call, self, args);
+      }
       const callsBefore = installed.calls;
       const onResult = (result: unknown): unknown => {
         // A wrapper may put off calling the patch until Nest has subscribed to its Observable.
