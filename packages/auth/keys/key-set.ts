@@ -1,4 +1,6 @@
-import { hash, type JsonWebKey, type KeyObject } from 'node:crypto';
+import { hash, type KeyObject, type webcrypto } from 'node:crypto';
+
+type JsonWebKey = webcrypto.JsonWebKey & Record<string, unknown>;
 
 /** Public keys in the form that a `jwksUri` serves. */
 export interface KeySet {
@@ -22,6 +24,6 @@ export function toKeySet(keys: readonly NamedKey[]): KeySet {
 /**
  * A key's thumbprint, by RFC 7638: a hash of its required members in order. Node exports no others.
  */
-function thumbprintOf(jwk: JsonWebKey): string {
+function thumbprintOf(jwk: webcrypto.JsonWebKey): string {
   return hash('sha256', JSON.stringify(jwk, Object.keys(jwk).sort()), 'base64url');
 }
