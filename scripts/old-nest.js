@@ -7,7 +7,7 @@ import { cpSync, existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } fr
 import { join, resolve } from 'node:path';
 import { floorsByNestMajor } from './peer-floors.js';
 
-const COPIED = ['packages', 'test', 'sample', 'docs', 'dist', 'build', 'tsconfig.json'];
+const COPIED = ['packages', 'test', 'sample', 'docs', 'dist', 'build', 'scripts', 'tsconfig.json'];
 // These test what lies below Nest.
 const SKIPPED = [
   'broadcast',

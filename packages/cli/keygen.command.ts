@@ -1,4 +1,4 @@
-import { generateKeyPairSync, type KeyPairKeyObjectResult, randomBytes } from 'node:crypto';
+import { generateKeyPairSync, type KeyObject, randomBytes } from 'node:crypto';
 import { existsSync } from 'node:fs';
 import { mkdir, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
@@ -65,7 +65,7 @@ function generate(algorithm: string): Record<string, string | Buffer> {
 function pemFilesOf({
   privateKey,
   publicKey,
-}: KeyPairKeyObjectResult): Record<string, string | Buffer> {
+}: Record<'privateKey' | 'publicKey', KeyObject>): Record<string, string | Buffer> {
   return {
     'private.pem': privateKey.export({ type: 'pkcs8', format: 'pem' }),
     'public.pem': publicKey.export({ type: 'spki', format: 'pem' }),

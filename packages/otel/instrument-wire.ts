@@ -24,10 +24,11 @@ type Listeners = { [Name in keyof WireChannels]: (message: WireChannels[Name]) =
  *
  * @example
  * ```ts
- * import { NodeTracerProvider } from '@opentelemetry/sdk-trace-node';
+ * import { trace } from '@opentelemetry/api';
+ * import { TracerProvider } from '@opentelemetry/sdk-trace';
  * import { instrumentWire } from 'nestwire/otel';
  *
- * new NodeTracerProvider().register(); // with your own span processors
+ * trace.setGlobalTracerProvider(new TracerProvider()); // or however your SDK starts
  * instrumentWire();
  * ```
  */

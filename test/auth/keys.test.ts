@@ -21,7 +21,7 @@ const rsa = generateKeyPairSync('rsa', { modulusLength: 2048 });
 const weak = generateKeyPairSync('rsa', { modulusLength: 1024 });
 const ec = (namedCurve = 'P-256') => generateKeyPairSync('ec', { namedCurve });
 const pemOf = (key: KeyObject, type?: any) =>
-  key.export({ type: type ?? (key.type === 'public' ? 'spki' : 'pkcs8'), format: 'pem' }) as string;
+  key.export({ type: type ?? (key.type === 'public' ? 'spki' : 'pkcs8'), format: 'pem' });
 
 test.each<[any, any]>([
   ['RS256', rsa],

@@ -361,7 +361,6 @@ test("the manual's Sentry filters report faults on both sides, and no caller's m
   Sentry.init({
     dsn: `http://key@${HOST}:1/1`,
     defaultIntegrations: false,
-    skipOpenTelemetrySetup: true,
     transport: () => ({ send: async () => ({}), flush: async () => true }),
     beforeSend: (event) => (events.push(event.exception!.values![0].type!), null),
   });

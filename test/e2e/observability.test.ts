@@ -3,11 +3,6 @@ import { Controller, Get } from '@nestjs/common';
 import { MessagePattern } from '@nestjs/microservices';
 import { SpanKind, SpanStatusCode, trace } from '@opentelemetry/api';
 import { MeterProvider, MetricReader } from '@opentelemetry/sdk-metrics';
-import {
-  InMemorySpanExporter,
-  NodeTracerProvider,
-  SimpleSpanProcessor,
-} from '@opentelemetry/sdk-trace-node';
 import Sqlite from 'libsql';
 import { Idempotent, type SqlQuery, WireError } from 'nestwire';
 import { instrumentWire } from 'nestwire/otel';
@@ -24,10 +19,10 @@ import {
 import { record } from '../support/channels.js';
 import { HOST } from '../support/ports.js';
 import { relayTo } from '../support/raw-peer.js';
+import { startTracing } from '../support/tracing.js';
 import { gate, until } from '../support/waiting.js';
 
-const exporter = new InMemorySpanExporter();
-new NodeTracerProvider({ spanProcessors: [new SimpleSpanProcessor(exporter)] }).register();
+const exporter = startTracing();
 
 class Reader extends MetricReader {
   async onShutdown() {}

@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import fc from 'fast-check';
+import * as fc from 'fast-check';
 import { MemoryIdempotencyStore } from 'nestwire';
 import { concat, concatMap, interval, lastValueFrom, of, take, timer, toArray } from 'rxjs';
 import { expect, test } from 'vitest';
@@ -82,7 +82,7 @@ test('turning retries on never loses a reply, leaves a call hanging, or runs it 
     { ...usual, fault: 'other is closed', isStoreShared: true },
     { ...usual, fault: 'cut', handler: 'endless stream' },
   ];
-  const samples = fc.sample(scenarios, { seed: 1, numRuns: 48, examples });
+  const samples = await fc.sample(scenarios, { seed: 1, numRuns: 48, examples });
   for (let from = 0; from < samples.length; from += 8) {
     const checks = samples.slice(from, from + 8).map(async (scenario) => {
       const [without, withRetries] = await Promise.all([play(scenario, 0), play(scenario, 50)]);

@@ -1,5 +1,4 @@
 import { execFile } from 'node:child_process';
-import { createRequire } from 'node:module';
 import { promisify } from 'node:util';
 import { Injectable, ParseIntPipe, UseGuards, ValidationPipe } from '@nestjs/common';
 import { Ctx, Payload } from '@nestjs/microservices';
@@ -179,10 +178,6 @@ test('a contract that cannot work is refused', () => {
 });
 
 test('wrong names and argument types fail to compile', async () => {
-  const compiled = promisify(execFile)(process.execPath, [
-    createRequire(import.meta.url).resolve('typescript/bin/tsc'),
-    '-p',
-    'test/types',
-  ]);
+  const compiled = promisify(execFile)(process.execPath, ['scripts/tsc.js', '-p', 'test/types']);
   expect(await compiled.catch((error) => error)).toEqual({ stdout: '', stderr: '' });
 });

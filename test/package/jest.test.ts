@@ -1,6 +1,5 @@
 // Runs docs/testing.md in a project that has the Jest and TypeScript settings of `nest new`.
 import { readFileSync } from 'node:fs';
-import { resolve } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
 import { examplesOf } from '../docs/pages.js';
 import { locked, Project } from './installed-app.js';
@@ -42,16 +41,12 @@ test("the guide's examples compile, and pass under Jest", { timeout: 240_000 }, 
   for (const { name, code } of examplesOf('docs/testing.md')) app.write({ [`src/${name}`]: code });
   await app.succeed('npx', ['tsc', '--noEmit']);
   const jest = [
-    'node',
     '--experimental-vm-modules',
     'node_modules/jest/bin/jest.js',
     '--json',
     '--runInBand',
   ];
-  const { stdout, stderr } = await app.run(process.execPath, [
-    resolve('scripts/node-24.js'),
-    ...jest,
-  ]);
+  const { stdout, stderr } = await app.run(process.execPath, jest);
   expect(JSON.parse(stdout || '{}'), stderr).toMatchObject({
     success: true,
     numPassedTestSuites: 3,

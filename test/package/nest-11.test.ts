@@ -47,7 +47,7 @@ test('the tarball works in a CommonJS Nest 11 app, under Jest', { timeout: 300_0
       'jsonwebtoken',
       '@types/node',
       '@opentelemetry/api',
-      '@opentelemetry/sdk-trace-node',
+      '@opentelemetry/sdk-trace',
     ),
   );
   const { stdout, stderr } = await app.run('npx', ['jest', '--json', '--forceExit'], {
@@ -60,9 +60,10 @@ test("Nest's own instrumentation still works in a tracing file that loads nestwi
   app.write({
     'traced.js': `const { instrumentWire } = require('nestwire/otel');
       const { NestInstrumentation } = require('@opentelemetry/instrumentation-nestjs-core');
-      const { NodeTracerProvider } = require('@opentelemetry/sdk-trace-node');
+      const { trace } = require('@opentelemetry/api');
+      const { TracerProvider } = require('@opentelemetry/sdk-trace');
       const onEnd = ({ name }) => console.log(name);
-      new NodeTracerProvider({ spanProcessors: [{ onStart() {}, onEnd }] }).register();
+      trace.setGlobalTracerProvider(new TracerProvider({ spanProcessors: [{ onStart() {}, onEnd }] }));
       new NestInstrumentation();
       instrumentWire();
       class App {}

@@ -3,11 +3,6 @@ import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import { createRequire } from 'node:module';
 import { trace } from '@opentelemetry/api';
 import { IORedisInstrumentation } from '@opentelemetry/instrumentation-ioredis';
-import {
-  InMemorySpanExporter,
-  NodeTracerProvider,
-  SimpleSpanProcessor,
-} from '@opentelemetry/sdk-trace-node';
 import ioredis5 from 'ioredis5';
 import { Idempotent } from 'nestwire';
 import { instrumentWire } from 'nestwire/otel';
@@ -15,11 +10,11 @@ import { RedisIdempotencyStore } from 'nestwire/redis';
 import { afterAll, beforeEach, expect, onTestFinished, test } from 'vitest';
 import { startHandlers } from '../support/apps.js';
 import { RedisServer, startCluster } from '../support/redis-server.js';
+import { startTracing } from '../support/tracing.js';
 import { SECRET, takeEveryPath } from './every-path.js';
 
 const require = createRequire(import.meta.url);
-const exporter = new InMemorySpanExporter();
-new NodeTracerProvider({ spanProcessors: [new SimpleSpanProcessor(exporter)] }).register();
+const exporter = startTracing();
 beforeEach(() => exporter.reset());
 
 // The instrumentation patches a package named ioredis as it is required. Ours are loaded by now, and

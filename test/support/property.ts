@@ -1,14 +1,14 @@
-import fc from 'fast-check';
+import * as fc from 'fast-check';
 
 const isFuzzing = process.env.FUZZ !== undefined;
 const seed = Number(process.env.SEED ?? (isFuzzing ? Date.now() % 2 ** 31 : 1));
 
 /** Seeded and quick; under `npm run fuzz`, 20 s each on a new seed. A failure prints its seed. */
-export function check<Inputs>(property: fc.IProperty<Inputs>) {
-  fc.assert(
+export function check<Inputs>(property: fc.Property<Inputs>) {
+  return fc.assert(
     property,
     isFuzzing
-      ? { seed, numRuns: 10_000_000, interruptAfterTimeLimit: 20_000 }
+      ? { seed, numRuns: 10_000_000, plugins: [fc.interruptAfterTimeLimit(20_000)] }
       : { seed, numRuns: 400 },
   );
 }

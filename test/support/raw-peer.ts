@@ -88,7 +88,7 @@ export class RawPeer {
   constructor(readonly socket: Socket) {
     this.closed = new Promise((resolve) => socket.on('close', resolve));
     socket.on('error', () => undefined);
-    socket.on('data', (chunk) => this.read(chunk));
+    socket.on('data', (chunk: Buffer) => this.read(chunk));
     onTestFinished(() => void socket.destroy());
   }
 

@@ -57,7 +57,7 @@ export class Relay {
     let queue = Promise.resolve();
     this.sockets.add(from);
     from.on('error', () => undefined);
-    from.on('data', (chunk) => {
+    from.on('data', (chunk: Buffer) => {
       const verdict = this.tamper(chunk, direction);
       queue = queue.then(async () => {
         const passed = await verdict;

@@ -1,4 +1,4 @@
-import fc from 'fast-check';
+import * as fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { check } from '../../../test/support/property.js';
 import { grantCovers } from './permission-matcher.js';
@@ -36,10 +36,10 @@ function reference([first, ...rest]: string[], segments: string[]): boolean {
   );
 }
 
-test('agrees with the plain reading of the rule', () => {
+test('agrees with the plain reading of the rule', async () => {
   const parts = (...choices: string[]) =>
     fc.array(fc.constantFrom(...choices), { minLength: 1, maxLength: 5 });
-  check(
+  await check(
     fc.property(
       parts('a', 'b', '*', '**', '**'),
       parts('a', 'a', 'b', 'ab', '*', ''),
@@ -52,8 +52,8 @@ test('agrees with the plain reading of the rule', () => {
   );
 });
 
-test('a grant with no wildcard covers only itself', () => {
-  check(
+test('a grant with no wildcard covers only itself', async () => {
+  await check(
     fc.property(
       fc.string().filter((grant) => !grant.includes('*') && grant !== '/all'),
       fc.string(),

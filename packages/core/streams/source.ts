@@ -92,7 +92,7 @@ export class Source {
     const { iterable, readable } = this;
     this.wasReadBefore = readable
       ? readable.readableDidRead
-      : iterable instanceof ReadableStream && Readable.isDisturbed(iterable as unknown as Readable);
+      : iterable instanceof ReadableStream && Readable.isDisturbed(iterable);
     if (isHttpRequest(readable)) return readable.iterator({ destroyOnReturn: false });
     if (!(iterable instanceof ReadableStream)) return iterable[Symbol.asyncIterator]();
     // A web stream's own iterator cannot be ended while a read is waiting for data. A reader's

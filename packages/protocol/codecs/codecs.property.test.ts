@@ -1,5 +1,5 @@
 import * as standard from '@msgpack/msgpack';
-import fc from 'fast-check';
+import * as fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { anyBytes, check, damage, edits } from '../../../test/support/property.js';
 import { CodecError } from './codec.js';
@@ -61,9 +61,9 @@ const trees = (leaves: fc.Arbitrary<unknown>, hasCollections: boolean) =>
     ),
   })).value;
 
-test("a key that msgpackr's record writer uses harms no later payload", () => {
+test("a key that msgpackr's record writer uses harms no later payload", async () => {
   const rows = Array.from({ length: 8 }, () => ({ a: 1 }));
-  check(
+  await check(
     fc.property(fc.array(plainOnly), (odd) => {
       for (const value of [
         [...rows, ...odd],
@@ -77,7 +77,7 @@ test("a key that msgpackr's record writer uses harms no later payload", () => {
   expect('polluted' in []).toBe(false);
 });
 
-test('another library reads what msgpack-plain writes, and writes what it reads', () => {
+test('another library reads what msgpack-plain writes, and writes what it reads', async () => {
   // That library drops a leading U+FEFF, and reads every 64-bit integer as one type.
   const leaves = fc.oneof(
     fc.string({ unit: 'grapheme' }),
@@ -89,7 +89,7 @@ test('another library reads what msgpack-plain writes, and writes what it reads'
     fc.dictionary(fc.stringMatching(/^[a-c]{1,2}$/), leaves, { noNullPrototype: true }),
     { maxLength: 20, size: 'max' },
   );
-  check(
+  await check(
     fc.property(rows, (value) => {
       expect(standard.decode(msgpackPlainCodec.encode(value))).toEqual(value);
       expect(msgpackPlainCodec.decode(Buffer.from(standard.encode(value)))).toEqual(value);
@@ -105,20 +105,20 @@ describe.each([
   const nest = (depth: number, wrap: (inner: unknown) => unknown): unknown =>
     depth === 0 ? 1 : wrap(nest(depth - 1, wrap));
 
-  test('gives back what it was given', () => {
-    check(
+  test('gives back what it was given', async () => {
+    await check(
       fc.property(values, (value) => {
         expect(codec.decode(codec.encode(value))).toEqual(value);
       }),
     );
   });
 
-  test('decodes or refuses any bytes, and pollutes nothing', () => {
+  test('decodes or refuses any bytes, and pollutes nothing', async () => {
     const damaged = fc
       .tuple(values, edits)
       .map(([value, changes]) => damage(codec.encode(value), changes));
     const before = Object.getOwnPropertyNames(Object.prototype);
-    check(
+    await check(
       fc.property(fc.oneof(anyBytes(), damaged), (bytes) => {
         try {
           codec.decode(bytes);

@@ -1,5 +1,5 @@
 // The fast paths must be indistinguishable from msgpackr behind its checks.
-import fc from 'fast-check';
+import * as fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { anyBytes, check, damage, edits } from '../../../test/support/property.js';
 import { readFast, UNREAD } from './fast-reader.js';
@@ -55,9 +55,9 @@ const { values } = fc.letrec<{ values: unknown }>((tie) => ({
   ),
 }));
 
-test('what the fast writer takes, it writes as msgpackr does', () => {
+test('what the fast writer takes, it writes as msgpackr does', async () => {
   const taken = new Set<number>();
-  check(
+  await check(
     fc.property(values, (value) => {
       const fast = writeFast(value);
       if (!fast) return;
@@ -71,7 +71,7 @@ test('what the fast writer takes, it writes as msgpackr does', () => {
   expect([...taken]).toEqual(expect.arrayContaining([0xc1, 0xde, 0x91]));
 });
 
-test('what the fast reader takes, it reads as msgpackr does, damaged or not', () => {
+test('what the fast reader takes, it reads as msgpackr does, damaged or not', async () => {
   const written = values.map((value) => writeFast(value) ?? Buffer.of(0));
   const damaged = fc.tuple(written, edits).map(([bytes, changes]) => damage(bytes, changes));
   const cut = fc
@@ -80,7 +80,7 @@ test('what the fast reader takes, it reads as msgpackr does, damaged or not', ()
   // The two put different numbers of U+FFFD for bytes that are not UTF-8.
   const isText = (value: unknown) => !JSON.stringify([value]).includes('\ufffd');
   let taken = 0;
-  check(
+  await check(
     fc.property(fc.oneof(written, damaged, cut, anyBytes(12)), (bytes) => {
       const fast = readFast(bytes);
       if (fast === UNREAD || !isText(fast)) return;

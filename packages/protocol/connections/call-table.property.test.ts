@@ -1,14 +1,14 @@
-import fc from 'fast-check';
+import * as fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { check } from '../../../test/support/property.js';
 import { CallTable } from './call-table.js';
 
-test('behaves as a Map, for ids that rise by any step', () => {
+test('behaves as a Map, for ids that rise by any step', async () => {
   const steps = fc.array(
     fc.record({ add: fc.integer({ min: 1, max: 64 }), take: fc.option(fc.nat()) }),
     { maxLength: 100, size: 'max' },
   );
-  check(
+  await check(
     fc.property(steps, (actions) => {
       const table = new CallTable<{ id: number }>();
       const model: { id: number }[] = [];

@@ -1,4 +1,4 @@
-import fc from 'fast-check';
+import * as fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { anyBytes, check } from '../../../test/support/property.js';
 import { ProtocolError } from '../failure.js';
@@ -58,8 +58,8 @@ const steps = fc.array(
   { maxLength: 30, size: 'max' },
 );
 
-test("each call's values arrive whole and in order, within its credit and the limits on fragments", () => {
-  check(
+test("each call's values arrive whole and in order, within its credit and the limits on fragments", async () => {
+  await check(
     fc.property(steps, (script: any[]) => {
       const { scheduler, reassembler, received, allow } = connect();
       const sent = new Map<number, Uint8Array[]>();
@@ -108,9 +108,9 @@ test("each call's values arrive whole and in order, within its credit and the li
   );
 });
 
-test('any fragments are put together or refused as a protocol error, in bounded memory', () => {
+test('any fragments are put together or refused as a protocol error, in bounded memory', async () => {
   const fragment = fc.tuple(fc.nat(200), fc.nat(2), fc.nat(120), anyBytes(60), fc.nat(20));
-  check(
+  await check(
     fc.property(fc.array(fragment, { maxLength: 200, size: 'max' }), (fragments) => {
       const reassembler = new Reassembler(100);
       let refusal: unknown = new ProtocolError('none');

@@ -1,4 +1,4 @@
-import fc from 'fast-check';
+import * as fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { anyBytes, check } from '../../../test/support/property.js';
 import { readError, readId, readReply, readRequest } from './envelope-reader.js';
@@ -15,7 +15,7 @@ const anyText = fc.string({ unit: 'binary' });
 const id128 = fc.uint8Array({ minLength: 16, maxLength: 16 });
 const hex = (bytes: Uint8Array) => Buffer.from(bytes).toString('hex');
 
-test('a request reads back as it was written', () => {
+test('a request reads back as it was written', async () => {
   const requests = fc.record({
     id: u32,
     timeoutMs: u32,
@@ -36,7 +36,7 @@ test('a request reads back as it was written', () => {
       { nil: undefined },
     ),
   });
-  check(
+  await check(
     fc.property(requests, ({ pattern, headers, retry, ...fields }) => {
       const bytes = encode({
         type: FrameType.Request,
@@ -59,7 +59,7 @@ test('a request reads back as it was written', () => {
   );
 });
 
-test('replies and errors read back as they were written', () => {
+test('replies and errors read back as they were written', async () => {
   const failures = fc.record({
     code: fc.constantFrom(...STATUS_CODES.filter((code) => code !== 'OK')),
     outcome: fc.constantFrom(...OUTCOMES),
@@ -67,7 +67,7 @@ test('replies and errors read back as they were written', () => {
     message: anyText,
     isThrown: fc.boolean(),
   });
-  check(
+  await check(
     fc.property(
       u32,
       fc.option(anyBytes(), { nil: undefined }),
@@ -83,7 +83,7 @@ test('replies and errors read back as they were written', () => {
   );
 });
 
-test('any body is read or refused as a protocol error, whatever follows it', () => {
+test('any body is read or refused as a protocol error, whatever follows it', async () => {
   const readers = [
     (bytes: Buffer, end: number) => readRequest(1, bytes, 0, end),
     (bytes: Buffer, end: number) => readReply(1, bytes, 0, end),
@@ -104,7 +104,7 @@ test('any body is read or refused as a protocol error, whatever follows it', () 
   const bodies = fc
     .array(fc.constantFrom(0, 0, 0, 0, 1, 2, 5, 255), { maxLength: 80, size: 'max' })
     .map((bytes) => Buffer.from(bytes));
-  check(
+  await check(
     fc.property(fc.oneof(bodies, anyBytes()), anyBytes(), (body, next) => {
       for (const read of readers) {
         const alone = attempt(() => read(body, body.length));

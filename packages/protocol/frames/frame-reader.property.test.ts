@@ -1,4 +1,4 @@
-import fc from 'fast-check';
+import * as fc from 'fast-check';
 import { expect, test, vi } from 'vitest';
 import { anyBytes, check, cut, damage, edits, pieceSizes } from '../../../test/support/property.js';
 import { ProtocolError } from '../failure.js';
@@ -29,8 +29,8 @@ function open(checksum?: boolean, limit = 1 << 24) {
 const replies = (payloads: Buffer[]) =>
   payloads.map((payload, id) => replyFrame(id, 1, payload, true));
 
-test('frames split or joined at any byte decode alike', () => {
-  check(
+test('frames split or joined at any byte decode alike', async () => {
+  await check(
     fc.property(fc.array(anyBytes(600)), pieceSizes, fc.boolean(), (sent, sizes, checksum) => {
       const { reader, payloads } = open();
       for (const piece of cut(encode(replies(sent), checksum), sizes)) reader.push(piece);
@@ -40,11 +40,11 @@ test('frames split or joined at any byte decode alike', () => {
   );
 });
 
-test('frames outlive a borrowed chunk', () => {
+test('frames outlive a borrowed chunk', async () => {
   const sized = fc
     .tuple(fc.nat(9000), fc.nat(255))
     .map(([length, fill]) => Buffer.alloc(length, fill));
-  check(
+  await check(
     fc.property(fc.array(sized), fc.integer({ min: 50, max: 30_000 }), (sent, size) => {
       const { reader, payloads } = open();
       for (const piece of cut(encode(replies(sent)), [size])) {
@@ -58,8 +58,8 @@ test('frames outlive a borrowed chunk', () => {
   );
 });
 
-test('a frame written around its payload has the same bytes', () => {
-  check(
+test('a frame written around its payload has the same bytes', async () => {
+  await check(
     fc.property(anyBytes(), fc.boolean(), (payload, checksum) => {
       const [frame] = replies([payload]);
       expect(Buffer.concat(encodeAround(frame, payload, checksum))).toEqual(
@@ -69,8 +69,8 @@ test('a frame written around its payload has the same bytes', () => {
   );
 });
 
-test('with checksums, a damaged frame is never delivered', () => {
-  check(
+test('with checksums, a damaged frame is never delivered', async () => {
+  await check(
     fc.property(fc.array(anyBytes(40), { minLength: 1 }), edits, (sent, changes) => {
       const { reader, payloads } = open(true);
       try {
@@ -83,8 +83,8 @@ test('with checksums, a damaged frame is never delivered', () => {
   );
 });
 
-test('any bytes are read or refused, and hold no more than four times their size', () => {
-  check(
+test('any bytes are read or refused, and hold no more than four times their size', async () => {
+  await check(
     fc.property(anyBytes(), pieceSizes, (bytes, sizes) => {
       const { reader } = open(undefined, 2 ** 32);
       try {

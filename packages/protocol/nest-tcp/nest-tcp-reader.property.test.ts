@@ -1,4 +1,4 @@
-import fc from 'fast-check';
+import * as fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { anyBytes, check, cut, pieceSizes } from '../../../test/support/property.js';
 import { ProtocolError } from '../failure.js';
@@ -17,11 +17,11 @@ function readAll(reader: NestTcpReader, pieces: Buffer[]) {
 const stream = (texts: string[]) =>
   Buffer.from(texts.map((text) => `${text.length}#${text}`).join(''));
 
-test('messages in any script, split at any byte, read alike', () => {
+test('messages in any script, split at any byte, read alike', async () => {
   const packets = fc.array(
     fc.string({ unit: 'binary' }).map((data) => JSON.stringify({ pattern: 'p', data })),
   );
-  check(
+  await check(
     fc.property(packets, pieceSizes, (texts, sizes) => {
       const messages = readAll(new NestTcpReader(1000), cut(stream(texts), sizes));
       expect(messages.map(({ bytes }) => bytes.toString())).toEqual(texts);
@@ -29,8 +29,8 @@ test('messages in any script, split at any byte, read alike', () => {
   );
 });
 
-test('an oversize message is skipped, keeping its id and the next message', () => {
-  check(
+test('an oversize message is skipped, keeping its id and the next message', async () => {
+  await check(
     fc.property(fc.integer({ min: 3000, max: 9000 }), pieceSizes, (length, sizes) => {
       const large = JSON.stringify({ pattern: 'p', data: 'é'.repeat(length), id: 'abc-1' });
       const [first, second] = readAll(new NestTcpReader(1000), cut(stream([large, '{}']), sizes));
@@ -41,8 +41,8 @@ test('an oversize message is skipped, keeping its id and the next message', () =
   );
 });
 
-test('any bytes are read or refused, within bounded memory', () => {
-  check(
+test('any bytes are read or refused, within bounded memory', async () => {
+  await check(
     fc.property(
       fc.stringMatching(/^\d{0,12}#?$/),
       anyBytes(3000),

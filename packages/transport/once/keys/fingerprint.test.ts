@@ -1,4 +1,4 @@
-import fc from 'fast-check';
+import * as fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { digest } from '../../../core/index.js';
 import { fingerprintOf } from './fingerprint.js';
@@ -62,7 +62,7 @@ test('tells apart values that look alike', () => {
   expect(new Set(values.map(fingerprintOf)).size).toBe(values.length);
 });
 
-test('is what released providers compute, for any JSON', () => {
+test('is what released providers compute, for any JSON', async () => {
   const released = (value: any): string => {
     if (typeof value !== 'object' || value === null)
       return typeof value === 'string' ? JSON.stringify(value) : String(value);
@@ -77,7 +77,7 @@ test('is what released providers compute, for any JSON', () => {
     maxLength: 3,
   });
   const values = fc.dictionary(text, fc.oneof(text, fc.jsonValue(), fc.dictionary(text, text)));
-  fc.assert(
+  await fc.assert(
     fc.property(values, (value) => {
       expect(fingerprintOf(value)).toBe(digest(released(value)));
     }),
