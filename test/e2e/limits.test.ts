@@ -1,4 +1,4 @@
-import { Controller } from '@nestjs/common';
+import { Controller, UseInterceptors } from '@nestjs/common';
 import { MessagePattern } from '@nestjs/microservices';
 import { finalize, map, range } from 'rxjs';
 import { expect, test } from 'vitest';
@@ -25,6 +25,12 @@ class HeavyController {
       map(() => ++this.made && block),
       finalize(() => (this.isStopped = true)),
     );
+  }
+
+  @MessagePattern('intercepted firehose')
+  @UseInterceptors({ intercept: (_, next) => next.handle() })
+  interceptedFirehose() {
+    return this.firehose();
   }
 }
 
@@ -204,16 +210,19 @@ test('a peer that never reads stops being served, and is dropped', async () => {
   expect(await client.call('echo', 1)).toBe(1);
 });
 
-test('a fast stream to a slow reader is stopped, and other calls on its connection go on', async () => {
-  const { client, heavy } = await start();
-  const failure = new Promise((resolve) =>
-    client.send('firehose', null).subscribe({ error: resolve }),
-  );
-  const bystander = client.call('echo', 1);
-  expect([await failure, await bystander]).toMatchObject([
-    { code: 'RESOURCE_EXHAUSTED', outcome: 'ran' },
-    1,
-  ]);
-  expect(heavy.isStopped).toBe(true);
-  expect(heavy.made).toBeLessThan(100);
-});
+test.each(['firehose', 'intercepted firehose'])(
+  'a fast stream to a slow reader is stopped, and other calls on its connection go on: %s',
+  async (pattern) => {
+    const { client, heavy } = await start();
+    const failure = new Promise((resolve) =>
+      client.send(pattern, null).subscribe({ error: resolve }),
+    );
+    const bystander = client.call('echo', 1);
+    expect([await failure, await bystander]).toMatchObject([
+      { code: 'RESOURCE_EXHAUSTED', outcome: 'ran' },
+      1,
+    ]);
+    expect(heavy.isStopped).toBe(true);
+    expect(heavy.made).toBeLessThan(100);
+  },
+);

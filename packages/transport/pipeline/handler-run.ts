@@ -1,6 +1,6 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { MessageHandler } from '@nestjs/microservices';
-import { isObservable, type Observable, type Observer, Subject, takeUntil, tap } from 'rxjs';
+import { defer, isObservable, type Observable, type Observer, Subject, takeUntil, tap } from 'rxjs';
 import { type Alarm, type AlarmClock, now } from '../../core/index.js';
 import type { Codec, Outcome } from '../../protocol/index.js';
 import { ambientCall } from '../ambient-call.js';
@@ -119,7 +119,7 @@ export abstract class HandlerRun<Call extends ServerCall>
     if (this.interruption)
       return this.invokeForHooks(args, method, interceptors, this.interruption);
     if (interceptors) return this.invoke(args, method, interceptors);
-    return method().then((result) => this.adapt(result));
+    return method().then((result) => this.stoppable(this.adapt(result)));
   }
 
   adapt(result: unknown): unknown {
@@ -272,6 +272,16 @@ export abstract class HandlerRun<Call extends ServerCall>
       tap({ next: onEnd, error: onEnd, complete: onEnd }),
       takeUntil(interruption),
     );
+  }
+
+  /**
+   * Nest 12.9 passes an unsubscription on only once `subscribe` has returned, which for a source such as
+   * `range` is after its last value. So the teardown also reaches the method's Observable directly. Behind
+   * interceptors or hooks there is no need, since that is subscribed to in a later microtask.
+   */
+  private stoppable(result: unknown): unknown {
+    if (!isObservable(result)) return result;
+    return defer(() => (this.teardown ? result.pipe(takeUntil(this.teardown)) : result));
   }
 
   private onPipelineResult(result: unknown): void {
