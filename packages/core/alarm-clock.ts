@@ -106,9 +106,7 @@ export class AlarmClock {
 
 /** Resolves when `work` does, or after `limitMs`. The wait does not keep the process alive. */
 export function settleWithin(work: Promise<unknown>, limitMs: number): Promise<unknown> {
-  let timer: NodeJS.Timeout | undefined;
-  const limit = new Promise((resolve) => {
-    timer = setTimeout(resolve, limitMs).unref();
-  });
+  const { promise: limit, resolve } = Promise.withResolvers<void>();
+  const timer = setTimeout(resolve, limitMs).unref();
   return Promise.race([work, limit]).finally(() => clearTimeout(timer));
 }

@@ -41,13 +41,11 @@ export class Batcher<Item, Result> {
 
   private start(group: number): Batch<Item, Result> {
     const items: Item[] = [];
-    let send!: () => void;
-    const results = new Promise<readonly Result[]>((resolve) => {
-      send = () => {
-        this.open.delete(group);
-        resolve(this.run(items));
-      };
-    });
+    const { promise: results, resolve } = Promise.withResolvers<readonly Result[]>();
+    const send = (): void => {
+      this.open.delete(group);
+      resolve(this.run(items));
+    };
     const batch = { items, bytes: 0, results, send };
     this.open.set(group, batch);
     if (!this.isScheduled) setImmediate(() => this.sendAll());

@@ -16,8 +16,7 @@ export async function until<T>(
 
 /** A promise that a test opens when it chooses. */
 export function gate<T = void>() {
-  let open!: (value: T) => void;
-  const opened = new Promise<T>((resolve) => (open = resolve));
+  const { promise: opened, resolve: open } = Promise.withResolvers<T>();
   return { open, opened };
 }
 
