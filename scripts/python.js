@@ -1,4 +1,4 @@
-// Checks sample/python, and runs it against real providers. It needs python3, with venv and pip.
+// Checks sample/python, and runs it against real providers. It needs Python 3.15, with venv and pip.
 import { execFileSync } from 'node:child_process';
 import { copyFileSync, existsSync, readFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';

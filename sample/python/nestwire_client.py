@@ -29,8 +29,8 @@ HEADER = struct.Struct(">HBBI")
 REQUEST = struct.Struct(">IIBB")
 ERROR = struct.Struct(">IBBBBHH")
 
-Outcome = Literal["not-run", "ran", "unknown"]
-OUTCOMES: dict[int, Outcome] = {0: "not-run", 1: "ran"}
+type Outcome = Literal["not-run", "ran", "unknown"]
+OUTCOMES: frozendict[int, Outcome] = frozendict({0: "not-run", 1: "ran"})
 
 
 class Frame(IntEnum):
