@@ -214,6 +214,18 @@ describe('a finalizer that throws', () => {
     }
   });
 
+  test('is logged for a handler with no key, from an interceptor or from the method', async () => {
+    const { client } = await startHandlers({
+      intercepted: [Broken, async () => 'done'],
+      own: () => rx.timer(1).pipe(rx.finalize(() => fail('In a finalizer'))),
+    });
+    expect([await client.collect('intercepted'), await client.collect('own')]).toEqual([
+      ['done'],
+      [0],
+    ]);
+    await until(() => logs.filter((line) => line.includes('In a finalizer')).length === 2);
+  });
+
   test('is logged when a cancel reaches it, and the call gives its permit back', async () => {
     const { client } = await startHandlers(
       { watch: [Idempotent(), Broken, () => rx.interval(1)], ping: () => 'pong' },

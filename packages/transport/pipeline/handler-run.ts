@@ -1,6 +1,6 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { MessageHandler } from '@nestjs/microservices';
-import { isObservable, type Observable, type Observer, Subject, takeUntil, tap } from 'rxjs';
+import { defer, isObservable, type Observable, type Observer, Subject, takeUntil, tap } from 'rxjs';
 import { type Alarm, type AlarmClock, now } from '../../core/index.js';
 import type { Codec, Outcome } from '../../protocol/index.js';
 import { ambientCall, keepWithin } from '../ambient-call.js';
@@ -8,6 +8,7 @@ import { maskedError } from '../errors/thrown-error.js';
 import type { WireError } from '../errors/wire-error.js';
 import type { Interceptors, Method } from '../nest/interceptor-hook.js';
 import type { CallWork } from './call-parts.js';
+import { catchingFinalizers, withFinalizersCaught } from './finalizers.js';
 import { Invocation, type InvocationListener } from './invocation.js';
 import type { ServerCall } from './server-call.js';
 import type { ServerLog } from './server-log.js';
@@ -118,9 +119,13 @@ export abstract class HandlerRun<Call extends ServerCall>
     method: Method,
     interceptors: Interceptors | undefined,
   ): Promise<unknown> {
-    const result = this.runHandler(args, method, interceptors);
-    if (!ambientCall.forwardsTokens) return result;
-    return result.then((given) => keepWithin(this.call, given));
+    const { interruption } = this;
+    if (!interruption && !interceptors)
+      return method().then((result) => this.handOver(this.adapt(result)));
+    const result = interruption
+      ? this.invokeForHooks(args, method, interceptors, interruption)
+      : this.invoke(args, method, interceptors);
+    return result.then((given) => this.handOver(given));
   }
 
   adapt(result: unknown): unknown {
@@ -232,15 +237,14 @@ export abstract class HandlerRun<Call extends ServerCall>
     return this.invocations?.some(({ isWorking }) => isWorking) ?? false;
   }
 
-  private runHandler(
-    args: unknown[],
-    method: Method,
-    interceptors: Interceptors | undefined,
-  ): Promise<unknown> {
-    if (this.interruption)
-      return this.invokeForHooks(args, method, interceptors, this.interruption);
-    if (interceptors) return this.invoke(args, method, interceptors);
-    return method().then((result) => this.adapt(result));
+  /** Makes a handler's Observable ready for Nest, which puts the hooks and the filters on it. */
+  private handOver(result: unknown): unknown {
+    if (!isObservable(result)) return result;
+    // Nest 12.9 passes an unsubscription on only once `subscribe` has returned, which for a source such as
+    // `range` is after its last value. So the teardown also reaches the handler's Observable directly.
+    const stoppable = defer(() => (this.teardown ? result.pipe(takeUntil(this.teardown)) : result));
+    const values = withFinalizersCaught(this.app.log, stoppable);
+    return ambientCall.forwardsTokens ? keepWithin(this.call, values) : values;
   }
 
   private invoke(
@@ -317,7 +321,9 @@ export abstract class HandlerRun<Call extends ServerCall>
     this.state = 'interrupted';
     // First, since the hooks may end at once, and that clears the alarm.
     this.app.clock.set(this, now() + HOOK_GRACE_MS);
-    this.catchingFinalizers(() => interruption.error(call.errorOf(call.cancellation ?? CALL_OVER)));
+    catchingFinalizers(this.app.log, () =>
+      interruption.error(call.errorOf(call.cancellation ?? CALL_OVER)),
+    );
   }
 
   private tearDown(): void {
@@ -326,7 +332,7 @@ export abstract class HandlerRun<Call extends ServerCall>
     this.app.clock.clear(this);
     if (!teardown) return;
     this.state = 'torn-down';
-    this.catchingFinalizers(() => teardown.next());
+    catchingFinalizers(this.app.log, () => teardown.next());
     if (call.cancellation) call.fail(call.cancellation);
   }
 
@@ -335,14 +341,5 @@ export abstract class HandlerRun<Call extends ServerCall>
     if (this.state === 'torn-down') return;
     this.app.clock.clear(this);
     if (this.call.cancellation) this.call.fail(this.call.cancellation);
-  }
-
-  /** RxJS throws the error of an app's `finalize` callback at whoever ends the subscription. */
-  private catchingFinalizers(end: () => void): void {
-    try {
-      end();
-    } catch (error) {
-      this.app.log.error(error);
-    }
   }
 }
