@@ -90,6 +90,9 @@ export class WireAuthModule {
     // The async context is also what keeps the users of one socket's messages apart.
     if (classesOf(modules).some(servesSockets) || this.resolverGuards.length > 0)
       ambientCall.isWanted = true;
+    enterSocketMessages(app, (socket, handle) =>
+      serveMessage(socket, guard.authenticator!, handle),
+    );
     // This comes before `app.use` in main.ts. A testing module gets its adapter later.
     if (http.httpAdapter) enterHttpRequests(http.httpAdapter);
   }
@@ -119,7 +122,6 @@ export class WireAuthModule {
 
   /** @internal */
   configure(): void {
-    this.enterSockets();
     enterHttpRequests(this.http.httpAdapter);
     // Nest applies a global prefix and versions to a module's middleware, which would then miss
     // some routes. The adapter's own middleware sees every request.
@@ -128,7 +130,6 @@ export class WireAuthModule {
 
   /** @internal */
   async onModuleInit(): Promise<void> {
-    this.enterSockets();
     requireGuardInPlace(this.guard, this.modules, this.app);
     refuseUnguardable(this.modules);
     const needsHook = ambientCall.forwardsTokens || classesOf(this.modules).some(servesSockets);
@@ -168,15 +169,6 @@ export class WireAuthModule {
       );
       if (warning) logger.warn(warning);
     }
-  }
-
-  /** Nest chooses the adapter just before `configure`, which it does not call in an app without HTTP. */
-  private enterSockets(): void {
-    const adapter = this.app.getIoAdapter() as object | null;
-    if (!adapter) return;
-    enterSocketMessages(adapter, (socket, handle) =>
-      serveMessage(socket, this.guard.authenticator!, handle),
-    );
   }
 }
 

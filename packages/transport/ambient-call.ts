@@ -19,7 +19,7 @@ export interface AmbientCall {
   readonly deadlineAt: number;
   readonly authorization: string | undefined;
   /** Set if the request may have a token, but nothing in the app can read it. */
-  readonly isTokenUnseen?: boolean;
+  readonly isTokenUnread?: boolean;
   /** The request's own streamed input. If the handler passes that on, its timeout starts again as the upload moves. */
   readonly input?: { onProgress(): void };
   /** A call that inherited the deadline has failed at it. */

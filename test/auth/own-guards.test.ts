@@ -88,15 +88,15 @@ describe.each(['imported later', 'useGlobalGuards', 'request-scoped'])('a guard 
     expect(logs).toEqual([]);
   });
 
-  test('can supply the token, in place of a bad one too', async () => {
+  test('can supply a token, but only to a request that has none', async () => {
+    const admin = tokenFor('root', { roles: ['admin'] });
     const { request } = await start((execution) => {
-      holderOf(execution).headers.authorization = ann;
+      holderOf(execution).headers.authorization = admin;
       return true;
     });
-    for (const headers of [undefined, { authorization: 'Bearer bad' }]) {
-      expect((await request('/sub', { headers })).body).toEqual({ sub: 'ann' });
-      expect((await request('/staff', { headers })).status).toBe(403);
-    }
+    expect((await request('/sub')).body).toEqual({ sub: 'root' });
+    expect((await request('/sub', { headers: { authorization: 'Bearer bad' } })).status).toBe(401);
+    expect((await request('/staff', { headers: { authorization: ann } })).status).toBe(403);
   });
 
   test("can set the handler's user, which admits nobody", async () => {
@@ -110,6 +110,24 @@ describe.each(['imported later', 'useGlobalGuards', 'request-scoped'])('a guard 
     expect(await statusesOf('me')).toEqual([401, 401]);
     expect(logs).toEqual([]);
   });
+});
+
+test('the guard after one that supplies a token judges that user', async () => {
+  const fromCookie = (execution: ExecutionContext) => {
+    const { headers } = holderOf(execution);
+    headers.authorization = headers.cookie;
+    return true;
+  };
+  const isAllowed = (execution: ExecutionContext) => holderOf(execution).user.sub !== 'mallory';
+  const { request } = await startHttp(
+    { imports: [auth()], controllers: [GuardedController] },
+    (app) => app.useGlobalGuards({ canActivate: fromCookie }, { canActivate: isAllowed }),
+  );
+  const statusOf = async (cookie: string) =>
+    (await request('/sub', { headers: { cookie } })).status;
+  expect([await statusOf(ann), await statusOf(tokenFor('mallory')), await statusOf('x')]).toEqual([
+    200, 403, 401,
+  ]);
 });
 
 const loadAccount = {

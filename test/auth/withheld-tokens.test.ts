@@ -117,7 +117,45 @@ test('handleDisconnect does not get the token of the message that closed its soc
   expect(await onDisconnect.opened).toBe('none');
 });
 
+test("a socket that connects from a pool's callback gets nothing of the request that was there", async () => {
+  const [waiting, connected] = [gate<() => void>(), gate<unknown>()];
+  @WebSocketGateway()
+  class Rooms {
+    handleConnection = () => connected.open(echo());
+    afterInit(server: any) {
+      server.use((_: unknown, goOn: () => void) => waiting.open(goOn));
+    }
+  }
+  @Controller()
+  class Routes {
+    @Get() async drainPool() {
+      (await waiting.opened)();
+      return connected.opened;
+    }
+  }
+  const imports = [WireAuthModule.forRoot({ secret: SECRET })];
+  const { app, request } = await startHttp({ imports, providers: [Rooms], controllers: [Routes] });
+  const socket = io(await app.getUrl(), { transports: ['websocket'] });
+  onTestFinished(() => void socket.close());
+  expect((await request('/', asAnn)).body).toBe('none');
+});
+
 describe.each(SERVERS)("with $name, a context of the app's own making", (server) => {
+  test("is made on behalf of its request, though Nest's adapter is not given the route", async () => {
+    @Resolver()
+    class Hops {
+      @Query('hop') hop(@Context('token') token: string) {
+        return token;
+      }
+    }
+    const graphql = {
+      typeDefs: 'type Query { hop: String }',
+      context: async () => ({ token: await echo() }),
+    };
+    const { post } = await startGraphql(server, graphql, [Hops]);
+    expect((await post('{hop}', ann)).data).toEqual({ hop: ann });
+  });
+
   test('is a parent while its operation lasts', async () => {
     const contexts: object[] = [];
     @Resolver()

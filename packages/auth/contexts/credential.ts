@@ -98,16 +98,10 @@ export class Credential {
     return verdict;
   }
 
-  /** The request has been refused, but a guard that is still to run may supply a better token. */
-  reopen(): void {
-    if (!this.#admitted) this.#isFixed = false;
-  }
-
   /** Called by each guard that lets the request in. Only the first call does anything. */
   admit(token: VerifiedToken): void {
     if (this.#admitted) return;
     this.#admitted = token;
-    this.#isFixed = true;
     const { holder, endAtExpiry } = this.#request;
     // The root module's own `APP_GUARD`s ran after `identify` set the user. If one has added to
     // the user, such as a tenant, that is kept. If one has put another user there, the token's is

@@ -8,8 +8,8 @@ import { messageOn } from './served-message.js';
 
 /** By a `GuardedRequest`'s scope. */
 const users = processWide('message-users', () => new WeakMap<object, WireUser | undefined>());
-/** The holders whose latest user was set for a message that has had its token checked. */
-const derived = processWide('derived-users', () => new WeakSet<object>());
+/** The holders whose latest user was set after a message's token had been checked: by nestwire, or by a later guard. */
+const withCheckedUser = processWide('checked-holders', () => new WeakSet<object>());
 
 /**
  * Sets the user that a message's token gives. Returns the user that this replaces, if the application has
@@ -22,10 +22,10 @@ export function setMessageUser(
   user: WireUser | undefined,
 ): WireUser | undefined {
   if (!Object.getOwnPropertyDescriptor(holder, 'user')?.get) keepUsersApart(holder);
-  const replaced = derived.has(holder) ? undefined : holder.user;
+  const replaced = withCheckedUser.has(holder) ? undefined : holder.user;
   holder.user = user;
   users.set(scope, user);
-  derived.add(holder);
+  withCheckedUser.add(holder);
   return replaced;
 }
 
@@ -35,7 +35,7 @@ function keepUsersApart(holder: UserHolder): void {
     const scope = messageOn(holder)?.request.scope;
     return scope && users.has(scope) ? scope : undefined;
   };
-  derived.delete(holder);
+  withCheckedUser.delete(holder);
   Object.defineProperty(holder, 'user', {
     configurable: true,
     enumerable: true,
@@ -47,7 +47,7 @@ function keepUsersApart(holder: UserHolder): void {
       const scope = checkedScope();
       latest = user;
       if (scope) users.set(scope, user);
-      else derived.delete(holder);
+      else withCheckedUser.delete(holder);
     },
   });
 }

@@ -13,7 +13,7 @@ import { TokenVerifier, type VerifiedToken } from '../tokens/token-verifier.js';
 export const AUTHENTICATOR = Symbol.for('nestwire.authenticator');
 
 const REPLACED_USER =
-  "The app's own code had set request.user (or the user of a socket or a context), and WireAuthModule has replaced it with the token's user. To keep yours, set it in a guard that runs after the token has been accepted: one in @UseGuards, after JwtGuard if you name that, or one in useGlobalGuards. Or give the option mapUser.";
+  "The app's own code had set request.user (or the user of a socket or a context), and WireAuthModule has replaced it with the token's user. To keep yours, set it in a guard that runs after the token has been accepted, such as one in @UseGuards, after JwtGuard if you name that. Or give the option mapUser.";
 
 /**
  * Turns an `authorization` header into a user, in three steps: it verifies the token, checks that

@@ -14,7 +14,7 @@ const refused = new WeakSet<ExecutionContext>();
  * guards to run so that a throttler among them still counts a request that has no token.
  *
  * A request that `guard` lets in goes through them as usual. For one that it refuses, they run, and then
- * `guard` is asked again, since one of them may have supplied a token.
+ * `guard` is asked again. If the request came with no token, one of them may have supplied one by then.
  */
 export function refuseAfter(guard: CanActivate, later: readonly CanActivate[]): CanActivate[] {
   const asLater = (own: CanActivate): CanActivate => ({
@@ -22,19 +22,19 @@ export function refuseAfter(guard: CanActivate, later: readonly CanActivate[]): 
       refused.has(execution) ? runBeforeRefusal(own, guard, execution) : own.canActivate(execution),
   });
   return [
-    { canActivate: (execution) => tryGuard(guard, execution) },
+    { canActivate: (execution) => holdRefusalBack(guard, execution) },
     ...later.map(asLater),
     { canActivate: (execution) => !refused.has(execution) || guard.canActivate(execution) },
   ];
 }
 
-/** It stays synchronous if `guard` is, since a later guard's `enterWith` reaches the handler only then. */
-function tryGuard(guard: CanActivate, execution: ExecutionContext): Decision {
+/**
+ * Asks `guard`, notes a refusal, and lets the request go on either way. It stays synchronous if `guard` is,
+ * since a later guard's `enterWith` reaches the handler only then.
+ */
+function holdRefusalBack(guard: CanActivate, execution: ExecutionContext): Decision {
   const onDecision = (isAdmitted: boolean): true => {
-    if (isAdmitted) return true;
-    refused.add(execution);
-    const request = guardedRequestOf(execution);
-    if (request) credentialIn(request.scope)?.reopen();
+    if (!isAdmitted) refused.add(execution);
     return true;
   };
   let decision: Decision;
@@ -57,15 +57,19 @@ async function runBeforeRefusal(
   guard: CanActivate,
   execution: ExecutionContext,
 ): Promise<boolean> {
+  const throwIfStillRefused = (): Promise<unknown> => settle(guard.canActivate(execution));
+  // If the guard before this one has supplied a token, this one must judge that token's user.
+  const request = guardedRequestOf(execution);
+  if (request) await credentialIn(request.scope)?.identify();
   try {
     if (await settle(own.canActivate(execution))) return true;
   } catch (error) {
     const isAboutOtherThings =
       error instanceof HttpException && ![401, 403].includes(error.getStatus());
-    if (!isAboutOtherThings) await settle(guard.canActivate(execution));
+    if (!isAboutOtherThings) await throwIfStillRefused();
     throw error;
   }
-  await settle(guard.canActivate(execution));
+  await throwIfStillRefused();
   return false;
 }
 

@@ -7,7 +7,7 @@ import { isObservable, of } from 'rxjs';
 import { processWide } from '../../core/index.js';
 import { type AmbientCall, ambientCall, keepWithin, runWithin } from '../ambient-call.js';
 import { keepInterceptorWithin } from './entrances/interceptors.js';
-import { unseenRequestOf } from './entrances/unseen-request.js';
+import { requestWithUnreadToken } from './entrances/unread-token.js';
 import { type Around, patch, patchOn } from './patch.js';
 
 /** Runs a handler's pipes and then its method. It resolves to the result, with any thenable awaited. */
@@ -127,7 +127,7 @@ export const offerToHooks: Around<Parameters<Intercept>, Promise<unknown>> = (
   const hook = type === 'rpc' ? hooks.rpc : hooks.other;
   const interceptors = list?.length ? new Interceptors(consumer, intercept, given) : undefined;
   const taken =
-    hook?.(type, args, method, interceptors) ?? runUnseen(type, args, method, interceptors);
+    hook?.(type, args, method, interceptors) ?? runWithoutToken(type, args, method, interceptors);
   if (!taken) return intercept.apply(consumer, given);
   // A hook may resolve to a plain value, as for a replay. For a handler with interceptors Nest always
   // gives an Observable, and another library's wrapper around this patch may call `pipe` on it.
@@ -137,8 +137,8 @@ export const offerToHooks: Around<Parameters<Intercept>, Promise<unknown>> = (
 };
 
 /** For a request that no hook has taken: its calls must not forward the token of some other request. */
-const runUnseen: InterceptorHook = (type, args, method, interceptors) => {
-  const request = ambientCall.forwardsTokens ? unseenRequestOf(type, args) : undefined;
+const runWithoutToken: InterceptorHook = (type, args, method, interceptors) => {
+  const request = ambientCall.forwardsTokens ? requestWithUnreadToken(type, args) : undefined;
   return request && runHandlerFor(request, method, interceptors);
 };
 

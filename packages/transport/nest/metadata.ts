@@ -1,7 +1,6 @@
 import type { ExecutionContext, Type } from '@nestjs/common';
 import type { ModulesContainer } from '@nestjs/core';
 import { ExecutionContextHost } from '@nestjs/core/helpers/execution-context-host.js';
-import { runWithin } from '../ambient-call.js';
 import { type Around, patch } from './patch.js';
 
 /** The keys under which Nest's decorators keep their metadata. Its packages do not export them. */
@@ -77,8 +76,7 @@ export function prependHook(
   const own = prototype[name];
   const runBoth: Around<unknown[], unknown> = (self, args, hook) => {
     first(self, ...args);
-    // A socket.io middleware may have left another request's async context, whose token must not be sent.
-    return own ? runWithin(undefined, () => hook.apply(self, args)) : undefined;
+    return own ? hook.apply(self, args) : undefined;
   };
   patch('gatewayHooks', prototype, runBoth, [name]);
   if (own) copyMetadata(own, prototype[name]!);

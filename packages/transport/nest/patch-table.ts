@@ -207,6 +207,13 @@ const ROWS = {
     why: "Does the same for Fastify's hooks",
     ifLost: "a hook can forward another request's token",
   },
+  socketAdapter: {
+    owner: 'applicationConfig',
+    methods: ['setIoAdapter'],
+    installedBy: ['WireAuthModule'],
+    why: 'Finds the WebSocket adapter, to patch it',
+    ifLost: 'the patches on that adapter are lost',
+  },
   socketMessages: {
     owner: 'webSocketAdapter',
     methods: ['bindMessageHandlers'],
@@ -214,12 +221,12 @@ const ROWS = {
     why: "Starts each of a socket's messages in its own async context",
     ifLost: "a socket's messages forward no token, and share one user",
   },
-  socketDisconnects: {
+  socketEvents: {
     owner: 'webSocketAdapter',
-    methods: ['bindClientDisconnect'],
+    methods: ['bindClientConnect', 'bindClientDisconnect'],
     installedBy: ['WireAuthModule'],
-    why: 'Runs handleDisconnect on behalf of no request',
-    ifLost: 'handleDisconnect can forward the token of whoever closed the socket',
+    why: 'Has a socket connect and disconnect on behalf of no request',
+    ifLost: "a gateway's hooks can forward another request's token",
   },
   methodEntry: {
     owner: 'method',

@@ -7,7 +7,7 @@ const PASSWORD = /^\s*(basic|digest|ntlm|negotiate|mutual|scram-[\w-]+)(\s|$)/i;
 
 const NOT_FORWARDING =
   'Call options: "forwardAuthorization" can only withhold a token. To forward tokens, give the option to the WireClient.';
-const UNSEEN =
+const UNREAD =
   "forwardAuthorization sent no token with a call, because it cannot read the token of the request being served. For HTTP, GraphQL and WebSockets, import WireAuthModule; { global: false } leaves the routes open. Another transport's messages have no known place for a token. If the call needs none, give it forwardAuthorization: false.";
 
 /** Decides which `authorization` header, if any, one client's calls take over from the request being served. */
@@ -25,7 +25,7 @@ export class TokenForwarding {
   tokenFor(served: AmbientCall | undefined, options: CallConfig): string | undefined {
     if (options.forwardAuthorization && !this.isOn) throw new TypeError(NOT_FORWARDING);
     if (!this.isOn || !served || options.forwardAuthorization === false) return undefined;
-    if (served.isTokenUnseen && !hasOwnToken(options)) this.warnOnce();
+    if (served.isTokenUnread && !hasOwnToken(options)) this.warnOnce();
     // Once its caller has gone, a request's token is only for the calls that undo its work.
     if (served.isAbandoned && options.inheritDeadline !== false) return undefined;
     const { authorization } = served;
@@ -33,7 +33,7 @@ export class TokenForwarding {
   }
 
   private warnOnce(): void {
-    if (!this.hasWarned) this.logger.warn(UNSEEN);
+    if (!this.hasWarned) this.logger.warn(UNREAD);
     this.hasWarned = true;
   }
 }

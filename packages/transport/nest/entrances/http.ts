@@ -56,11 +56,14 @@ function wrap(handler: Handler): Handler {
 
 function callWithinRequest(handler: Handler, self: unknown, args: unknown[]): unknown {
   if (!ambientCall.isWanted) return Reflect.apply(handler, self, args);
-  // An error handler gets the error first. Ahead of `WireAuthModule`'s middleware, the request is not known yet.
-  const served = parentOf(args.find(isHttpRequest));
+  // It is not always the first argument: an error handler gets the error before it.
+  const request = args.find(isHttpRequest);
+  // The request is looked up each time. It is not known until `WireAuthModule`'s own middleware has run,
+  // which is one of these handlers.
+  const within = (run: () => unknown): unknown => runWithin(parentOf(request), run);
   // What follows may be a handler that did not come through the adapter, such as Apollo's.
   const next = args.at(-1);
-  const goOn: Handler = (...given) => runWithin(served, () => (next as Handler)(...given));
+  const goOn: Handler = (...given) => within(() => (next as Handler)(...given));
   const given = typeof next === 'function' ? args.with(-1, goOn) : args;
-  return runWithin(served, () => Reflect.apply(handler, self, given));
+  return within(() => Reflect.apply(handler, self, given));
 }

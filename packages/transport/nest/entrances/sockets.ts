@@ -1,3 +1,4 @@
+import type { ApplicationConfig } from '@nestjs/core';
 import { runWithin } from '../../ambient-call.js';
 import { PATCHES } from '../patch-table.js';
 import { type Around, patch } from '../patch.js';
@@ -8,8 +9,19 @@ type Binding = [socket: object, handlers: { callback: Callback }[], ...rest: unk
 /** Calls `handle`, which is all that Nest runs for one message: its guards, its handler and its filters. */
 export type MessageRunner = (socket: object, handle: () => unknown) => unknown;
 
-/** Has each message of a WebSocket adapter's sockets go through `run`. */
-export function enterSocketMessages(adapter: object, run: MessageRunner): void {
+/**
+ * Has each message of an app's sockets go through `run`. The app's WebSocket adapter is set later: by
+ * `useWebSocketAdapter`, or by Nest just before it binds the first gateway.
+ */
+export function enterSocketMessages(app: ApplicationConfig, run: MessageRunner): void {
+  const onAdapter: Around<[adapter: object], unknown> = (self, args, setAdapter) => {
+    patchAdapter(args[0], run);
+    return setAdapter.apply(self, args);
+  };
+  patch('socketAdapter', app, onAdapter);
+}
+
+function patchAdapter(adapter: object, run: MessageRunner): void {
   const wrapMessages: Around<Binding, unknown> = (self, [socket, handlers, ...rest], bind) => {
     const wrapped = handlers.map((handler) => ({
       ...handler,
@@ -19,13 +31,16 @@ export function enterSocketMessages(adapter: object, run: MessageRunner): void {
   };
   patch('socketMessages', adapter, wrapMessages);
   // An adapter of the application's own need not report disconnections.
-  const methods = PATCHES.socketDisconnects.methods.filter((key) => key in adapter);
-  patch('socketDisconnects', adapter, wrapDisconnect, methods);
+  const methods = PATCHES.socketEvents.methods.filter((key) => key in adapter);
+  patch('socketEvents', adapter, wrapListener, methods);
 }
 
-/** If an admin's request closes Bob's socket, `handleDisconnect` is called in the admin's async context. */
-const wrapDisconnect: Around<[socket: object, Callback], unknown> = (
+/**
+ * A socket connects in whatever async context socket.io's middleware has left, and disconnects in that of
+ * whoever closes it. A request-scoped gateway and the gateway's hooks must not get that request's token.
+ */
+const wrapListener: Around<[source: object, Callback], unknown> = (
   self,
-  [socket, report],
+  [source, listener],
   bind,
-) => bind.call(self, socket, (...args) => runWithin(undefined, () => report(...args)));
+) => bind.call(self, source, (...args) => runWithin(undefined, () => listener(...args)));

@@ -1,12 +1,12 @@
 import type { AmbientCall } from '../../ambient-call.js';
 import { isHttpRequest } from './http.js';
 
-const UNSEEN_REQUEST: AmbientCall = {
+const WITH_UNREAD_TOKEN: AmbientCall = {
   isFinished: false,
   isAbandoned: false,
   deadlineAt: Infinity,
   authorization: undefined,
-  isTokenUnseen: true,
+  isTokenUnread: true,
 };
 
 /**
@@ -14,11 +14,11 @@ const UNSEEN_REQUEST: AmbientCall = {
  * that lacks `WireAuthModule`. Undefined for a handler that is called from within the process, such as one
  * of `ExternalContextCreator`, which goes on for whatever request has called it.
  */
-export function unseenRequestOf(
+export function requestWithUnreadToken(
   type: string | undefined,
   args: unknown[],
 ): AmbientCall | undefined {
   const request = type === 'graphql' ? (args[2] as { req?: unknown } | undefined)?.req : args[0];
   const isFromOutside = type === 'rpc' || type === 'ws' || isHttpRequest(request);
-  return isFromOutside ? UNSEEN_REQUEST : undefined;
+  return isFromOutside ? WITH_UNREAD_TOKEN : undefined;
 }
