@@ -2,7 +2,7 @@
 import { randomUUID } from 'node:crypto';
 import { BadRequestException, UseGuards, UseInterceptors } from '@nestjs/common';
 import Sqlite from 'libsql';
-import { Idempotent, type WireContext } from 'nestwire';
+import { Idempotent, MemoryIdempotencyStore, type WireContext } from 'nestwire';
 import { Public, TokenService, WireAuthModule } from 'nestwire/auth';
 import { RedisIdempotencyStore } from 'nestwire/redis';
 import { KeyTable } from 'nestwire/sql';
@@ -184,6 +184,21 @@ describe.each(['Redis', 'a key table'])('in %s', (where) => {
     },
   );
 
+  test('a guard that renames the sub of a listed user leaves it its keys', async () => {
+    const { deploy } = await openShop();
+    await (await deploy(listed)).pay('staff');
+    const rename = setUser(({ sub, ...rest }) => ({ id: sub, ...rest }));
+    expect(await (await deploy(listed, {}, rename)).pay('staff')).toBe('1: ann of staff');
+  });
+
+  test("forgetKey does not take a user of unclear issuer for the main issuer's", async () => {
+    const { pay, forget } = await (await openShop()).deploy({ ...staff, issuers: [partner] });
+    await pay('staff');
+    for (const iss of [undefined, 'partner/'])
+      await expect(forget({ user: { sub: 'ann', iss } })).rejects.toThrow('one of the "issuers"');
+    expect(await pay('staff')).toBe('1: ann of staff');
+  });
+
   test('a user from TokenService.verify has its issuer too', async () => {
     let tokens: TokenService;
     const verify = setUser((_, context) =>
@@ -242,6 +257,41 @@ describe.each(['Redis', 'a key table'])('in %s', (where) => {
     open();
     expect(await replies).toEqual(Array(4).fill('1: ann of staff'));
   });
+});
+
+test("a name that is freed between two claims is not made again for every issuer's user", async () => {
+  const [isStaffRunning, staffMayFail] = [gate(), gate()];
+  let runs = 0;
+  async function pay(_: unknown, { user }: WireContext) {
+    if (++runs > 1) return `paid by ${user!.iss as string}`;
+    isStaffRunning.open();
+    await staffMayFail.opened;
+    throw new BadRequestException();
+  }
+  // The partner's call meets the staff's record, which has been freed by the time that it hears so.
+  const idempotencyStore: any = new MemoryIdempotencyStore();
+  const claim = idempotencyStore.claim.bind(idempotencyStore);
+  idempotencyStore.claim = async (given: unknown) => {
+    const result = await claim(given);
+    if (result.state !== 'conflict') return result;
+    staffMayFail.open();
+    await failure;
+    return result;
+  };
+  const handler: any = [loadAccount, Idempotent({ onError: 'release' }), pay];
+  const { port } = await startProvider(
+    { imports: [WireAuthModule.forRoot(listed)], controllers: [controllerOf({ pay: handler })] },
+    { idempotencyStore },
+  );
+  const as = (iss: string) => ({
+    idempotencyKey: 'k',
+    headers: { authorization: tokenOf(iss, 'ann') },
+  });
+  const client = clientOf(port);
+  const failure = client.failure('pay', 1, as('staff'));
+  await isStaffRunning.opened;
+  expect(await client.call('pay', 1, as('partner'))).toBe('paid by partner');
+  expect(await client.call('pay', 1, as('staff'))).toBe('paid by staff');
 });
 
 test('tokens of two issuers that no option names get one warning', async () => {

@@ -1,10 +1,12 @@
 // What becomes of the objects that `mapUser` returns.
 import { ForbiddenException } from '@nestjs/common';
 import jwt from 'jsonwebtoken';
+import { TokenService, WireAuthModule } from 'nestwire/auth';
 import { expect, test, vi } from 'vitest';
 import { resolveAuthOptions } from '../../packages/auth/auth-options.js';
 import { Outages } from '../../packages/auth/outages.js';
 import { TokenVerifier } from '../../packages/auth/tokens/token-verifier.js';
+import { clientOf, controllerOf, startProvider } from '../support/apps.js';
 import { SECRET, tokenFor } from '../support/tokens.js';
 
 const CLAIMS = { roles: ['admin'], tenant: 'theirs', email: 'u@example.com' };
@@ -40,7 +42,7 @@ test.each<[string, object]>([
 ])('%s override their claims, and the other claims stand', async (_, mapped) => {
   const others = { constructor: 'a', toString: 'b' };
   const claims = JSON.stringify({ ...CLAIMS, ...others, sub: 'u', exp: Date.now() });
-  const config = resolveAuthOptions({ secret: SECRET, mapUser: () => mapped as never });
+  const config = resolveAuthOptions({ secret: SECRET, mapUser: () => mapped });
   const verifier = await TokenVerifier.open(config, new Outages());
   const { user } = await verifier.verify(`Bearer ${jwt.sign(claims, SECRET)}`);
   expect(user).toMatchObject({ sub: 'u', ...CLAIMS, ...STORED, ...others });
@@ -107,4 +109,28 @@ test("an entity's roles, and a claim that it keeps, stay writable apart from the
   account.teams.push('legal');
   expect([user.roles, user.teams, user.groups]).toEqual([['clerk'], ['sales'], ['sales']]);
   expect(Object.isFrozen(user.teams)).toBe(true);
+});
+
+test("an entity's other getters reach handlers and TokenService.verify, and can be overwritten", async () => {
+  class Account {
+    get displayName() {
+      return 'Ann';
+    }
+  }
+  const permissions = { resolve: () => [] };
+  const rename = (_: unknown, { user }: any) => {
+    const before = user.displayName;
+    user.displayName = 'Annie';
+    return [before, user.displayName];
+  };
+  const { app, port } = await startProvider({
+    imports: [
+      WireAuthModule.forRoot({ secret: SECRET, mapUser: () => new Account(), permissions }),
+    ],
+    controllers: [controllerOf({ rename })],
+  });
+  const headers = { authorization: tokenFor('u') };
+  for (let time = 0; time < 2; time++)
+    expect(await clientOf(port).call('rename', 0, { headers })).toEqual(['Ann', 'Annie']);
+  expect((await app.get(TokenService).verify(headers.authorization)).displayName).toBe('Ann');
 });

@@ -252,3 +252,13 @@ it('docs/patches.md has the table', () => {
   const inLowerCase = (table: string[][]) => table.map((row) => row.with(3, row[3].toLowerCase()));
   expect(inLowerCase(documented)).toEqual(inLowerCase(rows));
 });
+
+it('a tracer that unwraps as shimmer does finds its own wrapper while that is watched', async () => {
+  const { target }: any = PATCHES.httpErrors;
+  const wrapper = Object.assign(wrapAround(target, 'next', target.next), {
+    __unwrap: () => target.next === wrapper,
+  });
+  await startWithClientsOnly();
+  expect(target.next).not.toBe(wrapper);
+  expect(target.next.__unwrap()).toBe(true);
+});

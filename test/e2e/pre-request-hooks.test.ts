@@ -13,7 +13,9 @@ import {
   interval,
   map,
   NEVER,
+  range,
   retry,
+  take,
   tap,
   timeout,
   timer,
@@ -157,4 +159,10 @@ describe.skipIf(NEST_MAJOR < 12)('a pre-request hook', () => {
       expect(method).toHaveBeenCalledOnce();
     },
   );
+});
+
+test.skipIf(NEST_MAJOR < 12)("a hook's take stops a source that emits at once", async () => {
+  let made = 0;
+  const { client } = await start(() => range(0, 1000).pipe(tap(() => made++)), [piped(take(3))]);
+  expect([await client.collect('work'), made]).toEqual([[0, 1, 2], 3]);
 });

@@ -3,6 +3,7 @@ import type { Authenticator } from '../guard/authenticator.js';
 import { Refusal } from '../refusal.js';
 import { watchExpiry } from '../tokens/expiry-watch.js';
 import type { VerifiedToken } from '../tokens/token-verifier.js';
+import { copyOfUser } from '../tokens/user.js';
 import type { GuardedRequest } from './guarded-request.js';
 import { setMessageUser } from './message-user.js';
 
@@ -125,7 +126,7 @@ export class Credential {
 
   #settle(verdict: Verdict): void {
     this.#verdict = verdict;
-    const user = 'user' in verdict ? { ...verdict.user } : undefined;
+    const user = 'user' in verdict ? copyOfUser(verdict.user) : undefined;
     if ('issuer' in verdict) this.#request.onVerified?.(verdict.issuer);
     const replaced = this.#replaceUser(user);
     if (replaced && replaced !== this.#user) this.#authenticator.warnOfReplacedUser();

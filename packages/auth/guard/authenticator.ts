@@ -5,6 +5,7 @@ import { Outages } from '../outages.js';
 import { PermissionCache } from '../permissions/permission-cache.js';
 import { Refusal } from '../refusal.js';
 import { TokenVerifier, type VerifiedToken } from '../tokens/token-verifier.js';
+import { copyOfUser } from '../tokens/user.js';
 
 /**
  * The injection token of the `Authenticator`. It is a registered symbol, so that a `JwtGuard` from
@@ -89,6 +90,6 @@ export class Authenticator {
       this.permissions.permissionsOf(user.roles),
     );
     const permissions = Object.freeze([...new Set([...user.permissions, ...granted])]);
-    return { ...token, user: { ...user, permissions } };
+    return { ...token, user: Object.assign(copyOfUser(user), { permissions }) };
   }
 }

@@ -11,5 +11,5 @@ export function issuerOf(
     return { kind: 'listed', name, isBesideMain: mainIssuer !== undefined };
   if (!mainIssuer) return undefined;
   if (mainIssuer.issuer === undefined) return { kind: 'unnamed', name };
-  return { kind: 'main', name: mainIssuer.issuer };
+  return { kind: 'main', name: mainIssuer.issuer, isBesideList: issuers.length > 0 };
 }

@@ -13,7 +13,7 @@ import { loadJose } from '../keys/jose.js';
 import { type KeySet, toKeySet } from '../keys/key-set.js';
 import type { SessionRef, SessionStore } from '../sessions/session-store.js';
 import { MAX_TOKEN_CHARS } from './token-verifier.js';
-import { TOKEN_SUB } from './user.js';
+import { copyOfUser, TOKEN_SUB } from './user.js';
 
 const MAX_SUB_CHARS = 1024;
 /** The service sets these itself, so a user read from an older token can be passed back in. */
@@ -69,7 +69,7 @@ export class TokenService {
     const isSocket = typeof token === 'object' && token !== null;
     const authorization = isSocket ? tokenOfSocket(token, this.config.tokenFrom) : asBearer(token);
     try {
-      return { ...(await this.authenticator.authenticate(authorization)).user };
+      return copyOfUser((await this.authenticator.authenticate(authorization)).user);
     } catch (error) {
       throw error instanceof Refusal ? error.toWireError() : error;
     }

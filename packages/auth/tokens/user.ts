@@ -12,6 +12,9 @@ export const TOKEN_SUB = Symbol.for('nestwire.token-sub');
 /** Set on a user whose roles came as one string with spaces, which was taken for several. */
 export const HAS_SPLIT_ROLES = Symbol.for('nestwire.split-roles');
 
+/** Under this key a user keeps its `MappedUser.getters`, for its copies. */
+const GETTERS = Symbol('getters');
+
 export type UserMapper = (claims: Claims) => object | Promise<object>;
 export type TokenFilter = (claims: Claims, header: Claims) => unknown;
 
@@ -55,8 +58,31 @@ export function toUser(
     roles,
     permissions: toNames(fields.permissions),
   };
-  Object.defineProperties(user, mapped?.getters ?? {});
-  return Object.freeze(user);
+  return Object.freeze(withGetters(user, mapped?.getters));
+}
+
+/** A copy that the application may add to. A plain spread would drop an entity's getters. */
+export function copyOfUser(user: WireUser): WireUser {
+  return withGetters({ ...user }, (user as { [GETTERS]?: PropertyDescriptorMap })[GETTERS]);
+}
+
+function withGetters<User extends object>(
+  user: User,
+  getters: PropertyDescriptorMap | undefined,
+): User {
+  if (!getters || Object.keys(getters).length === 0) return user;
+  return Object.defineProperties(user, { ...getters, [GETTERS]: { value: getters } });
+}
+
+/** Reads the entity's getter, until a guard gives the user a value of its own under that name. */
+function lazyField(entity: object, name: string): PropertyDescriptor {
+  return {
+    configurable: true,
+    get: (): unknown => Reflect.get(entity, name),
+    set(this: object, value: unknown) {
+      Object.defineProperty(this, name, { value, enumerable: true, writable: true });
+    },
+  };
 }
 
 /**
@@ -88,7 +114,7 @@ export function readMapped(mapped: unknown, claims: Claims): MappedUser | undefi
     .flatMap((name) => readField(mapped, name));
   const getters = gettersOf(mapped)
     .filter((name) => !claimNames.has(name) && !Object.hasOwn(own, name))
-    .map((name) => [name, { get: (): unknown => Reflect.get(mapped, name) }] as const);
+    .map((name) => [name, lazyField(mapped, name)] as const);
   return {
     fields: { ...own, ...Object.fromEntries(overrides) },
     getters: Object.fromEntries(getters),

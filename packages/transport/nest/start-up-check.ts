@@ -134,6 +134,11 @@ function watch(target: object, key: MethodKey, onSkipped: () => void): void {
   };
   // A Proxy, so that a library which has marked its wrapper, to unwrap it later, still finds the marks.
   const watcher: Wrapper = new Proxy(wrapper as Wrapper, {
+    get(call, name): unknown {
+      // The package shimmer, which tracers use, unwraps a method only if it finds its own wrapper there.
+      if (name === '__unwrap') putWrapperBack();
+      return Reflect.get(call, name);
+    },
     apply(call, self: unknown, args: unknown[]): unknown {
       // A server's own check of `intercept` gives its verdict without this watcher.
       if (judged.has(watcher)) {

@@ -100,6 +100,11 @@ export class LeaseManager {
     for (let polls = 1; ; polls++) {
       if (result.state === 'conflict' && claim.legacyFingerprint !== undefined) {
         claim = { ...claim, fingerprint: claim.legacyFingerprint, legacyFingerprint: undefined };
+      } else if (result.state === 'claimed' && claim !== given) {
+        // The record in conflict has been freed meanwhile. The old fingerprint is only for finding an old
+        // release's record: under a key's former name, other users' calls would match a new one too.
+        await this.release(claim);
+        claim = given;
       } else if (result.state === 'running') {
         await sleep(backoffMs(POLL, polls));
         if (claimant.cancellation || claimant.isFinished) return result;

@@ -39,12 +39,12 @@ export interface CallWatcher {
 /**
  * Who has signed a call's token, as the options of `WireAuthModule` know it.
  *
- * - `main`: the issuer that the option `issuer` names.
+ * - `main`: the issuer that the option `issuer` names. `isBesideList` if there are `issuers` too.
  * - `listed`: one of the option `issuers`. `isBesideMain` if the module has keys of its own too.
  * - `unnamed`: the module's own keys, with no option `issuer`. `name` is whatever the token says.
  */
 export type TokenIssuer =
-  | { readonly kind: 'main'; readonly name: string }
+  | { readonly kind: 'main'; readonly name: string; readonly isBesideList: boolean }
   | { readonly kind: 'listed'; readonly name: string; readonly isBesideMain: boolean }
   | { readonly kind: 'unnamed'; readonly name: string | undefined };
 

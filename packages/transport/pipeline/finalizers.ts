@@ -1,6 +1,6 @@
 // RxJS throws the error of an app's `finalize` callback at whoever ends the subscription. If that is a plain
 // observer, such as the one that Nest 12.9 puts around a handler, the error is uncaught and ends the process.
-import { Observable } from 'rxjs';
+import { Observable, Subscriber } from 'rxjs';
 import type { ServerLog } from './server-log.js';
 
 /** Runs `end`, which ends a subscription, and logs what the app's `finalize` callbacks throw. */
@@ -18,11 +18,14 @@ export function withFinalizersCaught(
   values: Observable<unknown>,
 ): Observable<unknown> {
   return new Observable((subscriber) => {
-    const subscription = values.subscribe({
-      next: (value) => catchingFinalizers(log, () => subscriber.next(value)),
-      error: (error: unknown) => catchingFinalizers(log, () => subscriber.error(error)),
-      complete: () => catchingFinalizers(log, () => subscriber.complete()),
-    });
-    return () => catchingFinalizers(log, () => subscription.unsubscribe());
+    // oxlint-disable-next-line typescript/no-deprecated -- RxJS 7 has no other way to unsubscribe during `subscribe`
+    const inner = Subscriber.create(
+      (value) => catchingFinalizers(log, () => subscriber.next(value)),
+      (error: unknown) => catchingFinalizers(log, () => subscriber.error(error)),
+      () => catchingFinalizers(log, () => subscriber.complete()),
+    );
+    // Linked first, so that a hook's `take` stops a source such as `range`, which emits inside `subscribe`.
+    subscriber.add(() => catchingFinalizers(log, () => inner.unsubscribe()));
+    values.subscribe(inner);
   });
 }

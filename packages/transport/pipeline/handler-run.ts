@@ -63,7 +63,7 @@ export abstract class HandlerRun<Call extends ServerCall>
   /** The error with which the JWT guard or a key's check has turned the call away. */
   private refusedWith: WireError | undefined;
   /** Whether the method has been kept from starting, because its key or the key's owner cannot be read. */
-  private isKeptOut = false;
+  private isKeyUnreadable = false;
   /** Unsubscribes from the pipeline. Set only if the pipeline gave an Observable. */
   private teardown: Subject<void> | undefined;
   /** Its error replaces what is inside the pre-request hooks. Set only if the app has such hooks. */
@@ -137,11 +137,11 @@ export abstract class HandlerRun<Call extends ServerCall>
   }
 
   onKeyUnreadable(): void {
-    this.isKeptOut = true;
+    this.isKeyUnreadable = true;
   }
 
   onMethodStart(): void {
-    this.isKeptOut = false;
+    this.isKeyUnreadable = false;
     this.call.beginTask();
   }
 
@@ -224,7 +224,7 @@ export abstract class HandlerRun<Call extends ServerCall>
     const { refusedWith } = this;
     const hasSiblings = this.call.route?.handler.next !== undefined;
     if (error === refusedWith && !hasSiblings) return error.outcome;
-    if (this.isKeptOut && !hasSiblings && this.openInsideHooks === 0) return 'not-run';
+    if (this.isKeyUnreadable && !hasSiblings && this.openInsideHooks === 0) return 'not-run';
     const mayStillRun =
       !this.app.seesMethods ||
       this.openInsideHooks > 0 ||

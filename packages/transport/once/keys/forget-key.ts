@@ -7,7 +7,9 @@ import {
 } from '../../../core/index.js';
 import { quote } from '../../../protocol/index.js';
 import { type AccessControl, accessControlAmong } from '../../pipeline/access-control.js';
+import type { TokenIssuer } from '../../pipeline/call-parts.js';
 import { chainOf } from '../../pipeline/route.js';
+import { USER_SCOPE } from '../../pipeline/wire-context.js';
 import { type KeyedRoute, policyOfHandler } from '../keyed-route.js';
 import type { RecordOwner } from '../lease.js';
 import { canonicalPattern, namesOf } from './call-key.js';
@@ -95,15 +97,23 @@ function ownerNamed(
   control: AccessControl | undefined,
 ): KeyOwner {
   if (options.scope) return { scope: user ? scopeOfUser(options.scope, user) : (scope ?? null) };
-  // Without the option `scope`, a handler's scope is a `sub`, and one with no issuer is the main issuer's.
+  // The handler has no `scope` function, so a scope that is given is a `sub`. It counts as the main issuer's.
   if (!user)
     return scope ? ownerOf({ sub: scope }, control?.issuerOf(undefined))! : { scope: null };
   const issuer = control?.issuerOf(user.iss);
-  if (control && !issuer)
-    throw new TypeError('forgetKey: the "iss" of the option "user" must be one of the "issuers".');
+  if (control && !user[USER_SCOPE] && !isIssuerOf(user.iss, issuer))
+    throw new TypeError(
+      'forgetKey: the "iss" of the option "user" must be the "issuer", or one of the "issuers".',
+    );
   const owner = ownerOf(user, issuer);
   if (owner) return owner;
   throw new TypeError('forgetKey: the option "user" must have a "sub".');
+}
+
+/** A partner's user with a missing or mistyped `iss` must not pass for the main issuer's user of that `sub`. */
+function isIssuerOf(iss: unknown, issuer: TokenIssuer | undefined): boolean {
+  if (issuer?.kind !== 'main') return issuer !== undefined;
+  return iss === undefined ? !issuer.isBesideList : iss === issuer.name;
 }
 
 /** Asks a handler's `scope` function, if the user is all that it reads. There is no call for it to read. */

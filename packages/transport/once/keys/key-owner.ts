@@ -6,6 +6,9 @@
 // | Not named, or there is no token | `sub`              |                                                   |
 // | The option `issuer`             | `sub`              | The issuer and `sub`, ready for a move to the list |
 // | One of the option `issuers`     | The issuer, `sub`  | `sub`, if release 0.3 would have used that        |
+//
+// A user of one of `issuers` is also marked with its issuer, and the mark goes first. That serves a guard of
+// the application's own which sets the user from `TokenService.verify`, where the call's token is not checked.
 import type { TokenIssuer } from '../../pipeline/call-parts.js';
 import { USER_SCOPE } from '../../pipeline/wire-context.js';
 import { asText } from './key-policy.js';
@@ -27,9 +30,9 @@ export type User = { readonly sub?: unknown; readonly [USER_SCOPE]?: string };
 /** Undefined if the user has no `sub`. `verified` is the issuer of the call's token, if that was checked. */
 export function ownerOf(user: User, verified: TokenIssuer | undefined): KeyOwner | undefined {
   const sub = asText(user.sub);
-  if (!sub) return undefined;
-  // A guard of the application's own may have the user from `TokenService.verify`, unseen by `JwtGuard`.
   const marked = user[USER_SCOPE];
+  // A guard that copies a marked user, and renames its `sub` to `id`, has not changed who it is.
+  if (!sub) return marked ? { scope: marked } : undefined;
   if (marked) return { scope: scopeWithIssuer(issuerOfScope(marked), sub) };
   if (verified?.kind === 'main')
     return { scope: sub, listedScope: scopeWithIssuer(verified.name, sub) };

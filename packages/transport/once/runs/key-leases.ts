@@ -62,7 +62,11 @@ export class KeyLeases {
     for (const { claim } of this.leases) void this.record.owner.leases.release(claim);
   }
 
-  /** Finds what release 0.3 has stored for this payload. Any other record there may be another user's. */
+  /**
+   * Claims the name that release 0.3 uses, so that no provider of that release runs the key too. If that
+   * release has a record there, it has the plain fingerprint, and is replayed. Any other record there may be
+   * another user's, so a conflict leaves the decision to the key's own name.
+   */
   private leaseFormerName(key: CallKey, fingerprint: string): MaybePromise<Decision> {
     if (!key.former) return 'run';
     const claimed = this.lease(key.former, formerFingerprintOf(key, fingerprint), fingerprint);

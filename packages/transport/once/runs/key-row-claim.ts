@@ -124,8 +124,8 @@ export class KeyRowClaim {
       const row = await this.insert(query, claim);
       // Under the former name, only what release 0.3 has stored for this payload counts. For any other row
       // there, the key's own name decides.
-      const isPassedOver = claim.key === key.former && row.fingerprint !== own.fingerprint;
-      if (row.owner !== own.owner && isPassedOver) continue;
+      const mayBeAnothers = claim.key === key.former && row.fingerprint !== own.fingerprint;
+      if (row.owner !== own.owner && mayBeAnothers) continue;
       this.see(row, own.owner);
       if (row.owner !== own.owner) {
         for (const each of inserted) await this.policy.options.keyTable!.forget(query, each.key);
