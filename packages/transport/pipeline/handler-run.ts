@@ -1,6 +1,15 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { MessageHandler } from '@nestjs/microservices';
-import { defer, isObservable, type Observable, type Observer, Subject, takeUntil, tap } from 'rxjs';
+import {
+  defer,
+  isObservable,
+  type Observable,
+  type Observer,
+  of,
+  Subject,
+  takeUntil,
+  tap,
+} from 'rxjs';
 import { type Alarm, type AlarmClock, now } from '../../core/index.js';
 import type { Codec, Outcome } from '../../protocol/index.js';
 import { ambientCall } from '../ambient-call.js';
@@ -267,7 +276,8 @@ export abstract class HandlerRun<Call extends ServerCall>
     } finally {
       if (!isObservable(result)) onEnd();
     }
-    if (!isObservable(result)) return result;
+    // Nest 12.0.1 takes this for a stream, so it would send a string letter by letter, and fail on a number.
+    if (!isObservable(result)) return of(result);
     return result.pipe(
       tap({ next: onEnd, error: onEnd, complete: onEnd }),
       takeUntil(interruption),
