@@ -20,9 +20,11 @@ import {
   tap,
   throwError,
   timeout,
+  timer,
 } from 'rxjs';
 import { describe, expect, test, vi } from 'vitest';
 import { clientOf, controllerOf, logs, startHandlers, startProvider } from '../support/apps.js';
+import { RXJS_MINOR } from '../support/nest.js';
 import { relayTo } from '../support/raw-peer.js';
 import { until } from '../support/waiting.js';
 
@@ -64,6 +66,13 @@ const limit: Step = (handle, context) => {
 const fallBack: Step = (handle, context) =>
   limit(handle, context).pipe(catchError(() => of('fallback')));
 const again = piped(retry(1));
+/** RxJS 7.2 ignores `delay`, so there the same is written out. */
+const againLater: Step =
+  RXJS_MINOR > 2
+    ? piped(retry({ count: 1, delay: 1 }))
+    : piped((values: Observable<unknown>) =>
+        values.pipe(catchError(() => timer(1).pipe(concatMap(() => values)))),
+      );
 const logger = piped(tap({ error: () => undefined }), finalize(String));
 const asyncLogger: Step = async (handle) => {
   try {
@@ -176,10 +185,7 @@ const UNDOING: [string, Step[]][] = [
   ['an interceptor that both retries and begins', [fused(again, sql), limit]],
   ['the same with no await before it begins', [fused(again, mongo), limit]],
   ['the same with the timeout too', [fused(again, fused(mongoInOperators, limit))]],
-  [
-    'a retry after a pause, which may have been a rollback',
-    [piped(retry({ count: 1, delay: 1 })), limit],
-  ],
+  ['a retry after a pause, which may have been a rollback', [againLater, limit]],
 ];
 
 describe('a late result is withheld', () => {

@@ -20,7 +20,9 @@ const boundTo = (transport: any, names = ['pay'], Pattern: any = MessagePattern)
   controllerOf(Object.fromEntries(names.map((name) => [name, () => name])), (name) =>
     Pattern(name, transport),
   );
-const stock = () => ({ transport: Transport.TCP, options: { host: HOST, port: 0 } });
+// Nest 10 takes a port of 0 for its default, 3000.
+const stockPort = await freePort();
+const stock = () => ({ transport: Transport.TCP, options: { host: HOST, port: stockPort } });
 
 /** Each of `transports` gives the options of one microservice, at the moment that it is connected. */
 const startHybrid = (controllers: any[], ...transports: (() => object)[]) =>

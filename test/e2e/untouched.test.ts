@@ -1,9 +1,12 @@
 // Patches reach the whole process, so each app runs in a process of its own.
 import { expect, test } from 'vitest';
+import { freePort } from '../support/ports.js';
 import { startProgram, stop } from '../support/processes.js';
 
 async function answersOf(hasNestwire: boolean) {
-  const { child, ready } = await startProgram('programs/bystander', { hasNestwire });
+  // Nest 10 takes a port of 0 for its default, 3000.
+  const port = await freePort();
+  const { child, ready } = await startProgram('programs/bystander', { hasNestwire, port });
   await stop(child);
   return ready;
 }

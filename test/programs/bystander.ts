@@ -205,10 +205,11 @@ for (const type of [undefined, 'rpc', 'graphql', 'queue'])
       return run('job', second);
     });
 
-const strategy: any = new ServerTCP({ host: HOST, port: 0 });
+const address = { host: HOST, port: programSettings().port };
+const strategy = new ServerTCP(address);
 const controllers = [classOf(Controller(), (name) => [MessagePattern(name)])];
 await (await NestFactory.createMicroservice(moduleOf({ controllers }), { strategy })).listen();
-const client = new ClientTCP({ host: HOST, port: strategy.server.address().port });
+const client = new ClientTCP(address);
 await tryAll('TCP', (name) => lastValueFrom(client.send(name, 0).pipe(toArray())));
 
 process.send!(answers);
