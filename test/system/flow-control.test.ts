@@ -121,9 +121,10 @@ test.each(['0.3', '0.1'])(
     const { port } = await startHandlers({ put: (file) => file.length });
     const target = release === '0.1' ? await withoutFlowControl(port) : port;
     const file = Buffer.alloc(15 * MIB);
-    const sizes = await Promise.all(
-      Array.from({ length: 24 }, () => clientOf(target).call('put', file)),
-    );
+    const clients = Array.from({ length: 24 }, () => clientOf(target));
+    // First, since encoding the requests can block this process for longer than a handshake may take.
+    await Promise.all(clients.map((client) => client.connect()));
+    const sizes = await Promise.all(clients.map((client) => client.call('put', file)));
     expect([sizes, logs]).toEqual([Array(24).fill(file.length), []]);
   },
 );
