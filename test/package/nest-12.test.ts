@@ -1,6 +1,6 @@
 import { spawn } from 'node:child_process';
 import { existsSync, readFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { join, resolve } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { startIssuer } from '../auth/local-issuer.js';
@@ -67,7 +67,9 @@ async function compile(page: string, folder: string, more = {}, tls?: object) {
     const local = code.replace(/\b[34]000\b/g, (port) => String(ports[port as '3000']));
     if (name) app.write({ [`${folder}/${name}`]: local });
   }
+  // TypeScript 6, which the Nest CLI needs, and then 7.
   await app.succeed('npx', ['tsc', '-p', folder]);
+  await app.succeed(process.execPath, [resolve('scripts/tsc.js'), '-p', folder, '--noEmit']);
   const env = { JWT_SECRET: SECRET, NO_COLOR: '1', ...more };
   const start = (file: string) => {
     const child = own(

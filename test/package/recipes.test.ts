@@ -7,10 +7,12 @@ import { locked, Project } from './installed-app.js';
 
 const LIBRARIES = [
   'typeorm@1.1.4',
-  'kysely@0.28.21',
+  'kysely@0.29.10',
+  // The major of its client, which has no 8.
   'prisma@7.10.1',
   '@prisma/client@7.10.1',
   '@prisma/adapter-pg@7.10.1',
+  // The newest that the TypeORM adapter takes.
   'nestjs-cls@6.3.1',
   '@nestjs-cls/transactional@3.3.0',
   '@nestjs-cls/transactional-adapter-typeorm@1.4.1',
