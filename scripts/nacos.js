@@ -1,5 +1,5 @@
 // Runs test/nacos against real servers of Nacos 2 and 3, which it fetches with Maven. It needs Linux,
-// a JDK 17 and mvn. Usage: node scripts/nacos.js [test filters]
+// JDK 25 and Maven 3.10. Usage: node scripts/nacos.js [test filters]
 import { execFileSync, spawnSync } from 'node:child_process';
 import { copyFileSync, existsSync, readFileSync, rmSync } from 'node:fs';
 import { join, resolve } from 'node:path';
@@ -12,7 +12,7 @@ for (const major of ['2', '3']) {
   if (!existsSync(fetched) || !readFileSync(fetched).equals(readFileSync(pom))) {
     console.log(`Fetching Nacos ${major}…`);
     rmSync(folder, { recursive: true, force: true });
-    const goal = 'org.apache.maven.plugins:maven-dependency-plugin:3.8.1:copy-dependencies';
+    const goal = 'org.apache.maven.plugins:maven-dependency-plugin:3.11.0:copy-dependencies';
     run(
       'mvn',
       '-q',
@@ -26,7 +26,7 @@ for (const major of ['2', '3']) {
     );
     copyFileSync(pom, fetched);
   }
-  const lint = ['-Xlint:all,-path,-classfile', '-Werror', '-proc:none'];
+  const lint = ['-Xlint:all,-path,-classfile', '-Werror', '-proc:none', '--release', '25'];
   run('javac', ...lint, '-cp', `${folder}/*`, '-d', folder, `test/nacos/${major}/Launcher.java`);
 }
 
