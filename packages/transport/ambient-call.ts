@@ -20,7 +20,7 @@ export interface AmbientCall {
 class AmbientCallStorage extends AsyncLocalStorage<AmbientCall> {
   /**
    * Set when the process makes its first `WireClient`. Until then nothing could inherit, so requests
-   * are not tracked: before Node 24, tracking slows down every promise in the process.
+   * are not tracked, which saves each of them an async context.
    */
   isWanted = false;
   /** Set when the process makes a `WireClient` with `forwardAuthorization`. */
