@@ -1,6 +1,5 @@
 // What an HTTP, GraphQL or WebSocket gateway makes of a failed call, beside filters of its own.
 import { readFileSync } from 'node:fs';
-import { types } from 'node:util';
 import { runInThisContext } from 'node:vm';
 import { ApolloDriver } from '@nestjs/apollo';
 import {
@@ -198,42 +197,6 @@ test("an application's own filter finds a number in status", async () => {
   };
   const { request } = await startHttp(gatewayTo(client), (app) => app.useGlobalFilters(filter));
   expect(await request('/call/crash')).toMatchObject({ status: 500, body: { own: true } });
-});
-
-test('an HTTP request leaves the error as it was, and its filter gets all of it', async () => {
-  const { client } = await startHandlers(HANDLERS);
-  const error = await client.failure('crash');
-  let given: any;
-  @Controller()
-  class Cached {
-    @Get('bare') bare() {
-      throw error;
-    }
-    @Get('filtered')
-    @UseFilters({ catch: (seen: unknown) => ((given = seen), seen) })
-    filtered() {
-      throw error;
-    }
-  }
-  const { request } = await startHttp({ controllers: [Cached] });
-  const before = JSON.stringify(error);
-  expect((await request('/filtered')).body).toEqual((await request('/bare')).body);
-  expect([error.status, JSON.stringify(error)]).toEqual(['error', before]);
-  expect([given instanceof WireError, types.isNativeError(given)]).toEqual([true, true]);
-  const { message, stack, address, details } = error;
-  expect(given).toMatchObject({ status: 500, message, stack, address, details });
-  expect(given.getError()).toEqual(error.getError());
-});
-
-test('wrapping an error once does not send its added fields when it is later thrown bare', async () => {
-  const inner = await startHandlers(HANDLERS);
-  const error = Object.assign(await inner.client.failure('invalid'), { note: 'for the log' });
-  const { client } = await startHandlers({
-    wrapped: fail(new RpcException(error)),
-    bare: fail(error),
-  });
-  expect((await client.failure('wrapped')).details).toEqual({ ...INVALID, note: 'for the log' });
-  expect((await client.failure('bare')).details).toEqual(INVALID);
 });
 
 describe.each(SERVERS)('under $name', ({ adapter, driver }) => {

@@ -17,6 +17,7 @@ export type Pipeline = InterceptorsConsumer | 'foreign';
 const binding = processWide<{
   creator?: ContextCreator;
   controller?: Controller;
+  modules?: ModulesContainer;
   /** Gives the controller's method for the next handler. */
   nextMethod?: () => BoundMethod | undefined;
 }>('binding', () => ({}));
@@ -24,7 +25,6 @@ const binding = processWide<{
 export interface BoundMethod {
   readonly type: Type;
   readonly method: () => unknown;
-  readonly modules: ModulesContainer;
 }
 
 type Container = { getModules(): ModulesContainer };
@@ -68,13 +68,18 @@ export interface TransportSetup {
 /** The method by which a `WireServer`, of any copy of the package, is told when its app is ready. */
 export const AWAIT_APPLICATION: unique symbol = Symbol.for('nestwire.await-application');
 
+/**
+ * Where a `WireServer` keeps its setup. With Nest's `instrument` option, Nest has a proxy of a server
+ * that is a provider, while its methods run on the object behind that. A property shows on both.
+ */
+const SETUP = Symbol.for('nestwire.transport-setup');
+
 export type ForeignBindingListener = (transport: Transport) => void;
 
 const foreignListeners = processWide(
   'foreign-bindings',
   () => new WeakMap<object, ForeignBindingListener>(),
 );
-const setups = processWide('transport-setups', () => new WeakMap<Transport, TransportSetup>());
 /** By app: the transports that either patch has seen. */
 const seenTransports = processWide(
   'seen-transports',
@@ -97,6 +102,7 @@ export const watchBinding: Around<[Controller, Transport], unknown> = (self, arg
   let methods: BoundMethod[] | undefined;
   binding.creator = binder.contextCreator;
   binding.controller = controller;
+  binding.modules = binder.container.getModules();
   binding.nextMethod = () => {
     methods ??= methodsOf(binder, controller, transport);
     return methods.shift();
@@ -106,6 +112,7 @@ export const watchBinding: Around<[Controller, Transport], unknown> = (self, arg
   } finally {
     binding.creator = undefined;
     binding.controller = undefined;
+    binding.modules = undefined;
     binding.nextMethod = undefined;
   }
 };
@@ -117,7 +124,9 @@ export const watchListen: Around<unknown[], unknown> = (self, args, listen) => {
   if (transport) {
     const modules = microservice.container.getModules();
     noteTransport(modules, transport);
-    setups.set(transport, { options: microservice.microserviceConfig?.options, modules });
+    const setup: TransportSetup = { options: microservice.microserviceConfig?.options, modules };
+    if (AWAIT_APPLICATION in transport)
+      Object.defineProperty(transport, SETUP, { value: setup, configurable: true });
   }
   return listen.apply(self, args);
 };
@@ -126,9 +135,9 @@ export function transportOf(microservice: Microservice): Transport | undefined {
   return microservice.serverInstance ?? microservice.server;
 }
 
-/** Undefined if the transport was not started by the copy of Nest that nestwire imports. */
+/** Undefined if the `WireServer` was not started by the copy of Nest that nestwire imports. */
 export function setupOf(transport: Transport): TransportSetup | undefined {
-  return setups.get(transport);
+  return (transport as { [SETUP]?: TransportSetup })[SETUP];
 }
 
 /**
@@ -156,15 +165,13 @@ function methodsOf(
   { instance }: Controller,
   { transportId }: Transport,
 ): BoundMethod[] {
-  const [type, modules] = [instance.constructor as Type, binder.container.getModules()];
+  const type = instance.constructor as Type;
   return binder.metadataExplorer
     .explore(instance)
     .filter(
       ({ transport }) => [transport, transportId].includes(undefined) || transport === transportId,
     )
-    .flatMap(({ patterns, targetCallback: method }) =>
-      patterns.map(() => ({ type, method, modules })),
-    );
+    .flatMap(({ patterns, targetCallback: method }) => patterns.map(() => ({ type, method })));
 }
 
 /**
@@ -173,6 +180,11 @@ function methodsOf(
  */
 export function takeBoundMethod(): BoundMethod | undefined {
   return binding.nextMethod?.();
+}
+
+/** The modules of the app whose handler is being added. */
+export function modulesOfBound(): ModulesContainer | undefined {
+  return binding.modules;
 }
 
 /** For the handler that is being added. Undefined if the app calls `addHandler` itself, and so has no pipeline. */

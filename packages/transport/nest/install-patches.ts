@@ -1,8 +1,11 @@
+import { arrangeGlobalGuards } from './entrances/global-guards.js';
+import { keepHooksWithinCalls } from './entrances/interceptors.js';
 import { recogniseFailedCall, selectFilterForMessage } from './exception-matching.js';
 import {
   answerWithStatusCode,
   handleHttpError,
   handleResolverError,
+  prepareResult,
   prepareRoute,
   unwrapFailedCall,
 } from './gateway-errors.js';
@@ -12,12 +15,7 @@ import {
   watchBinding,
   watchListen,
 } from './handler-binding.js';
-import {
-  type InterceptorHook,
-  offerToHooks,
-  setInterceptorHook,
-  skipUnreadNotifier,
-} from './interceptor-hook.js';
+import { type InterceptorHook, offerToHooks, setInterceptorHook } from './interceptor-hook.js';
 import { type Installer, PATCH_IDS, PATCHES, type StaticPatchId } from './patch-table.js';
 import { type Around, patch } from './patch.js';
 import { awaitEmittedEvents } from './shutdown-events.js';
@@ -27,12 +25,14 @@ const BEHAVIOURS: Record<StaticPatchId, (self: never, args: never, original: nev
   intercept: offerToHooks,
   handlerBinding: watchBinding,
   listen: watchListen,
-  observableNotifier: skipUnreadNotifier,
+  preRequestHooks: keepHooksWithinCalls,
+  globalGuards: arrangeGlobalGuards,
   httpException: recogniseFailedCall,
   filterSelection: selectFilterForMessage,
   httpErrors: handleHttpError,
   httpAnswer: answerWithStatusCode,
   routeStart: prepareRoute,
+  routeResult: prepareResult,
   resolverErrors: handleResolverError,
   rewrappedErrors: unwrapFailedCall,
   shutdown: awaitEmittedEvents,
@@ -48,7 +48,7 @@ export function installPatches(installer: Installer): void {
   for (const id of PATCH_IDS) {
     const { target, methods, installedBy } = PATCHES[id];
     if (!target || !installedBy.includes(installer)) continue;
-    // Nest 10 and 11 have no `attachHandlerObservableNotifier`.
+    // A later release of Nest may drop one of these internal methods, and a patch must not bring it back.
     const present = methods.filter((key) => key in target);
     patch(id, target, BEHAVIOURS[id as StaticPatchId] as Around<unknown[], unknown>, present);
   }

@@ -12,11 +12,12 @@ import {
 } from 'rxjs';
 import { type Alarm, type AlarmClock, now } from '../../core/index.js';
 import type { Codec, Outcome } from '../../protocol/index.js';
-import { ambientCall } from '../ambient-call.js';
+import { ambientCall, keepWithin } from '../ambient-call.js';
 import { maskedError } from '../errors/thrown-error.js';
 import type { WireError } from '../errors/wire-error.js';
 import type { Interceptors, Method } from '../nest/interceptor-hook.js';
 import type { CallWork } from './call-parts.js';
+import { catchingFinalizers, withFinalizersCaught } from './finalizers.js';
 import { Invocation, type InvocationListener } from './invocation.js';
 import type { ServerCall } from './server-call.js';
 import type { ServerLog } from './server-log.js';
@@ -70,6 +71,8 @@ export abstract class HandlerRun<Call extends ServerCall>
   private invocations: Invocation[] | undefined;
   /** The error with which the JWT guard or a key's check has turned the call away. */
   private refusedWith: WireError | undefined;
+  /** Whether the method has been kept from starting, because its key or the key's owner cannot be read. */
+  private isKeptOut = false;
   /** Unsubscribes from the pipeline. Set only if the pipeline gave an Observable. */
   private teardown: Subject<void> | undefined;
   /** Its error replaces what is inside the pre-request hooks. Set only if the app has such hooks. */
@@ -125,10 +128,13 @@ export abstract class HandlerRun<Call extends ServerCall>
     method: Method,
     interceptors: Interceptors | undefined,
   ): Promise<unknown> {
-    if (this.interruption)
-      return this.invokeForHooks(args, method, interceptors, this.interruption);
-    if (interceptors) return this.invoke(args, method, interceptors);
-    return method().then((result) => this.stoppable(this.adapt(result)));
+    const { interruption } = this;
+    if (!interruption && !interceptors)
+      return method().then((result) => this.handOver(this.adapt(result)));
+    const result = interruption
+      ? this.invokeForHooks(args, method, interceptors, interruption)
+      : this.invoke(args, method, interceptors);
+    return result.then((given) => this.handOver(given));
   }
 
   adapt(result: unknown): unknown {
@@ -139,7 +145,12 @@ export abstract class HandlerRun<Call extends ServerCall>
     this.refusedWith = error;
   }
 
+  onKeyUnreadable(): void {
+    this.isKeptOut = true;
+  }
+
   onMethodStart(): void {
+    this.isKeptOut = false;
     this.call.beginTask();
   }
 
@@ -222,6 +233,7 @@ export abstract class HandlerRun<Call extends ServerCall>
     const { refusedWith } = this;
     const hasSiblings = this.call.route?.handler.next !== undefined;
     if (error === refusedWith && !hasSiblings) return error.outcome;
+    if (this.isKeptOut && !hasSiblings && this.openInsideHooks === 0) return 'not-run';
     const mayStillRun =
       !this.app.seesMethods ||
       this.openInsideHooks > 0 ||
@@ -232,6 +244,16 @@ export abstract class HandlerRun<Call extends ServerCall>
 
   private get isMethodWorking(): boolean {
     return this.invocations?.some(({ isWorking }) => isWorking) ?? false;
+  }
+
+  /** Makes a handler's Observable ready for Nest, which puts the hooks and the filters on it. */
+  private handOver(result: unknown): unknown {
+    if (!isObservable(result)) return result;
+    // Nest 12.9 passes an unsubscription on only once `subscribe` has returned, which for a source such as
+    // `range` is after its last value. So the teardown also reaches the handler's Observable directly.
+    const stoppable = defer(() => (this.teardown ? result.pipe(takeUntil(this.teardown)) : result));
+    const values = withFinalizersCaught(this.app.log, stoppable);
+    return ambientCall.forwardsTokens ? keepWithin(this.call, values) : values;
   }
 
   private invoke(
@@ -284,16 +306,6 @@ export abstract class HandlerRun<Call extends ServerCall>
     );
   }
 
-  /**
-   * Nest 12.9 passes an unsubscription on only once `subscribe` has returned, which for a source such as
-   * `range` is after its last value. So the teardown also reaches the method's Observable directly. Behind
-   * interceptors or hooks there is no need, since that is subscribed to in a later microtask.
-   */
-  private stoppable(result: unknown): unknown {
-    if (!isObservable(result)) return result;
-    return defer(() => (this.teardown ? result.pipe(takeUntil(this.teardown)) : result));
-  }
-
   private onPipelineResult(result: unknown): void {
     const { cancellation } = this.call;
     if (isObservable(result)) {
@@ -319,7 +331,9 @@ export abstract class HandlerRun<Call extends ServerCall>
     this.state = 'interrupted';
     // First, since the hooks may end at once, and that clears the alarm.
     this.app.clock.set(this, now() + HOOK_GRACE_MS);
-    this.catchingFinalizers(() => interruption.error(call.errorOf(call.cancellation ?? CALL_OVER)));
+    catchingFinalizers(this.app.log, () =>
+      interruption.error(call.errorOf(call.cancellation ?? CALL_OVER)),
+    );
   }
 
   private tearDown(): void {
@@ -328,7 +342,7 @@ export abstract class HandlerRun<Call extends ServerCall>
     this.app.clock.clear(this);
     if (!teardown) return;
     this.state = 'torn-down';
-    this.catchingFinalizers(() => teardown.next());
+    catchingFinalizers(this.app.log, () => teardown.next());
     if (call.cancellation) call.fail(call.cancellation);
   }
 
@@ -337,14 +351,5 @@ export abstract class HandlerRun<Call extends ServerCall>
     if (this.state === 'torn-down') return;
     this.app.clock.clear(this);
     if (this.call.cancellation) this.call.fail(this.call.cancellation);
-  }
-
-  /** RxJS throws the error of an app's `finalize` callback at whoever ends the subscription. */
-  private catchingFinalizers(end: () => void): void {
-    try {
-      end();
-    } catch (error) {
-      this.app.log.error(error);
-    }
   }
 }
