@@ -130,6 +130,18 @@ test('the guard after one that supplies a token judges that user', async () => {
   ]);
 });
 
+test("the guard after one that supplies a token can set the handler's user", async () => {
+  const supply = (execution: ExecutionContext) => {
+    holderOf(execution).headers.authorization = ann;
+    return true;
+  };
+  const { request } = await startHttp(
+    { imports: [auth()], controllers: [GuardedController] },
+    (app) => app.useGlobalGuards({ canActivate: supply }, loadAccount),
+  );
+  expect([(await request('/me')).body, logs]).toEqual([{ id: 7 }, []]);
+});
+
 const loadAccount = {
   canActivate(execution: ExecutionContext) {
     holderOf(execution).user = { id: 7 };
@@ -166,7 +178,10 @@ test.each(['a middleware', 'an earlier global guard', 'a guard ahead of JwtGuard
 
 describe('on a socket', () => {
   async function connect(gateway: any) {
-    const { app } = await startHttp({ imports: [auth()], providers: [gateway] });
+    const { app } = await startHttp({ imports: [auth()], providers: [gateway] }, (each) =>
+      // An app that has an adapter only in production passes nothing, and gets Nest's default.
+      each.useWebSocketAdapter(undefined),
+    );
     const options = { transports: ['websocket'], forceNew: true, auth: { authorization: ann } };
     const socket = io(await app.getUrl(), options);
     onTestFinished(() => void socket.close());

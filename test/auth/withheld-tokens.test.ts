@@ -118,7 +118,12 @@ test('handleDisconnect does not get the token of the message that closed its soc
 });
 
 test("a socket that connects from a pool's callback gets nothing of the request that was there", async () => {
-  const [waiting, connected] = [gate<() => void>(), gate<unknown>()];
+  const [waiting, connected, mapped] = [gate<() => void>(), gate<unknown>(), gate<unknown>()];
+  const bob = tokenFor('bob');
+  async function mapUser({ sub }: any) {
+    if (sub === 'bob') mapped.open(await echo());
+    return {};
+  }
   @WebSocketGateway()
   class Rooms {
     handleConnection = () => connected.open(echo());
@@ -130,14 +135,17 @@ test("a socket that connects from a pool's callback gets nothing of the request 
   class Routes {
     @Get() async drainPool() {
       (await waiting.opened)();
-      return connected.opened;
+      return Promise.all([connected.opened, mapped.opened]);
     }
   }
-  const imports = [WireAuthModule.forRoot({ secret: SECRET })];
+  const imports = [WireAuthModule.forRoot({ secret: SECRET, endStreamsAtExpiry: true, mapUser })];
   const { app, request } = await startHttp({ imports, providers: [Rooms], controllers: [Routes] });
-  const socket = io(await app.getUrl(), { transports: ['websocket'] });
+  const socket = io(await app.getUrl(), {
+    transports: ['websocket'],
+    auth: { authorization: bob },
+  });
   onTestFinished(() => void socket.close());
-  expect((await request('/', asAnn)).body).toBe('none');
+  expect((await request('/', asAnn)).body).toEqual(['none', bob]);
 });
 
 describe.each(SERVERS)("with $name, a context of the app's own making", (server) => {

@@ -1,11 +1,12 @@
 // What is done for a gateway's sockets as they connect, which no guard sees.
 import type { EventEmitter } from 'node:events';
 import type { Type } from '@nestjs/common';
-import { prependHook, processWide } from '../../transport/index.js';
+import { prependHook, processWide, runWithin } from '../../transport/index.js';
 import type { Authenticator } from '../guard/authenticator.js';
 import { Refusal } from '../refusal.js';
 import { watchExpiry } from '../tokens/expiry-watch.js';
 import type { VerifiedToken } from '../tokens/token-verifier.js';
+import { serveMessage } from './forwarding.js';
 import { type GatewaySocket, tokenOfSocket, UPGRADE_REQUEST } from './token-sources.js';
 
 /** The close code that graphql-ws has made usual for a client that is not signed in. */
@@ -52,8 +53,11 @@ function onConnection(gateway: object, given: unknown, request: unknown): void {
     (gateway as { [EXPIRY]?: Authenticator })[EXPIRY] ?? frozenGateways.get(gateway);
   if (!authenticator || watched.has(socket)) return;
   watched.add(socket);
-  const stop = watchExpiry(authenticator, followToken(socket, authenticator), (refusal) =>
-    close(socket, refusal),
+  // socket.io's middleware may have left another request's async context, which the watch's timers would keep.
+  const stop = runWithin(undefined, () =>
+    watchExpiry(authenticator, followToken(socket, authenticator), (refusal) =>
+      close(socket, refusal),
+    ),
   );
   socket.once('disconnect' in socket ? 'disconnect' : 'close', stop);
 }
@@ -73,7 +77,10 @@ function followToken(
     let authorization: string | undefined;
     try {
       authorization = tokenOfSocket(socket, authenticator.config.tokenFrom);
-      if (authorization !== checked) token = await authenticator.authenticate(authorization);
+      // As for a message, since `mapUser` may ask a provider, and its answer is kept for the token.
+      const verify = (): unknown => authenticator.authenticate(authorization);
+      if (authorization !== checked)
+        token = (await serveMessage(socket, authenticator, verify)) as VerifiedToken;
     } catch (error) {
       if (error instanceof Refusal && error.statusCode === 503) return token;
     }

@@ -1,7 +1,5 @@
 import { type CanActivate, type ExecutionContext, HttpException } from '@nestjs/common';
 import { isObservable, lastValueFrom } from 'rxjs';
-import { credentialIn } from '../contexts/credential.js';
-import { guardedRequestOf } from '../contexts/request-kinds.js';
 
 type Decision = ReturnType<CanActivate['canActivate']>;
 
@@ -29,12 +27,13 @@ export function refuseAfter(guard: CanActivate, later: readonly CanActivate[]): 
 }
 
 /**
- * Asks `guard`, notes a refusal, and lets the request go on either way. It stays synchronous if `guard` is,
+ * Asks `guard`, notes whether it refuses, and lets the request go on either way. It stays synchronous if `guard` is,
  * since a later guard's `enterWith` reaches the handler only then.
  */
 function holdRefusalBack(guard: CanActivate, execution: ExecutionContext): Decision {
   const onDecision = (isAdmitted: boolean): true => {
-    if (!isAdmitted) refused.add(execution);
+    if (isAdmitted) refused.delete(execution);
+    else refused.add(execution);
     return true;
   };
   let decision: Decision;
@@ -59,8 +58,7 @@ async function runBeforeRefusal(
 ): Promise<boolean> {
   const throwIfStillRefused = (): Promise<unknown> => settle(guard.canActivate(execution));
   // If the guard before this one has supplied a token, this one must judge that token's user.
-  const request = guardedRequestOf(execution);
-  if (request) await credentialIn(request.scope)?.identify();
+  await settle(holdRefusalBack(guard, execution));
   try {
     if (await settle(own.canActivate(execution))) return true;
   } catch (error) {

@@ -14,8 +14,9 @@ export type MessageRunner = (socket: object, handle: () => unknown) => unknown;
  * `useWebSocketAdapter`, or by Nest just before it binds the first gateway.
  */
 export function enterSocketMessages(app: ApplicationConfig, run: MessageRunner): void {
-  const onAdapter: Around<[adapter: object], unknown> = (self, args, setAdapter) => {
-    patchAdapter(args[0], run);
+  const onAdapter: Around<[adapter: object | undefined], unknown> = (self, args, setAdapter) => {
+    // Given nothing, Nest later sets its default adapter.
+    if (args[0]) patchAdapter(args[0], run);
     return setAdapter.apply(self, args);
   };
   patch('socketAdapter', app, onAdapter);
