@@ -84,6 +84,20 @@ test('without WireAuthModule, a route says once that it cannot forward', async (
   expect(logs).toEqual([expect.stringMatching(/forwardAuthorization.*import WireAuthModule/)]);
 });
 
+test('and so does a gateway', async () => {
+  @WebSocketGateway()
+  class Rooms {
+    @SubscribeMessage('hop') hop() {
+      return echo();
+    }
+  }
+  const { app } = await startHttp({ providers: [Rooms] });
+  const socket = io(await app.getUrl(), { transports: ['websocket'], auth: asAnn.headers });
+  onTestFinished(() => void socket.close());
+  expect(await socket.emitWithAck('hop')).toBe('none');
+  expect(logs).toEqual([expect.stringContaining('import WireAuthModule')]);
+});
+
 test("the look-up of a role's permissions has no caller's token or deadline", async () => {
   let seen: unknown;
   async function resolve() {

@@ -51,6 +51,7 @@ const CALLS: Record<StaticPatchId, [args: unknown[], fields?: object]> = {
     },
   ],
   preRequestHooks: [[], { globalPreRequestHooks: [] }],
+  socketAdapter: [[{}]],
   globalGuards: [[]],
   httpException: [[new Error()]],
   filterSelection: [[new Error(), host], { filters: [] }],

@@ -18,7 +18,7 @@ export async function loadJose(feature: string): Promise<Jose> {
   const cause = failures.find((failure) => !isMissing(failure));
   if (!cause) throw new Error(`${needs}. Install it.`, { cause: failures[0] });
   throw new Error(
-    `${needs}, which is installed but could not be loaded: ${firstLineOf(cause)}. It is an ES module, which CommonJS can load from Node 20.19 and 22.12 on. Under Jest, you can also have it compiled: see "Jest and jose" in nestwire's docs/testing.md.`,
+    `${needs}, which is installed but could not be loaded: ${firstLineOf(cause)}. It is an ES module. Under Jest, you can have it compiled: see "Jest and jose" in nestwire's docs/testing.md.`,
     { cause },
   );
 }

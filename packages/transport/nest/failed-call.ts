@@ -119,7 +119,7 @@ function copyOf<Failure extends FailedCall>(
   ) as Failure;
   return Object.defineProperties(copy, {
     ...Object.getOwnPropertyDescriptors(error),
-    // From Node 22 `stack` is an accessor, which on the copy would give the copy's own trace.
+    // `stack` is an accessor, which on the copy would give the copy's own trace.
     stack: { value: error.stack, writable: true, configurable: true },
     ...changes,
   });

@@ -1,5 +1,6 @@
 import { arrangeGlobalGuards } from './entrances/global-guards.js';
 import { keepHooksWithinCalls } from './entrances/interceptors.js';
+import { findSocketAdapter } from './entrances/sockets.js';
 import { recogniseFailedCall, selectFilterForMessage } from './exception-matching.js';
 import {
   answerWithStatusCode,
@@ -26,6 +27,7 @@ const BEHAVIOURS: Record<StaticPatchId, (self: never, args: never, original: nev
   handlerBinding: watchBinding,
   listen: watchListen,
   preRequestHooks: keepHooksWithinCalls,
+  socketAdapter: findSocketAdapter,
   globalGuards: arrangeGlobalGuards,
   httpException: recogniseFailedCall,
   filterSelection: selectFilterForMessage,

@@ -1,7 +1,8 @@
 import type { ApplicationConfig } from '@nestjs/core';
-import { runWithin } from '../../ambient-call.js';
+import { ambientCall, runWithin } from '../../ambient-call.js';
 import { PATCHES } from '../patch-table.js';
 import { type Around, patch } from '../patch.js';
+import { WITH_UNREAD_TOKEN } from './unread-token.js';
 
 type Callback = (...args: unknown[]) => unknown;
 type Binding = [socket: object, handlers: { callback: Callback }[], ...rest: unknown[]];
@@ -9,18 +10,30 @@ type Binding = [socket: object, handlers: { callback: Callback }[], ...rest: unk
 /** Calls `handle`, which is all that Nest runs for one message: its guards, its handler and its filters. */
 export type MessageRunner = (socket: object, handle: () => unknown) => unknown;
 
-/**
- * Has each message of an app's sockets go through `run`. The app's WebSocket adapter is set later: by
- * `useWebSocketAdapter`, or by Nest just before it binds the first gateway.
- */
+/** Where an app's configuration keeps its runner. A property shows through the proxies of `instrument` too. */
+const RUNNER = Symbol.for('nestwire.message-runner');
+
+/** Has each message of an app's sockets go through `run`. Call it before the app has a WebSocket adapter. */
 export function enterSocketMessages(app: ApplicationConfig, run: MessageRunner): void {
-  const onAdapter: Around<[adapter: object | undefined], unknown> = (self, args, setAdapter) => {
-    // Given nothing, Nest later sets its default adapter.
-    if (args[0]) patchAdapter(args[0], run);
-    return setAdapter.apply(self, args);
-  };
-  patch('socketAdapter', app, onAdapter);
+  Object.defineProperty(app, RUNNER, { value: run, configurable: true });
 }
+
+/** An app is being given its WebSocket adapter: by `useWebSocketAdapter`, or by Nest as it binds the first gateway. */
+export const findSocketAdapter: Around<[adapter: object | undefined], unknown> = (
+  app,
+  args,
+  setAdapter,
+) => {
+  const [adapter] = args;
+  const own = (app as { [RUNNER]?: MessageRunner })[RUNNER];
+  const run = own ?? (ambientCall.forwardsTokens ? runWithoutToken : undefined);
+  // Given nothing, Nest later sets its default adapter.
+  if (adapter && run) patchAdapter(adapter, run);
+  return setAdapter.apply(app, args);
+};
+
+/** For an app that lacks `WireAuthModule`, so that its client can say why it forwards nothing. */
+const runWithoutToken: MessageRunner = (_socket, handle) => runWithin(WITH_UNREAD_TOKEN, handle);
 
 function patchAdapter(adapter: object, run: MessageRunner): void {
   const wrapMessages: Around<Binding, unknown> = (self, [socket, handlers, ...rest], bind) => {

@@ -1,7 +1,7 @@
 import type { AmbientCall } from '../../ambient-call.js';
 import { isHttpRequest } from './http.js';
 
-const WITH_UNREAD_TOKEN: AmbientCall = {
+export const WITH_UNREAD_TOKEN: AmbientCall = {
   isFinished: false,
   isAbandoned: false,
   deadlineAt: Infinity,
