@@ -130,16 +130,18 @@ test('the guard after one that supplies a token judges that user', async () => {
   ]);
 });
 
-test("the guard after one that supplies a token can set the handler's user", async () => {
-  const supply = (execution: ExecutionContext) => {
-    holderOf(execution).headers.authorization = ann;
-    return true;
-  };
+test('a guard can take away the token that the one before it has supplied', async () => {
+  const setToken = (token: string | undefined) => ({
+    canActivate(execution: ExecutionContext) {
+      holderOf(execution).headers.authorization = token;
+      return true;
+    },
+  });
   const { request } = await startHttp(
     { imports: [auth()], controllers: [GuardedController] },
-    (app) => app.useGlobalGuards({ canActivate: supply }, loadAccount),
+    (app) => app.useGlobalGuards(setToken(ann), setToken(undefined)),
   );
-  expect([(await request('/me')).body, logs]).toEqual([{ id: 7 }, []]);
+  expect((await request('/me')).status).toBe(401);
 });
 
 const loadAccount = {

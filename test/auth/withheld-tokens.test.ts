@@ -2,7 +2,7 @@
 import { Controller, Get } from '@nestjs/common';
 import { Context, Query, Resolver } from '@nestjs/graphql';
 import { SubscribeMessage, WebSocketGateway } from '@nestjs/websockets';
-import { RequirePermissions, WireAuthModule } from 'nestwire/auth';
+import { RequirePermissions, TokenService, WireAuthModule } from 'nestwire/auth';
 import { io } from 'socket.io-client';
 import { beforeEach, describe, expect, onTestFinished, test } from 'vitest';
 import {
@@ -110,6 +110,21 @@ test("the look-up of a role's permissions has no caller's token or deadline", as
   });
   expect(await clientOf(port).call('list', 0, asAnn)).toBe(ann);
   expect(seen).toEqual(['none', false]);
+});
+
+test("mapUser forwards the token that it maps, even within another user's request", async () => {
+  const bob = tokenFor('bob');
+  const mapUser = async () => ({ forwarded: await echo() });
+  const verifyBob = async (_: unknown, { user }: any) => [
+    user.forwarded,
+    (await tokens.verify(bob)).forwarded,
+  ];
+  const { app, port } = await startProvider({
+    imports: [WireAuthModule.forRoot({ secret: SECRET, mapUser })],
+    controllers: [controllerOf({ verifyBob })],
+  });
+  const tokens: TokenService = app.get(TokenService);
+  expect(await clientOf(port).call('verifyBob', 0, asAnn)).toEqual([ann, bob]);
 });
 
 test('handleDisconnect does not get the token of the message that closed its socket', async () => {

@@ -6,7 +6,6 @@ import type { Authenticator } from '../guard/authenticator.js';
 import { Refusal } from '../refusal.js';
 import { watchExpiry } from '../tokens/expiry-watch.js';
 import type { VerifiedToken } from '../tokens/token-verifier.js';
-import { serveMessage } from './forwarding.js';
 import { type GatewaySocket, tokenOfSocket, UPGRADE_REQUEST } from './token-sources.js';
 
 /** The close code that graphql-ws has made usual for a client that is not signed in. */
@@ -77,10 +76,7 @@ function followToken(
     let authorization: string | undefined;
     try {
       authorization = tokenOfSocket(socket, authenticator.config.tokenFrom);
-      // As for a message, since `mapUser` may ask a provider, and its answer is kept for the token.
-      const verify = (): unknown => authenticator.authenticate(authorization);
-      if (authorization !== checked)
-        token = (await serveMessage(socket, authenticator, verify)) as VerifiedToken;
+      if (authorization !== checked) token = await authenticator.authenticate(authorization);
     } catch (error) {
       if (error instanceof Refusal && error.statusCode === 503) return token;
     }

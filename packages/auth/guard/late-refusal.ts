@@ -1,5 +1,7 @@
 import { type CanActivate, type ExecutionContext, HttpException } from '@nestjs/common';
 import { isObservable, lastValueFrom } from 'rxjs';
+import { credentialIn } from '../contexts/credential.js';
+import { guardedRequestOf } from '../contexts/request-kinds.js';
 
 type Decision = ReturnType<CanActivate['canActivate']>;
 
@@ -32,8 +34,7 @@ export function refuseAfter(guard: CanActivate, later: readonly CanActivate[]): 
  */
 function holdRefusalBack(guard: CanActivate, execution: ExecutionContext): Decision {
   const onDecision = (isAdmitted: boolean): true => {
-    if (isAdmitted) refused.delete(execution);
-    else refused.add(execution);
+    if (!isAdmitted) refused.add(execution);
     return true;
   };
   let decision: Decision;
@@ -57,8 +58,10 @@ async function runBeforeRefusal(
   execution: ExecutionContext,
 ): Promise<boolean> {
   const throwIfStillRefused = (): Promise<unknown> => settle(guard.canActivate(execution));
-  // If the guard before this one has supplied a token, this one must judge that token's user.
-  await settle(holdRefusalBack(guard, execution));
+  // If the guard before this one has supplied a token, this one must judge that token's user. It is not
+  // admitted yet, since a guard may still take it away, as a check against CSRF does.
+  const request = guardedRequestOf(execution);
+  if (request) await credentialIn(request.scope)?.identify();
   try {
     if (await settle(own.canActivate(execution))) return true;
   } catch (error) {

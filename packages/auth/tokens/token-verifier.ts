@@ -1,5 +1,5 @@
 import jwt from 'jsonwebtoken';
-import type { TokenIssuer, WireUser } from '../../transport/index.js';
+import { runWithin, type TokenIssuer, type WireUser } from '../../transport/index.js';
 import type { AuthConfig } from '../auth-options.js';
 import type { KeySource } from '../keys/key-source.js';
 import type { Outages } from '../outages.js';
@@ -84,7 +84,9 @@ export class TokenVerifier {
     // to the older generation, and is not trusted again.
     const { keys } = verifier;
     const keyGeneration = keys.generation;
-    const { claims, user } = await verifier.verify(token, unverified.header);
+    const { claims, user } = await onBehalfOf(header, () =>
+      verifier.verify(token, unverified.header),
+    );
 
     const { exp, sub, sid } = claims as Record<string, unknown>;
     const session =
@@ -120,6 +122,22 @@ export class TokenVerifier {
   private forget(lookup: string): void {
     this.cachedChars -= this.cache.get(lookup)?.header.length ?? 0;
     this.cache.delete(lookup);
+  }
+}
+
+/**
+ * `mapUser` may ask a provider, and its answer is kept for this token. So that call forwards this very token,
+ * even if a socket has been given another meanwhile, or Ann's request is verifying Bob's token.
+ */
+async function onBehalfOf<Result>(
+  authorization: string,
+  verify: () => Promise<Result>,
+): Promise<Result> {
+  const served = { authorization, deadlineAt: Infinity, isAbandoned: false, isFinished: false };
+  try {
+    return await runWithin(served, verify);
+  } finally {
+    served.isFinished = true;
   }
 }
 
