@@ -146,8 +146,8 @@ export class WireAuthModule {
   }
 
   /** @internal */
-  async onApplicationBootstrap(): Promise<void> {
-    await warnOfLostPatches(logger);
+  onApplicationBootstrap(): void {
+    warnOfLostPatches(logger);
     requireResolversSeen(this.resolverGuards, this.modules);
     // Mercurius may serve a schema that it has built from Nest's, so both are guarded.
     const mercurius = this.http.httpAdapter?.getInstance<{ graphql?: { schema?: Schema } }>()

@@ -23,13 +23,10 @@ const GRAPHQL_CODES: Partial<Record<number, string>> = { 401: 'UNAUTHENTICATED',
 /** Express's response, or Fastify's reply. */
 type HttpResponse = ServerResponse | { raw: ServerResponse };
 
-export function guardedRequestOf(execution: ExecutionContext): GuardedRequest | undefined {
-  return requestOf(execution.getType<string>(), execution.getArgs<unknown[]>());
-}
-
 /** Undefined for a kind of request that has no known place for a token, such as another transport's. */
-export function requestOf(type: string | undefined, args: unknown[]): GuardedRequest | undefined {
-  switch (type) {
+export function guardedRequestOf(execution: ExecutionContext): GuardedRequest | undefined {
+  const args = execution.getArgs<unknown[]>();
+  switch (execution.getType<string>()) {
     case 'rpc':
       return ofCall(args[1] as UserHolder);
     case 'http':

@@ -6,10 +6,10 @@ import {
   type ResolverMethod,
 } from '../../transport/index.js';
 import { firstValueFrom, isObservable } from 'rxjs';
+import { ROOT_TYPES } from '../guard/app-classes.js';
 import type { GlobalGuard } from '../guard/default.guard.js';
 import { namesJwtGuard } from '../guard/jwt.guard.js';
 
-const ROOT_TYPES = new Set(['Query', 'Mutation', 'Subscription']);
 const REFERENCE = '__resolveReference';
 
 /** Stands for a resolver that is not a method, and so has no decorators. */

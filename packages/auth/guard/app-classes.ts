@@ -11,9 +11,9 @@ const HANDLERS = [
   FieldResolver,
   NestKey.ReferenceResolver,
 ];
-const ROOT_TYPES: unknown[] = ['Query', 'Mutation', 'Subscription'];
+export const ROOT_TYPES: ReadonlySet<unknown> = new Set(['Query', 'Mutation', 'Subscription']);
 /** Where `@UseGuards`, `@UsePipes`, `@UseInterceptors` and `@UseFilters` keep what they are given. */
-const ENHANCERS = [NestKey.Guards, NestKey.Pipes, '__interceptors__', '__exceptionFilters__'];
+const ENHANCERS = [NestKey.Guards, NestKey.Pipes, NestKey.Interceptors, NestKey.Filters];
 
 /** A controller or a provider of the application. */
 export interface AppClass {
@@ -127,7 +127,7 @@ export function servedHandlersOf({ type, isController }: AppObject): Handler[] {
     methodsOf(type).filter(({ method }) => keys.some((key) => Reflect.hasMetadata(key, method)));
   if (isController) return having(HttpMethod, MessageHandler);
   // In a class with `@Resolver('Query')`, each method is a query, with no decorator of its own.
-  if (ROOT_TYPES.includes(Reflect.getMetadata(Resolver, type))) return methodsOf(type);
+  if (ROOT_TYPES.has(Reflect.getMetadata(Resolver, type))) return methodsOf(type);
   const sockets = isGateway(type) ? having(SocketHandler) : [];
   return [...sockets, ...having(Resolver, FieldResolver, NestKey.ReferenceResolver)];
 }
@@ -151,7 +151,7 @@ export function isGateway(type: Type): boolean {
   return Reflect.hasMetadata(Gateway, type);
 }
 
-export function hasResolvers(type: Type): boolean {
+function hasResolvers(type: Type): boolean {
   return handlersOf(type).some(({ method }) => Reflect.hasMetadata(Resolver, method));
 }
 

@@ -48,11 +48,9 @@ export function installPatches(installer: Installer): void {
   if (served.has(installer)) return;
   served.add(installer);
   for (const id of PATCH_IDS) {
-    const { target, methods, installedBy } = PATCHES[id];
+    const { target, installedBy } = PATCHES[id];
     if (!target || !installedBy.includes(installer)) continue;
-    // A later release of Nest may drop one of these internal methods, and a patch must not bring it back.
-    const present = methods.filter((key) => key in target);
-    patch(id, target, BEHAVIOURS[id as StaticPatchId] as Around<unknown[], unknown>, present);
+    patch(id, target, BEHAVIOURS[id as StaticPatchId] as Around<unknown[], unknown>);
   }
 }
 

@@ -51,9 +51,7 @@ export class Interceptors {
    */
   run(request: AmbientCall, method: Method, list: NestInterceptor[] = this.list): Promise<unknown> {
     const [, args, instance, callback, , type] = this.given;
-    const kept = ambientCall.forwardsTokens
-      ? list.map((each) => keepInterceptorWithin(request, each))
-      : list;
+    const kept = list.map((each) => keepInterceptorWithin(request, each));
     return this.intercept.call(this.consumer, kept, args, instance, callback, method, type);
   }
 

@@ -8,6 +8,8 @@ export const NestKey = {
   Controller: '__controller__',
   Guards: '__guards__',
   Pipes: '__pipes__',
+  Interceptors: '__interceptors__',
+  Filters: '__exceptionFilters__',
   Parameters: '__routeArguments__',
   HttpMethod: 'method',
   MessageHandler: 'microservices:handler_type',

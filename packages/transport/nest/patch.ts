@@ -36,6 +36,7 @@ export function patchOn(target: object, key: MethodKey): Installed | undefined {
 /**
  * Puts `around` in front of the methods that a row of the table names. A method that has a patch
  * already keeps it, so the ESM and CommonJS copies of the package do not both act on one call.
+ * One that the target lacks, as on an older Nest or an app's own adapter, is skipped unless `methods` names it.
  *
  * @example
  * ```text
@@ -49,7 +50,7 @@ export function patch<Args extends unknown[], Result>(
   id: PatchId,
   target: object,
   around: Around<Args, Result>,
-  methods: readonly MethodKey[] = PATCHES[id].methods,
+  methods: readonly MethodKey[] = PATCHES[id].methods.filter((key) => key in target),
 ): void {
   if (!targetsOf(id).includes(target)) noteTarget(id, target);
   for (const key of methods) if (!patchOn(target, key)) wrap(target, key, around);

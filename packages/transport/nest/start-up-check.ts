@@ -29,7 +29,7 @@ const judged = processWide('judged-wrappers', () => new WeakSet<object>());
  * Watches each function that now covers a patch, and logs one warning if its next call skips the patch.
  * It calls none of them itself, except for the two that only list the app's hooks and guards.
  */
-export async function warnOfLostPatches(logger: Log): Promise<void> {
+export function warnOfLostPatches(logger: Log): void {
   for (const id of PATCH_IDS)
     for (const target of targetsOf(id))
       for (const key of PATCHES[id].methods)

@@ -67,7 +67,7 @@ export abstract class PortableClient extends ClientProxy {
    * and no request has yet been served.
    * @internal
    */
-  onApplicationBootstrap(): Promise<void> {
-    return warnOfLostPatches(new Logger('WireClient'));
+  onApplicationBootstrap(): void {
+    warnOfLostPatches(new Logger('WireClient'));
   }
 }

@@ -4,16 +4,13 @@
 // interceptors, pipes, method and filters.
 import { ambientCall, parentOf, runWithin } from '../../ambient-call.js';
 import { copyMetadata } from '../metadata.js';
-import { PATCHES } from '../patch-table.js';
 import { type Around, patch } from '../patch.js';
 
 type Handler = (...args: unknown[]) => unknown;
 
 /** Wraps the routes, middleware, error handlers and Fastify hooks that the adapter is given from now on. */
 export function enterHttpRequests(adapter: { getInstance(): unknown }): void {
-  // Older releases of Nest lack some of the HTTP methods.
-  const methods = PATCHES.httpHandlers.methods.filter((key) => key in adapter);
-  patch('httpHandlers', adapter, wrapHandlers, methods);
+  patch('httpHandlers', adapter, wrapHandlers);
   patch('httpMiddleware', adapter, wrapMiddlewareFactory);
   const instance = Object(adapter.getInstance()) as object;
   if ('addHook' in instance) patch('fastifyHooks', instance, wrapHandlers);

@@ -13,11 +13,15 @@ import type { Around } from '../patch.js';
 
 type PreRequestHook = (context: ExecutionContext, next: () => Observable<unknown>) => unknown;
 
-/** Has an interceptor start on behalf of a request, and hear from the rest of the pipeline so too. */
+/**
+ * Has an interceptor start on behalf of a request, and hear from the rest of the pipeline so too. A process
+ * that forwards no token is spared the cost.
+ */
 export function keepInterceptorWithin(
   request: AmbientCall,
   interceptor: NestInterceptor,
 ): NestInterceptor {
+  if (!ambientCall.forwardsTokens) return interceptor;
   return {
     intercept(context, next) {
       const handler: CallHandler = { handle: () => goOnWithin(request, () => next.handle()) };

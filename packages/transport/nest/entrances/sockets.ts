@@ -1,6 +1,5 @@
 import type { ApplicationConfig } from '@nestjs/core';
 import { ambientCall, runWithin } from '../../ambient-call.js';
-import { PATCHES } from '../patch-table.js';
 import { type Around, patch } from '../patch.js';
 import { WITH_UNREAD_TOKEN } from './unread-token.js';
 
@@ -44,9 +43,7 @@ function patchAdapter(adapter: object, run: MessageRunner): void {
     return bind.call(self, socket, wrapped, ...rest);
   };
   patch('socketMessages', adapter, wrapMessages);
-  // An adapter of the application's own need not report disconnections.
-  const methods = PATCHES.socketEvents.methods.filter((key) => key in adapter);
-  patch('socketEvents', adapter, wrapListener, methods);
+  patch('socketEvents', adapter, wrapListener);
 }
 
 /**

@@ -61,16 +61,11 @@ export function keyOf(
   };
   const owner = ownerOfCall(call, options, payload, context);
   if (!options.scope && call.issuer?.kind === 'unnamed') policy.noteIssuer(call.issuer.name);
-  const names = namesOf(parts, owner, sent);
   // The default store ends with its process, so none of its keys can meet another configuration or release.
   const isLasting = !config.hasDefaultStore || options.keyTable !== undefined;
-  return {
-    digest: names.digest,
-    unsorted: names.unsorted,
-    listed: isLasting ? names.listed : undefined,
-    former: isLasting ? names.former : undefined,
-    isShared: owner.scope === null && call.authorization !== undefined,
-  };
+  const names = namesOf(parts, isLasting ? owner : { scope: owner.scope }, sent);
+  const isShared = owner.scope === null && call.authorization !== undefined;
+  return { ...names, isShared };
 }
 
 /** `sent` is the pattern as the caller has spelt it. */

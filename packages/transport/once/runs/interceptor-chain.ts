@@ -6,15 +6,17 @@ import {
   type NestInterceptor,
 } from '@nestjs/common';
 import { asyncScheduler, defer, Observable, type Subscriber, subscribeOn } from 'rxjs';
-import { type AmbientCall, ambientCall } from '../../ambient-call.js';
+import type { AmbientCall } from '../../ambient-call.js';
 import { keepInterceptorWithin } from '../../nest/entrances/interceptors.js';
 import type { Thrown } from '../../pipeline/invocation.js';
+import type { ServerLog } from '../../pipeline/server-log.js';
 import { AwaitWatch, type Wait } from './await-watch.js';
 import { InterceptorRun } from './interceptor-run.js';
 
 /** The keyed run that a chain belongs to. It is also among the interceptors, where `@Idempotent` stands. */
 export interface ChainHost extends NestInterceptor {
   readonly call: AmbientCall;
+  readonly log: ServerLog;
   /** Whether work that an interceptor gives up must be followed to its end, as it must under a key. */
   readonly mustFinish: boolean;
   /** Whether the method has returned a stream, which is stopped when nobody waits for it. */
@@ -24,7 +26,6 @@ export interface ChainHost extends NestInterceptor {
   within<Result>(run: () => Result): Result;
   /** The error for an interceptor that tries again, when the earlier try may have taken effect. */
   unknownOutcome(): Error;
-  logError(error: unknown): void;
 }
 
 /** An interceptor's subscription to the rest of the pipeline. */
@@ -144,7 +145,7 @@ export class InterceptorChain implements NestInterceptor {
       if (!this.waits[wait].includes(level)) this.waits[wait].push(level);
     };
     const awaits = interceptor && !isHarmless ? new AwaitWatch(onWait) : undefined;
-    this.latest[level] = new InterceptorRun(level, parent, awaits, this.host);
+    this.latest[level] = new InterceptorRun(level, parent, awaits, this.host.log);
     return this.latest[level];
   }
 
@@ -173,9 +174,7 @@ export class InterceptorChain implements NestInterceptor {
         this.goInwards({ run, subscriber, scope });
       });
     };
-    const kept = ambientCall.forwardsTokens
-      ? keepInterceptorWithin(this.host.call, interceptor)
-      : interceptor;
+    const kept = keepInterceptorWithin(this.host.call, interceptor);
     return run.through(() => kept.intercept(this.context, { handle }));
   }
 

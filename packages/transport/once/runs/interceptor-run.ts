@@ -8,7 +8,9 @@ import {
   takeWhile,
 } from 'rxjs';
 import { WireError } from '../../errors/wire-error.js';
+import { catchingFinalizers } from '../../pipeline/finalizers.js';
 import type { Thrown } from '../../pipeline/invocation.js';
+import type { ServerLog } from '../../pipeline/server-log.js';
 import { CLAIM_FAILURES } from '../claim-failures.js';
 import type { AwaitWatch } from './await-watch.js';
 
@@ -42,7 +44,7 @@ export class InterceptorRun {
     readonly level: number,
     private parent: InterceptorRun | undefined,
     readonly awaits: AwaitWatch | undefined,
-    private readonly log: { logError(error: unknown): void },
+    private readonly log: ServerLog,
   ) {}
 
   get status(): State['name'] {
@@ -139,16 +141,9 @@ export class InterceptorRun {
     if (this.live.observed) this.live.error(new WireError(CLAIM_FAILURES.abandoned));
   }
 
-  /**
-   * RxJS throws the error of an app's `finalize` callback at whoever ends the subscription. If that is
-   * an observer's callback, RxJS throws it again from a timer, which would end the process.
-   */
+  /** For a step that may end a subscription, and so run the app's `finalize` callbacks. */
   catchingFinalizers(step: () => void): void {
-    try {
-      step();
-    } catch (error) {
-      this.log.logError(error);
-    }
+    catchingFinalizers(this.log, step);
   }
 
   private atOnce<Result>(step: () => Result): Result {

@@ -8,6 +8,7 @@ import type { KeyedHandler } from '../../pipeline/call-parts.js';
 import { LINGER_MS } from '../../pipeline/handler-run.js';
 import type { Invocation } from '../../pipeline/invocation.js';
 import type { ServerCall } from '../../pipeline/server-call.js';
+import type { ServerLog } from '../../pipeline/server-log.js';
 import { CALL_IS_OVER, CLAIM_FAILURES, type Decision, isRefusal } from '../claim-failures.js';
 import { type CallKey, keyOf, refusal } from '../keys/call-key.js';
 import { type KeyPolicy, policyOf } from '../keys/key-policy.js';
@@ -83,6 +84,10 @@ export abstract class KeyedRun implements KeyedHandler, ChainHost {
     return this.callKey?.digest;
   }
 
+  get log(): ServerLog {
+    return this.record.owner.log;
+  }
+
   get isStream(): boolean {
     return this.invocation.isStream;
   }
@@ -136,10 +141,6 @@ export abstract class KeyedRun implements KeyedHandler, ChainHost {
 
   unknownOutcome(): Error {
     return refusal(this.call, CLAIM_FAILURES.abandoned);
-  }
-
-  logError(error: unknown): void {
-    this.record.owner.log.error(error);
   }
 
   /** The call has its answer. `answer` is all of it, unless that is too large to keep. */

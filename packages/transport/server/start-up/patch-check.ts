@@ -19,7 +19,7 @@ interface ServerUse {
  */
 export async function checkPatches(use: ServerUse, logger: LoggerService): Promise<boolean> {
   if (use.pipeline && use.pipeline !== 'foreign') warnOfLostListen(use.server, logger);
-  await warnOfLostPatches(logger);
+  warnOfLostPatches(logger);
   const problem = use.pipeline && (await checkHook(use.pipeline));
   if (!problem) return true;
   if (use.hasIdempotentHandler)
