@@ -11,8 +11,9 @@ interface BindableServer {
 
 /**
  * Fits an application's `WireServer`s into its lifecycle, which Nest does not do for any transport:
- * they drain before the first `onModuleDestroy`, on a signal and in hybrid apps too, and they enter
- * the registry only after `onApplicationBootstrap`. Call it once, before the app starts.
+ * they serve out their `shutdownDelayMs` and drain before the first `onModuleDestroy`, on a signal and
+ * in hybrid apps too, and they enter the registry only after `onApplicationBootstrap`. Call it once,
+ * before the app starts.
  *
  * @example
  * ```ts

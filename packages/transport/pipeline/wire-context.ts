@@ -91,7 +91,10 @@ export class WireContext extends BaseRpcContext<[pattern: string]> {
     return this.#call.signals.signal;
   }
 
-  /** Aborts when the provider begins to shut down, so that an endless stream can end and be resumed elsewhere. */
+  /**
+   * Aborts when a closing provider begins to drain, after any `shutdownDelayMs`, so that an endless
+   * stream can end and be resumed elsewhere.
+   */
   get closing(): AbortSignal {
     return this.#call.signals.closing;
   }

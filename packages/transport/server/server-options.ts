@@ -27,8 +27,14 @@ export interface WireServerOptions extends SharedOptions {
   backlog?: Numeric;
   /** Calls and events running at once, over all connections. More are refused. Default: 10,000. */
   maxConcurrentCalls?: Numeric;
-  /** How long `close` lets running calls finish. Default: 10 s. */
+  /** How long `close` lets running calls finish, from the end of `shutdownDelayMs`. Default: 10 s. */
   gracePeriodMs?: Numeric;
+  /**
+   * How long `close` goes on taking connections and calls before it drains, for a Kubernetes Service or
+   * a DNS cache that still leads here. The registry is left at once. Use it with `bindWireLifecycle`.
+   * Default: 0.
+   */
+  shutdownDelayMs?: Numeric;
   /** Where retried calls and idempotency keys are recorded. Default: in this process's memory. */
   idempotencyStore?: IdempotencyStore;
   /** Records retried calls apart from keys. In memory, it spares calls with no key a trip to Redis. Default: `idempotencyStore`. */
@@ -63,6 +69,7 @@ const SCHEMA = {
   backlog: optional(integer(0, 65535), 511),
   maxConcurrentCalls: optional(integer(1, 1_000_000), 10_000),
   gracePeriodMs: optional(duration(0), 10_000),
+  shutdownDelayMs: optional(duration(0), 0),
   idempotencyStore: readStore,
   retryStore: optional(readStore),
   shedLoad: optional(flag, false),

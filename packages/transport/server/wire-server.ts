@@ -1,4 +1,4 @@
-import type { AddressInfo, Socket } from 'node:net';
+import type { Socket } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Logger, type LoggerService } from '@nestjs/common';
 import type { CustomTransportStrategy, MessageHandler, Transport } from '@nestjs/microservices';
@@ -6,9 +6,7 @@ import {
   AlarmClock,
   formatAddress,
   MemoryIdempotencyStore,
-  messageOf,
   now,
-  type RegistryHandle,
   type Repeater,
 } from '../../core/index.js';
 import { type Failure, mayHaveRun } from '../../protocol/index.js';
@@ -17,13 +15,13 @@ import { checkStore } from '../once/store-check.js';
 import { AWAIT_APPLICATION, type Pipeline, pipelineOfBound } from '../nest/handler-binding.js';
 import { forgetKey, type ForgetKeyOptions } from '../once/keys/forget-key.js';
 import { PortableServer } from '../nest/versions.js';
-import { advertisedAddress } from './advertised-address.js';
 import { Dispatcher } from './dispatcher.js';
 import type { Application } from '../pipeline/handler-run.js';
 import { Listener } from './listener.js';
 import { installMethodHook } from '../pipeline/method-hook.js';
 import { afterJson } from '../pattern.js';
 import { reflectionOf } from './reflection.js';
+import { Registration } from './registry/registration.js';
 import { Routes } from './routes.js';
 import { ServerLog } from '../pipeline/server-log.js';
 import {
@@ -59,6 +57,9 @@ const GRACE_OVER: Failure = mayHaveRun(
   'The provider shut down before the handler finished (gracePeriodMs).',
 );
 
+const DELAY_WITHOUT_LIFECYCLE =
+  'The option "shutdownDelayMs" needs bindWireLifecycle(app), before the app starts. Without it, on a signal and in a hybrid app, Nest runs onModuleDestroy first, and the calls taken during the delay reach providers that have been destroyed.';
+
 /** The events of the underlying `net.Server`. */
 export type WireServerEvents = {
   listening: () => void;
@@ -89,11 +90,11 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
   private readonly deduplicator: Deduplicator;
   private readonly dispatcher: Dispatcher;
   private readonly listener: Listener;
+  private readonly registration: Registration;
   /** Undefined if every handler was added by hand, and so needs no patch. */
   private pipeline: Pipeline | undefined;
   private applicationReady: Promise<unknown> | undefined;
   private storeCheck: Repeater | undefined;
-  private registration: RegistryHandle | undefined;
   private starting: Promise<unknown> | undefined;
   private closing: Promise<void> | undefined;
   /**
@@ -134,6 +135,7 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
     });
     this.dispatcher = new Dispatcher(this.config, this.application, this.routes, this.deduplicator);
     this.listener = new Listener(this.config, this.log, this.dispatcher);
+    this.registration = new Registration(this.config, this.log, this.logger);
     this.listener.server.on('error', (error) => {
       // While it starts, the error goes to the caller of `listen` instead.
       if (this.listener.server.listening)
@@ -167,11 +169,10 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
   }
 
   listen(callback: (error?: unknown) => void): void {
+    const lastClose = this.closing;
     this.closing = undefined;
     this.isSpent = false;
-    this.dispatcher.setClosing(false);
-    this.dispatcher.onListen();
-    this.starting = this.start().then(
+    this.starting = this.start(lastClose).then(
       () => callback(),
       (error: unknown) => {
         this._status$.next('disconnected');
@@ -181,8 +182,8 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
   }
 
   /**
-   * Leaves the registry, stops accepting, tells callers to go away, and lets running calls finish
-   * for up to `gracePeriodMs`.
+   * Leaves the registry, and serves on for `shutdownDelayMs`. Then it stops accepting, tells callers to
+   * go away, and lets running calls finish for up to `gracePeriodMs`.
    */
   close(): Promise<void> {
     this.isSpent = true;
@@ -224,7 +225,11 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
     this.ownStore.clear();
   }
 
-  private async start(): Promise<void> {
+  private async start(lastClose: Promise<void> | undefined): Promise<void> {
+    // A close that is still under way holds the port, and would end by cutting off the new callers.
+    if (lastClose) await lastClose;
+    this.dispatcher.setClosing(false);
+    this.dispatcher.onListen();
     await this.checkSetUp();
     await this.deduplicator.refreshStoreIdentity();
     const bound = await this.listener.listen();
@@ -232,7 +237,7 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
       this.logger.log(`Listening on ${formatAddress({ host: bound.address, port: bound.port })}`);
     this._status$.next('connected');
     this.storeCheck = checkStore(this.config.idempotencyStore, this.routes.list(), this.logger);
-    void this.register(bound);
+    if (!this.closing) void this.registration.enter(bound, this.applicationReady);
   }
 
   /** Throws if a guarantee that the app uses would be lost. */
@@ -247,35 +252,23 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
     // After an await, by when `startAllMicroservices` has started a hybrid app's other transports too.
     // Before the port is opened, since a leftover `options.port` often ends in EADDRINUSE on 3000.
     for (const warning of findMigrationMistakes(this, this.config)) this.logger.warn(warning);
-  }
-
-  private async register(bound: AddressInfo | string): Promise<void> {
-    const { registry, service, weight } = this.config;
-    const onError = (error: unknown): void =>
-      this.log.warn('registry', `Could not register with the registry: ${messageOf(error)}`);
-    if (weight !== 1 && !registry?.register)
-      this.logger.warn(
-        'The option "weight" has no effect, since only a registry takes it to clients.',
-      );
-    await this.applicationReady;
-    if (!service || this.closing) return;
-    try {
-      this.registration = registry?.register?.(
-        { ...service, ...advertisedAddress(this.config, bound), weight },
-        onError,
-      );
-    } catch (error) {
-      onError(error);
-    }
+    if (this.config.shutdownDelayMs > 0 && this.pipeline && !this.applicationReady)
+      this.logger.warn(DELAY_WITHOUT_LIFECYCLE);
   }
 
   private async shutDown(): Promise<void> {
-    const { listener, dispatcher } = this;
-    const { running } = dispatcher.admission;
+    // Nothing leads callers to a server that has not opened its port, as when its start has failed.
+    const delayMs = this.listener.server.listening ? this.config.shutdownDelayMs : 0;
     await this.starting;
-    await this.registration?.close().catch((error: unknown) => this.logger.error(error));
-    this.registration = undefined;
+    const leaving = this.registration.leave();
+    // A slow registry does not lengthen a delay, since the platform kills the process at a set time.
+    await (delayMs > 0 ? sleep(delayMs) : leaving);
+    await this.drain();
+  }
 
+  private async drain(): Promise<void> {
+    const { listener, dispatcher, registration } = this;
+    const { running } = dispatcher.admission;
     void this.storeCheck?.stop();
     listener.drain();
     // After the go-away, so that a caller whose stream now ends subscribes again elsewhere.
@@ -283,9 +276,14 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
     const graceEndsAt = now() + this.config.gracePeriodMs;
     const { failedWrites } = this.deduplicator.leases;
     const isBusy = (): boolean =>
-      running.length > 0 || listener.hasConnections || failedWrites.size > 0;
+      running.length > 0 ||
+      listener.hasConnections ||
+      failedWrites.size > 0 ||
+      registration.isLeaving;
     while (isBusy() && now() < graceEndsAt) await sleep(DRAIN_POLL_MS);
 
+    if (registration.isLeaving)
+      this.logger.warn('Closing before the registry has removed this provider (gracePeriodMs).');
     if (running.length > 0)
       this.logger.warn(`Closing with ${running.length} calls still running (gracePeriodMs).`);
     // By id, so that events go back in the order in which they came.
