@@ -9,6 +9,7 @@ import { clientOf } from '../support/apps.js';
 import { makeCertificate } from '../support/certificates.js';
 import { startPostgres } from '../support/databases.js';
 import { freePort, HOST } from '../support/ports.js';
+import { isRefused } from '../support/refused.js';
 import { RedisServer } from '../support/redis-server.js';
 import { own, stop } from '../support/processes.js';
 import { SECRET } from '../support/tokens.js';
@@ -177,17 +178,19 @@ test(
       'orders',
     ]);
 
+    const stopped = stop(provider, 'SIGTERM');
+    expect(await order('b')).toEqual({ id: 2 });
+
+    // A caller that connects during the delay, and whose order is still running when the drain begins.
     const lock = await postgres.pool.connect();
     await lock.query('BEGIN; LOCK TABLE orders');
-    const held = order('b');
-    await until(
-      async () => (await postgres.pool.query('SELECT 1 FROM pg_locks WHERE NOT granted')).rowCount,
-    );
-    const stopped = stop(provider, 'SIGTERM');
-    await sleep(200);
+    const options = { idempotencyKey: 'c', headers: { authorization } };
+    const held = clientOf(port, { tls }).call('order.create', { sku: 'mug' }, options);
+    await until(() => isRefused(port));
     await lock.query('COMMIT').finally(() => lock.release());
-    expect(await held).toEqual({ id: 2 });
+    expect(await held).toEqual({ id: 3 });
     await stopped;
+    expect(provider.signalCode).toBe('SIGTERM');
   },
 );
 
