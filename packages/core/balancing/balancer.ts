@@ -34,11 +34,10 @@ export interface Balancer {
   pick<P extends Provider>(providers: readonly P[], call: BalancedCall): P;
 }
 
-/** `'failed'` is a refusal, a lost link or a status from 500 up. `'cancelled'` is the caller's own doing. */
-export type AttemptEnd = 'answered' | 'failed' | 'cancelled';
-
-/** A built-in balancer that learns from how its picks turn out. */
-export interface ObservingBalancer extends Balancer {
-  /** Returns what is to be called once, at the attempt's first reply or its end. */
-  observe(provider: Provider, call: BalancedCall): (end: AttemptEnd) => void;
-}
+/**
+ * - `'declined'`: an error with a status below 500, which may be the right answer.
+ * - `'failed'`: a refusal, a lost link or a status from 500 up.
+ * - `'cancelled'`: the caller has stopped waiting, or the attempt was handed back through no fault
+ *   of the provider's.
+ */
+export type AttemptEnd = 'answered' | 'declined' | 'failed' | 'cancelled';

@@ -2,9 +2,9 @@ import { now } from '../alarm-clock.js';
 import type { Random } from '../backoff.js';
 import { implementing, OptionError } from '../options.js';
 import type { Balancer } from './balancer.js';
-import { consistentHash } from './consistent-hash.js';
+import { ConsistentHash } from './consistent-hash.js';
 import { LeastLatency } from './least-latency.js';
-import { leastLoaded } from './least-loaded.js';
+import { LeastLoaded } from './least-loaded.js';
 import { roundRobin } from './round-robin.js';
 import { drawByWeight } from './weighted-draw.js';
 
@@ -12,12 +12,12 @@ import { drawByWeight } from './weighted-draw.js';
 export type BalancerName =
   'least-loaded' | 'round-robin' | 'random' | 'consistent-hash' | 'least-latency';
 
-export const BALANCERS: Record<BalancerName, (random: Random) => Balancer> = {
-  'least-loaded': leastLoaded,
+export const BALANCERS: Record<BalancerName, (random: Random, clock?: () => number) => Balancer> = {
+  'least-loaded': (random, clock = now) => new LeastLoaded(random, clock),
   'round-robin': roundRobin,
   random: (random) => ({ pick: (providers) => providers[drawByWeight(providers, random)] }),
-  'consistent-hash': (random) => consistentHash(leastLoaded(random)),
-  'least-latency': (random) => new LeastLatency(random, now),
+  'consistent-hash': (random, clock = now) => new ConsistentHash(random, clock),
+  'least-latency': (random, clock = now) => new LeastLatency(random, clock),
 };
 
 export function readBalancer(value: unknown = 'least-loaded'): Balancer {

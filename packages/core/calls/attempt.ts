@@ -1,13 +1,15 @@
-import type {
-  ClientConnection,
-  CreditLink,
-  Exchange,
-  Failure,
-  ReplyFrame,
-  RequestFrame,
+import {
+  type ClientConnection,
+  type CreditLink,
+  type Exchange,
+  type Failure,
+  type ReplyFrame,
+  RequestFlag,
+  type RequestFrame,
 } from '../../protocol/index.js';
 import type { AttemptEnd } from '../balancing/balancer.js';
 import { statusOfCode } from '../http-status.js';
+import { stalledMs } from '../providers/awake-clock.js';
 import type { Endpoint } from '../providers/endpoint.js';
 import type { InputSink } from '../streams/upload.js';
 import type { EncodedCall } from './encoded-call.js';
@@ -40,6 +42,10 @@ export class Attempt implements Exchange, InputSink, CreditLink {
   /** For an event, this means that the provider has taken it. */
   hasReplied = false;
   private framesHeardBefore = 0;
+  /** Whether it is among its endpoint's `calls`. */
+  private isCounted: boolean;
+  private sentAt = 0;
+  private stalledMsBefore = 0;
 
   constructor(
     private readonly owner: AttemptOwner,
@@ -53,6 +59,8 @@ export class Attempt implements Exchange, InputSink, CreditLink {
     this.isEvent = encoded.kind === 'event';
     this.hasInput = encoded.upload !== undefined;
     this.storeId = connection.storeId;
+    this.isCounted = !mayIdle(encoded);
+    if (this.isCounted) endpoint.calls++;
   }
 
   get isSent(): boolean {
@@ -73,11 +81,23 @@ export class Attempt implements Exchange, InputSink, CreditLink {
     this.connection.cancel(this);
   }
 
-  /** A timeout counts against the provider only if nothing at all has come from it meanwhile. */
-  recordTimeout(): void {
-    if (this.isSent && this.connection.framesHeard === this.framesHeardBefore) {
-      this.endpoint.recordFailure();
-    }
+  recordSent(time: number): void {
+    this.sentAt = time;
+    this.stalledMsBefore = stalledMs(time);
+  }
+
+  /** The time since the sending, less that for which this process's event loop was blocked. */
+  listenedMs(time: number): number {
+    return time - this.sentAt - (stalledMs(time) - this.stalledMsBefore);
+  }
+
+  /**
+   * A timeout counts against the provider only if nothing at all has come from it meanwhile, and
+   * this process was listening for most of that time.
+   */
+  recordTimeout(time: number): void {
+    if (!this.isSent || this.connection.framesHeard !== this.framesHeardBefore) return;
+    if (this.listenedMs(time) > (time - this.sentAt) / 2) this.endpoint.recordSilence();
   }
 
   grant(bytes: number): void {
@@ -109,7 +129,8 @@ export class Attempt implements Exchange, InputSink, CreditLink {
 
   onReply(reply: ReplyFrame): void {
     this.hasReplied = true;
-    this.report('answered');
+    // An event's first reply only says that the provider has taken it, and its work is still to come.
+    if (reply.end || !this.isEvent) this.report('answered');
     this.endpoint.recordAnswer();
     this.owner.onReply(this, reply);
   }
@@ -122,8 +143,9 @@ export class Attempt implements Exchange, InputSink, CreditLink {
     const isFull = refusal === 'busy' && code === 'RESOURCE_EXHAUSTED' && !failure.isPartial;
     if (isFull && isStillTakingCalls) this.endpoint.recordFailure();
     else if (!refusal && this.isSent) this.endpoint.recordAnswer();
-    if (!this.isSent || !isStillTakingCalls || refusal === 'other-store') this.report('cancelled');
-    else this.report(refusal || statusCode >= 500 ? 'failed' : 'answered');
+    if (!refusal) this.report(statusCode >= 500 ? 'failed' : 'declined');
+    else if (refusal === 'busy' && this.isSent && isStillTakingCalls) this.report('failed');
+    else this.report('cancelled');
     this.owner.onFailure(this, failure);
   }
 
@@ -133,7 +155,18 @@ export class Attempt implements Exchange, InputSink, CreditLink {
   }
 
   private report(end: AttemptEnd): void {
+    if (this.isCounted) this.endpoint.calls--;
+    this.isCounted = false;
     this.onEnd?.(end);
     this.onEnd = undefined;
   }
+}
+
+/**
+ * Whether a call may be idle even before its first reply, as a subscription is until there is news.
+ * One that is made with `send` must then have no timeout.
+ */
+function mayIdle({ kind, flags, upload, timeoutMs }: EncodedCall): boolean {
+  if (kind === 'event') return false;
+  return (flags & RequestFlag.Credit) !== 0 || upload !== undefined || timeoutMs === Infinity;
 }

@@ -1,5 +1,6 @@
 import type { Failure } from '../../protocol/index.js';
 import { type Alarm, now } from '../alarm-clock.js';
+import { awakeNow } from '../providers/awake-clock.js';
 import type { Waiter } from '../providers/provider-pool.js';
 import { CLIENT_CLOSED, timedOut } from './call-failures.js';
 import type { EncodedCall } from './encoded-call.js';
@@ -26,6 +27,8 @@ export class Broadcast implements Alarm, Waiter {
   alarmAt = Infinity;
   alarmIndex = -1;
   private startedAt = now();
+  /** When it stops waiting to learn of the providers, by `awakeNow()`. */
+  private giveUpAt = Infinity;
   /** Undefined while it waits to learn of the providers. */
   private calls: EventCall[] | undefined;
 
@@ -41,12 +44,12 @@ export class Broadcast implements Alarm, Waiter {
 
   /** `spentMs` is how much of the event's time has already gone. */
   start(spentMs: number): void {
-    const { channel, encoded } = this;
+    const { channel } = this;
     const refusal = channel.admit(this.bytes);
     if (refusal) return this.listener.onFailure(refusal);
     this.startedAt -= spentMs;
-    const waitMs = Math.min(channel.settings.connectTimeoutMs, encoded.timeoutMs - spentMs);
-    channel.clock.set(this, now() + waitMs);
+    this.giveUpAt = awakeNow() + channel.settings.connectTimeoutMs;
+    this.setAlarm(channel.settings.connectTimeoutMs);
     this.onPoolChange();
   }
 
@@ -66,10 +69,15 @@ export class Broadcast implements Alarm, Waiter {
 
   onAlarm(): void {
     const { timeoutMs } = this.encoded;
-    const isOverdue = now() >= this.startedAt + timeoutMs;
-    this.abort(
-      isOverdue ? timedOut('timeoutMs', timeoutMs) : this.channel.pool.explainUnavailable(),
-    );
+    const leftMs = this.giveUpAt - awakeNow();
+    if (now() >= this.startedAt + timeoutMs) this.abort(timedOut('timeoutMs', timeoutMs));
+    else if (leftMs <= 0) this.abort(this.channel.pool.explainUnavailable());
+    else this.setAlarm(leftMs);
+  }
+
+  private setAlarm(waitMs: number): void {
+    const deadlineAt = this.startedAt + this.encoded.timeoutMs;
+    this.channel.clock.set(this, Math.min(now() + waitMs, deadlineAt));
   }
 
   private fanOut(): void {

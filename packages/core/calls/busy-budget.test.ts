@@ -1,5 +1,6 @@
 import { expect, test } from 'vitest';
-import { BusyBudget } from './busy-budget.js';
+import { busy } from '../../protocol/index.js';
+import { BusyBudget, BusyBudgets } from './busy-budget.js';
 
 function spendAll(budget: BusyBudget, timeMs: number) {
   let count = 0;
@@ -14,4 +15,16 @@ test('it earns by time, by calls and by resends that are taken, up to a bound', 
   expect(spendAll(budget, 1000)).toBe(10);
   budget.recordTaken(3);
   expect([spendAll(budget, 1000), spendAll(budget, 1e9)]).toEqual([4, 100]);
+});
+
+test('a pattern that is refused on its own account spends only its own budget', () => {
+  const budgets = new BusyBudgets();
+  const full = busy('RESOURCE_EXHAUSTED', '');
+  const partial = { ...full, isPartial: true };
+  const reports = budgets.after(partial, 'report');
+  while (reports.trySpend(0)) reports.recordFull(0);
+  expect(budgets.after(partial, 'report').trySpend(0)).toBe(false);
+  for (const other of [budgets.after(partial, 'pay'), budgets.after(full, 'report')]) {
+    expect([other.isFleetFull(0), other.trySpend(0)]).toEqual([false, true]);
+  }
 });

@@ -1,10 +1,10 @@
 import { bufferLimitFor, type Failure, notRun } from '../../protocol/index.js';
 import { AlarmClock } from '../alarm-clock.js';
-import type { BalancedCall, Balancer, ObservingBalancer } from '../balancing/balancer.js';
-import { LeastLatency } from '../balancing/least-latency.js';
+import type { AttemptEnd, BalancedCall, Balancer } from '../balancing/balancer.js';
+import { TwoChoices } from '../balancing/two-choices.js';
 import { Endpoint } from '../providers/endpoint.js';
 import type { ProviderPool } from '../providers/provider-pool.js';
-import { BusyBudget } from './busy-budget.js';
+import { BusyBudgets } from './busy-budget.js';
 import { CLIENT_CLOSED } from './call-failures.js';
 import { CallIdentity } from './call-identity.js';
 import { EventOrder } from './event-order.js';
@@ -24,11 +24,11 @@ export interface ChannelSettings {
 export class ClientChannel {
   readonly clock = new AlarmClock();
   readonly budget = new RetryBudget();
-  readonly busyBudget = new BusyBudget();
-  readonly observer: ObservingBalancer | undefined;
+  readonly busyBudgets = new BusyBudgets();
   readonly identity = new CallIdentity();
   readonly events = new EventOrder();
   readonly preparations = new Preparations();
+  private readonly observer: TwoChoices | undefined;
   private pendingCalls = 0;
   private pendingBytes = 0;
   private readonly maxPendingBytes: number;
@@ -38,7 +38,7 @@ export class ClientChannel {
     readonly settings: ChannelSettings,
   ) {
     this.maxPendingBytes = bufferLimitFor(settings.maxMessageBytes);
-    this.observer = settings.balancer instanceof LeastLatency ? settings.balancer : undefined;
+    this.observer = settings.balancer instanceof TwoChoices ? settings.balancer : undefined;
   }
 
   /** Counts a call that awaits its first reply, or says why there is no room for it. */
@@ -74,6 +74,11 @@ export class ClientChannel {
     }
     const message = 'The balancer did not return one of the providers that it was given.';
     return notRun('INTERNAL', message, cause);
+  }
+
+  /** Returns what tells the balancer of an attempt's end, if it learns from that and has a choice. */
+  observe(endpoint: Endpoint, call: BalancedCall): ((end: AttemptEnd) => void) | undefined {
+    return this.pool.size > 1 ? this.observer?.observe(endpoint, call) : undefined;
   }
 
   async close(): Promise<void> {

@@ -4,8 +4,8 @@ import {
   type ReplyFrame,
   type RequestFrame,
 } from '../../protocol/index.js';
-import { now } from '../alarm-clock.js';
 import type { Backoff } from '../backoff.js';
+import { awakeNow } from '../providers/awake-clock.js';
 import type { Endpoint } from '../providers/endpoint.js';
 import type { Attempt } from './attempt.js';
 import { CLIENT_CLOSED, linkLost } from './call-failures.js';
@@ -29,6 +29,7 @@ export class EventCall extends RoutedCall implements OrderedEvent {
   previous: OrderedEvent | undefined;
   next: OrderedEvent | undefined;
   private readonly order: EventOrder;
+  private readonly awakeStartedAt = awakeNow(this.startedAt);
 
   /** `target` is the only provider that may take the event, if it is part of a broadcast. */
   constructor(
@@ -52,9 +53,10 @@ export class EventCall extends RoutedCall implements OrderedEvent {
     this.route();
   }
 
-  frameFor({ id }: Attempt): RequestFrame {
-    const { codec, head, payload, flags, attemptTimeoutMs } = this.encoded;
-    if (attemptTimeoutMs !== Infinity) this.setAlarm(now() + attemptTimeoutMs);
+  frameFor(attempt: Attempt): RequestFrame {
+    const { codec, head, payload, flags } = this.encoded;
+    const { id } = attempt;
+    this.startAttemptClock(attempt);
     const type = FrameType.Event;
     return { type, codec, id, timeoutMs: 0, attempt: 1, flags, retry: undefined, head, payload };
   }
@@ -108,7 +110,7 @@ export class EventCall extends RoutedCall implements OrderedEvent {
     // The wait counts from the first refusal, since the events behind the refused one have been
     // waiting with it. Otherwise 100 held events would fail one by one, each after a whole
     // `busyWaitMs`.
-    const since = Math.max(this.order.refusedAt ?? now(), this.startedAt);
+    const since = Math.max(this.order.refusedAt ?? awakeNow(), this.awakeStartedAt);
     const pauseMs = retryState?.nextPauseMs(ALL_BUSY) ?? Infinity;
     if (!target?.isStopped && this.waitSince(since, pauseMs)) return;
     this.abort(retryState?.lastRefusal ?? this.channel.pool.explainUnavailable(target && [target]));

@@ -1,5 +1,5 @@
 import { type Linked, LinkedList } from '../../protocol/index.js';
-import { now } from '../alarm-clock.js';
+import { awakeNow } from '../providers/awake-clock.js';
 
 /** While it recovers from a refusal, a client has at most this many events on their way. */
 const MAX_WINDOW = 128;
@@ -19,7 +19,7 @@ export interface OrderedEvent extends Linked<OrderedEvent> {
  * be on their way, then three, and so on. When none is left, there is no limit again.
  */
 export class EventOrder {
-  /** When a provider refused an event, if none has been taken since. */
+  /** When a provider refused an event, by `awakeNow()`, if none has been taken since. */
   refusedAt: number | undefined;
   /** Every event that no provider has taken yet, oldest first. */
   private readonly events = new LinkedList<OrderedEvent>();
@@ -37,7 +37,7 @@ export class EventOrder {
 
   onRefused(): void {
     this.window = 1;
-    this.refusedAt ??= now();
+    this.refusedAt ??= awakeNow();
   }
 
   remove(event: OrderedEvent, wasTaken: boolean): void {

@@ -8,8 +8,10 @@ import {
 import { now } from '../alarm-clock.js';
 import { type Backoff, backoffMs } from '../backoff.js';
 import { channels } from '../channels.js';
+import { awakeNow } from '../providers/awake-clock.js';
 import type { Endpoint } from '../providers/endpoint.js';
 import type { Attempt } from './attempt.js';
+import type { BusyBudget } from './busy-budget.js';
 import { CLIENT_CLOSED, linkLost, notResent } from './call-failures.js';
 import { RESEND_WINDOW_MS } from './call-identity.js';
 import { RoutedCall } from './routed-call.js';
@@ -33,8 +35,6 @@ const FREE_SENDS = 3;
  * goes on listening for A until its deadline.
  */
 export class RetryingCall extends RoutedCall {
-  /** Most calls are sent within `start`, and need not read the clock again. */
-  private isStarting = true;
   /**
    * Attempts that timed out. They stay open, and the first answer from any attempt counts.
    * Undefined if there are none.
@@ -49,10 +49,13 @@ export class RetryingCall extends RoutedCall {
     return this.attempt;
   }
 
+  private get busyBudget(): BusyBudget {
+    return this.channel.busyBudgets.after(this.retryState?.lastRefusal, this.encoded.pattern);
+  }
+
   frameFor(attempt: Attempt): RequestFrame {
-    const { codec, head, payload, flags, attemptTimeoutMs } = this.encoded;
-    const time = this.isStarting ? this.startedAt : now();
-    if (attemptTimeoutMs !== Infinity || this.retryState) this.setAlarm(time + attemptTimeoutMs);
+    const { codec, head, payload, flags } = this.encoded;
+    const time = this.startAttemptClock(attempt);
     const leftMs = Math.max(Math.ceil(this.deadlineAt - time), 1);
     const { slot, callId } = this;
     // A resend names the store that the earlier attempt went to. Any other store has no record of
@@ -133,15 +136,14 @@ export class RetryingCall extends RoutedCall {
   }
 
   protected begin(): void {
-    const { identity, budget, busyBudget } = this.channel;
-    busyBudget.recordCall();
+    const { identity, budget, busyBudgets } = this.channel;
+    busyBudgets.recordCall(this.encoded.pattern);
     if (this.encoded.retries > 0) {
       this.slot = identity.takeSlot();
       this.callId = identity.nextCallId();
       budget.recordCall(this.startedAt);
     }
     this.route();
-    this.isStarting = false;
   }
 
   protected override route(chosen?: Endpoint): void {
@@ -154,7 +156,8 @@ export class RetryingCall extends RoutedCall {
   protected override maySend(): boolean {
     const { retryState: retry, channel } = this;
     if (!retry) return true;
-    const { busyBudget, settings } = channel;
+    const { settings } = channel;
+    const { busyBudget } = this;
     const isInFirstRound =
       retry.pauses === 0 &&
       (retry.busy.size < FREE_SENDS || settings.busyWaitMs === 0 || !busyBudget.isFleetFull(now()));
@@ -163,16 +166,16 @@ export class RetryingCall extends RoutedCall {
   }
 
   protected moveOn(): void {
-    if (now() >= this.giveUpAt) this.wait();
+    if (awakeNow() >= this.giveUpAt) this.wait();
     else this.route();
   }
 
   protected wait(): void {
     const { retryState: retry } = this;
     const { pool } = this.channel;
-    if (this.isFleetBusy && !retry!.isOutOfBudget) this.channel.busyBudget.recordFull(now());
+    if (this.isFleetBusy && !retry!.isOutOfBudget) this.busyBudget.recordFull(now());
     const isHopeless = retry && pool.size > 0 && retry.onOtherStore.size >= pool.size;
-    if (!isHopeless && this.waitSince(now(), retry?.nextPauseMs(ALL_BUSY) ?? Infinity)) return;
+    if (!isHopeless && this.waitSince(awakeNow(), retry?.nextPauseMs(ALL_BUSY) ?? Infinity)) return;
     const failure = retry?.lastRefusal ?? pool.explainUnavailable();
     this.giveUp(retry?.unanswered ? notResent(retry.unanswered.failure, failure.message) : failure);
   }
@@ -232,7 +235,7 @@ export class RetryingCall extends RoutedCall {
   private noteTaken(): void {
     const { channel, retryState } = this;
     if (retryState?.pauses && this.state === 'trying')
-      channel.busyBudget.recordTaken(channel.pool.size);
+      this.busyBudget.recordTaken(channel.pool.size);
   }
 
   private forgetOverdue(attempt: Attempt): void {

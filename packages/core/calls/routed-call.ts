@@ -6,6 +6,7 @@ import {
   type RequestFrame,
 } from '../../protocol/index.js';
 import { type Alarm, now } from '../alarm-clock.js';
+import { awakeNow } from '../providers/awake-clock.js';
 import { Endpoint } from '../providers/endpoint.js';
 import type { Waiter } from '../providers/provider-pool.js';
 import { Attempt, type AttemptOwner } from './attempt.js';
@@ -41,9 +42,12 @@ export abstract class RoutedCall implements AttemptOwner, Alarm, Waiter {
   protected state: CallState = 'ended';
   protected readonly startedAt = now();
   protected deadlineAt = Infinity;
+  /** By `awakeNow()`, unlike the other times. */
   protected giveUpAt = Infinity;
   protected attempt: Attempt | undefined;
   protected retryState: RetryState | undefined;
+  /** Most calls are sent within `start`, and need not read the clock again. */
+  private isStarting = true;
 
   constructor(
     protected readonly channel: ClientChannel,
@@ -74,6 +78,7 @@ export abstract class RoutedCall implements AttemptOwner, Alarm, Waiter {
     this.deadlineAt = this.startedAt + encoded.timeoutMs - spentMs;
     this.state = 'trying';
     this.begin();
+    this.isStarting = false;
   }
 
   /**
@@ -95,14 +100,19 @@ export abstract class RoutedCall implements AttemptOwner, Alarm, Waiter {
 
   onAlarm(): void {
     const { attempt, encoded } = this;
-    attempt?.recordTimeout();
-    if (now() >= this.deadlineAt) {
+    const time = now();
+    if (time >= this.deadlineAt) {
+      attempt?.recordTimeout(time);
       const failure = timedOut('timeoutMs', encoded.timeoutMs);
       const why = attempt ? undefined : this.explainWait();
       return this.abort(why ? { ...failure, message: `${failure.message} ${why}` } : failure);
     }
-    if (attempt?.isSent)
+    if (attempt?.isSent) {
+      const leftMs = encoded.attemptTimeoutMs - attempt.listenedMs(time);
+      if (leftMs > 0) return this.setAlarm(time + leftMs);
+      attempt.recordTimeout(time);
       return this.onOverdue(attempt, timedOut('attemptTimeoutMs', encoded.attemptTimeoutMs));
+    }
     this.retryState?.busy.clear();
     this.route();
   }
@@ -150,24 +160,34 @@ export abstract class RoutedCall implements AttemptOwner, Alarm, Waiter {
     if (!this.retryState?.lastRefusal) this.giveUpAt = Infinity;
     this.setAlarm(this.retryState?.unanswered?.resendBy ?? Infinity);
     this.address = endpoint.address;
-    const onEnd = channel.observer?.observe(endpoint, encoded);
+    const onEnd = channel.observe(endpoint, encoded);
     this.attempt = new Attempt(this, endpoint, endpoint.connection!, encoded, onEnd);
     this.attempt.start();
   }
 
+  /** The attempt is being sent, and its own time limit runs from now. Returns the time. */
+  protected startAttemptClock(attempt: Attempt): number {
+    const { attemptTimeoutMs } = this.encoded;
+    const time = this.isStarting ? this.startedAt : now();
+    attempt.recordSent(time);
+    if (attemptTimeoutMs !== Infinity || this.retryState) this.setAlarm(time + attemptTimeoutMs);
+    return time;
+  }
+
   /**
    * Waits until a provider connects, or for `pauseMs` before the busy ones are tried again. The
-   * whole wait, counted from `since`, is limited by `connectTimeoutMs`, or by `busyWaitMs` if
-   * providers have refused. Returns false if that time is up.
+   * whole wait, counted from `since` by `awakeNow()`, is limited by `connectTimeoutMs`, or by
+   * `busyWaitMs` if providers have refused. Returns false if that time is up.
    */
   protected waitSince(since: number, pauseMs: number): boolean {
     const { connectTimeoutMs, busyWaitMs = connectTimeoutMs } = this.channel.settings;
     if (this.giveUpAt === Infinity)
       this.giveUpAt = since + (this.isFleetBusy ? busyWaitMs : connectTimeoutMs);
     const time = now();
-    if (time >= this.giveUpAt) return false;
+    const leftMs = this.giveUpAt - awakeNow(time);
+    if (leftMs <= 0) return false;
     this.enter('waiting');
-    this.setAlarm(Math.min(time + pauseMs, this.giveUpAt));
+    this.setAlarm(time + Math.min(pauseMs, leftMs));
     this.channel.pool.wait(this);
     return true;
   }

@@ -11,6 +11,7 @@ import {
 import type { Address } from '../discovery/address.js';
 import { now } from '../alarm-clock.js';
 import { type Backoff, backoffMs } from '../backoff.js';
+import { AwakeTimer } from './awake-clock.js';
 
 const RECONNECT: Backoff = { firstMs: 50, maxMs: 5000 };
 /** The pause between dials while a call is waiting for one. */
@@ -54,7 +55,8 @@ export class Dialer {
   private isOpen = false;
   private failures = 0;
   private downAt = 0;
-  private timer: NodeJS.Timeout | undefined;
+  private dialTimer: NodeJS.Timeout | undefined;
+  private connectTimer: AwakeTimer | undefined;
   private dialAt = Infinity;
   private isStopped = false;
 
@@ -71,7 +73,7 @@ export class Dialer {
   /** Dials now, unless a connection is open or opening. */
   dial(): void {
     if (this.current || this.isStopped) return;
-    clearTimeout(this.timer);
+    clearTimeout(this.dialTimer);
     this.dialAt = Infinity;
     try {
       this.context.runInAsyncScope(() => this.connect());
@@ -89,7 +91,7 @@ export class Dialer {
   /** Dials no more. An open connection closes when its calls are done. */
   stop(): void {
     this.isStopped = true;
-    clearTimeout(this.timer);
+    clearTimeout(this.dialTimer);
     if (this.isOpen) this.current?.retire();
     else this.current?.destroy();
   }
@@ -110,6 +112,7 @@ export class Dialer {
     // Runs when the connection retires and again when it closes. Only the first time counts.
     const leave = (error?: Error): void => {
       if (this.current !== connection) return;
+      this.connectTimer?.clear();
       const ageMs = now() - (openedAt ?? Infinity);
       if (connection.isAgedOut && ageMs >= MIN_AGE_MS && !this.isStopped)
         return this.replace(connection);
@@ -121,7 +124,7 @@ export class Dialer {
       this.settings,
       {
         onOpen: () => {
-          clearTimeout(this.timer);
+          this.connectTimer?.clear();
           openedAt = now();
           this.isOpen = true;
           this.listener.onUp(connection);
@@ -136,12 +139,12 @@ export class Dialer {
     );
     this.current = connection;
     if (!this.settings.keepsProcessAlive) connection.socket.unref();
-    this.timer = setTimeout(() => {
+    this.connectTimer = new AwakeTimer(connectTimeoutMs, () => {
       const problem = connection.socket.connecting
         ? `it did not connect within ${connectTimeoutMs} ms`
         : `it did not shake hands within ${connectTimeoutMs} ms; ${CAUSES_OF_NO_WELCOME}`;
       connection.destroy(new ProtocolError(problem));
-    }, connectTimeoutMs);
+    });
   }
 
   private openSocket(onread: OnReadOpts): Socket {
@@ -168,10 +171,10 @@ export class Dialer {
   }
 
   private schedule(backoff: Backoff): void {
-    clearTimeout(this.timer);
+    clearTimeout(this.dialTimer);
     if (this.isStopped) return;
     this.dialAt = this.downAt + (this.failures > 0 ? backoffMs(backoff, this.failures) : 0);
-    this.timer = setTimeout(() => this.dial(), Math.max(this.dialAt - now(), 0)).unref();
+    this.dialTimer = setTimeout(() => this.dial(), Math.max(this.dialAt - now(), 0)).unref();
   }
 }
 

@@ -10,6 +10,10 @@ export class Ejection {
   /** Ejections and failed probes since the last answered call. */
   private strikes = 0;
 
+  get isDue(): boolean {
+    return !this.isEjected && this.failures >= FAILURES_TO_EJECT;
+  }
+
   /** Any answer counts, a handler's error too. */
   recordAnswer(): void {
     this.failures = 0;
@@ -20,7 +24,7 @@ export class Ejection {
   recordFailure(): boolean {
     if (this.isEjected) return false;
     this.failures++;
-    return this.failures >= FAILURES_TO_EJECT;
+    return this.isDue;
   }
 
   /** Returns how long to wait before probing. */

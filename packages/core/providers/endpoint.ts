@@ -1,10 +1,11 @@
 import type { ClientConnection } from '../../protocol/index.js';
 import { type Address, formatAddress } from '../discovery/address.js';
 import { now } from '../alarm-clock.js';
-import type { Provider } from '../balancing/balancer.js';
+import type { CountingProvider } from '../balancing/two-choices.js';
 import { EventOrder } from '../calls/event-order.js';
 import { channels } from '../channels.js';
 import { describeLinkError } from '../throttled-log.js';
+import { awakeNow } from './awake-clock.js';
 import { Dialer, type DialListener, type DialSettings } from './dialer.js';
 import { Ejection } from './ejection.js';
 
@@ -27,6 +28,10 @@ export interface EndpointListener {
   isUrgent(): boolean;
   /** Whether some other provider could take this one's calls. */
   canSpare(endpoint: Endpoint): boolean;
+  /** A provider has gone silent, and stays in use only for want of another. */
+  onLastSilent(): void;
+  /** A provider that was silent has answered a call, so it could take another's. */
+  onSilenceEnd(): void;
   onUp(endpoint: Endpoint, connection: ClientConnection): void;
   onDown(endpoint: Endpoint, error: Error | undefined): void;
   onClosed(endpoint: Endpoint, connection: ClientConnection): void;
@@ -34,12 +39,14 @@ export interface EndpointListener {
 }
 
 /** One provider: its connection, and how its calls have gone. */
-export class Endpoint implements Provider, DialListener {
+export class Endpoint implements CountingProvider, DialListener {
   readonly address: string;
   /** The weight that it is registered with; 0 for a standby. */
   listedWeight = 1;
   /** The one that takes calls. It is open, or is opening in place of one that has aged out. */
   connection: ClientConnection | undefined;
+  /** The open attempts, streams aside. Each `Attempt` counts itself. */
+  calls = 0;
   lastError: Error | undefined;
   /** Whether the first dial has succeeded or failed. */
   hasDialed = false;
@@ -49,6 +56,9 @@ export class Endpoint implements Provider, DialListener {
   private readonly dialer: Dialer;
   private readonly ejection = new Ejection();
   private probeTimer: NodeJS.Timeout | undefined;
+  private isProbing = false;
+  /** Where the provider stood at its latest silent timeout, unless it has answered a call since. */
+  private silence: { readonly connection: ClientConnection; readonly frames: number } | undefined;
   private dialWaiters: (() => void)[] = [];
 
   constructor(
@@ -73,6 +83,13 @@ export class Endpoint implements Provider, DialListener {
     return this.ejection.isEjected;
   }
 
+  /** Whether a call has timed out in silence, and still nothing has come. */
+  get isSilent(): boolean {
+    const { silence, connection } = this;
+    if (!silence || silence.connection !== connection) return false;
+    return connection.framesHeard === silence.frames;
+  }
+
   get isAwaitingWelcome(): boolean {
     return this.dialer.isAwaitingWelcome;
   }
@@ -93,15 +110,32 @@ export class Endpoint implements Provider, DialListener {
   }
 
   recordAnswer(): void {
-    this.ejection.recordAnswer();
+    if (this.silence) this.endSilence();
+    else this.ejection.recordAnswer();
   }
 
   recordFailure(): void {
-    if (this.isStopped) return;
-    const isDue = this.ejection.recordFailure();
-    if (!isDue || !this.listener.canSpare(this)) return;
+    this.ejection.recordFailure();
+    this.ejectIfDue();
+  }
+
+  /** An attempt has timed out, and nothing at all came from the provider meanwhile. */
+  recordSilence(): void {
+    const { connection } = this;
+    this.silence = connection && { connection, frames: connection.framesHeard };
+    this.recordFailure();
+    if (this.ejection.isDue) this.listener.onLastSilent();
+  }
+
+  ejectIfDue(): void {
+    if (this.isStopped || !this.ejection.isDue || !this.listener.canSpare(this)) return;
     this.scheduleProbe();
     this.announceEjection();
+  }
+
+  /** Cuts an ejection short if the provider answers a ping, since those that are left do no better. */
+  probeNow(): void {
+    if (this.isEjected) void this.probe();
   }
 
   /** Connects if need be, and pings. */
@@ -116,9 +150,7 @@ export class Endpoint implements Provider, DialListener {
     if (!this.connection)
       return { address, state: 'down', reason: describeLinkError(this.lastError) };
     const startedAt = now();
-    if (!(await this.connection.ping(this.settings.connectTimeoutMs))) {
-      return { address, state: 'unresponsive' };
-    }
+    if (!(await this.ping(this.connection))) return { address, state: 'unresponsive' };
     return { address, state: this.isEjected ? 'ejected' : 'ready', latencyMs: now() - startedAt };
   }
 
@@ -153,6 +185,28 @@ export class Endpoint implements Provider, DialListener {
     this.listener.onClosed(this, connection);
   }
 
+  /** Pings again if the time ran out while this process was too busy to hear the answer. */
+  private async ping(connection: ClientConnection): Promise<boolean> {
+    let leftMs = this.settings.connectTimeoutMs;
+    const giveUpAt = awakeNow() + leftMs;
+    do {
+      if (await connection.ping(leftMs)) return true;
+      leftMs = giveUpAt - awakeNow();
+    } while (leftMs >= 1 && this.connection === connection);
+    return false;
+  }
+
+  /**
+   * The provider has answered after all, so it had only paused, as for a garbage collection. One
+   * that fell silent with it, and still is, can be spared now.
+   */
+  private endSilence(): void {
+    this.silence = undefined;
+    if (this.isEjected) this.restore();
+    this.ejection.recordAnswer();
+    this.listener.onSilenceEnd();
+  }
+
   private endDial(): void {
     this.hasDialed = true;
     for (const resolve of this.dialWaiters) resolve();
@@ -160,14 +214,24 @@ export class Endpoint implements Provider, DialListener {
   }
 
   private scheduleProbe(): void {
+    clearTimeout(this.probeTimer);
     this.probeTimer = setTimeout(() => void this.probe(), this.ejection.eject()).unref();
   }
 
   /** Tests an ejected provider with a ping, so that no application's call is put at risk. */
   private async probe(): Promise<void> {
+    if (this.isProbing) return;
+    this.isProbing = true;
+    clearTimeout(this.probeTimer);
     const { latencyMs } = await this.check();
-    if (this.isStopped) return;
-    if (latencyMs === undefined) return this.scheduleProbe();
+    this.isProbing = false;
+    if (this.isStopped || !this.isEjected) return;
+    if (latencyMs === undefined) this.scheduleProbe();
+    else this.restore();
+  }
+
+  private restore(): void {
+    clearTimeout(this.probeTimer);
     this.ejection.restore();
     this.announceEjection();
   }

@@ -3,6 +3,7 @@ import { formatAddress } from '../discovery/address.js';
 import type { Discovery } from '../discovery/discovery.js';
 import type { ServiceInstance } from '../discovery/registry.js';
 import { describeLinkError } from '../throttled-log.js';
+import { AwakeTimer } from './awake-clock.js';
 import type { DialSettings } from './dialer.js';
 import { Endpoint, type EndpointListener, type ProviderHealth } from './endpoint.js';
 
@@ -42,7 +43,7 @@ export class ProviderPool implements EndpointListener {
   private waiters = new Set<Waiter>();
   private isListEmpty = false;
   private isWarm = false;
-  private warmUpTimer: NodeJS.Timeout | undefined;
+  private warmUpTimer: AwakeTimer | undefined;
 
   constructor(
     private readonly discovery: Discovery,
@@ -69,7 +70,7 @@ export class ProviderPool implements EndpointListener {
 
   async close(): Promise<void> {
     this.isClosed = true;
-    clearTimeout(this.warmUpTimer);
+    this.warmUpTimer?.clear();
     for (const endpoint of this.endpoints.values()) endpoint.stop();
     for (const connection of this.connections) connection.abandon();
     this.wake();
@@ -89,7 +90,7 @@ export class ProviderPool implements EndpointListener {
   until(condition: () => boolean): Promise<boolean> {
     return new Promise((resolve) => {
       const finish = (): void => {
-        clearTimeout(timer);
+        timer.clear();
         this.stopWaiting(waiter);
         resolve(condition());
       };
@@ -99,7 +100,7 @@ export class ProviderPool implements EndpointListener {
           else this.wait(waiter);
         },
       };
-      const timer = setTimeout(finish, this.settings.connectTimeoutMs);
+      const timer = new AwakeTimer(this.settings.connectTimeoutMs, finish);
       waiter.onPoolChange();
     });
   }
@@ -136,13 +137,23 @@ export class ProviderPool implements EndpointListener {
   }
 
   canSpare(endpoint: Endpoint): boolean {
-    return this.connected.some((other) => other !== endpoint && !other.isEjected);
+    return this.connected.some(
+      (other) => other !== endpoint && !other.isEjected && !other.isSilent,
+    );
+  }
+
+  onLastSilent(): void {
+    for (const endpoint of this.connected) endpoint.probeNow();
+  }
+
+  onSilenceEnd(): void {
+    for (const endpoint of this.connected) endpoint.ejectIfDue();
   }
 
   onUp(endpoint: Endpoint, connection: ClientConnection): void {
     this.connections.add(connection);
     this.failing.delete(endpoint);
-    if (!this.isWarm) this.warmUpTimer ??= setTimeout(() => this.refresh(true), WARM_UP_MS);
+    if (!this.isWarm) this.warmUpTimer ??= new AwakeTimer(WARM_UP_MS, () => this.refresh(true));
     this.refresh();
     this.listener.onConnect(endpoint.address);
   }
@@ -203,7 +214,7 @@ export class ProviderPool implements EndpointListener {
     const all = this.list();
     this.isWarm ||= isWarmUpOver || (all.length > 0 && all.every(({ hasDialed }) => hasDialed));
     if (this.isWarm) {
-      clearTimeout(this.warmUpTimer);
+      this.warmUpTimer?.clear();
       this.connected = all.filter(({ connection }) => connection);
       this.preferred = lowestRanked(this.connected, standingOf);
       this.listener.onAvailability(this.connected.length > 0);
