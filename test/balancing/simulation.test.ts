@@ -172,7 +172,13 @@ describe.each(seeds.flatMap((seed) => Object.keys(TRAFFIC).map((kind) => ({ kind
 
       test('is no slower than random on equal providers that are 80% busy', async () => {
         const timeOf = async (balancer: BalancerName) => {
-          const results = await run(balancer, { respond: queueing(TRAFFIC[kind].perSecond) });
+          const traffic = { ...TRAFFIC[kind], timeoutMs: 600_000 };
+          const results = await simulate(
+            balancer,
+            { respond: queueing(traffic.perSecond) },
+            traffic,
+            seed,
+          );
           return mean(results.map(({ latencyMs }) => latencyMs));
         };
         expect(await timeOf(name)).toBeLessThan(await timeOf('random'));

@@ -1,5 +1,5 @@
 import { FLOOR_MS } from './scoreboard.js';
-import { type Candidate, TwoChoices } from './two-choices.js';
+import { type Candidate, isLessLoaded, TwoChoices } from './two-choices.js';
 
 /** A rival wins only if it is this much better, so that a fleet of equals is shared by weight. */
 const MARGIN = 1.5;
@@ -10,7 +10,9 @@ const MARGIN = 1.5;
  * slow pattern nor a long stream counts against a provider.
  */
 export class LeastLatency extends TwoChoices {
-  protected isBetter(rival: Candidate, first: Candidate, time: number): boolean {
+  protected isBetter(rival: Candidate, first: Candidate): boolean {
+    const time = this.clock();
+    if (this.isProbe(first, time)) return isLessLoaded(rival, first);
     const meanWeight = (first.provider.weight + rival.provider.weight) / 2;
     return costOf(rival, meanWeight, time) * MARGIN < costOf(first, meanWeight, time);
   }

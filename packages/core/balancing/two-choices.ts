@@ -39,7 +39,7 @@ export abstract class TwoChoices implements Balancer {
 
   constructor(
     private readonly random: Random,
-    private readonly clock: () => number,
+    protected readonly clock: () => number,
   ) {}
 
   pick<P extends Provider>(providers: readonly P[], call: BalancedCall): P {
@@ -55,9 +55,12 @@ export abstract class TwoChoices implements Balancer {
   }
 
   /** An attempt starts. Returns what is to be called once, at its first reply or its end. */
-  observe(provider: Provider, call: BalancedCall): (end: AttemptEnd) => void {
+  observe(
+    provider: Provider,
+    call: BalancedCall,
+    startedAt: number = this.clock(),
+  ): (end: AttemptEnd) => void {
     const score = this.scoreboard.of(call.pattern).of(provider);
-    const startedAt = this.clock();
     score.recordStart(startedAt);
     return (end) => {
       const time = this.clock();
@@ -66,19 +69,24 @@ export abstract class TwoChoices implements Balancer {
   }
 
   /** Decides between two providers that their errors do not tell apart. */
-  protected abstract isBetter(rival: Candidate, first: Candidate, time: number): boolean;
+  protected abstract isBetter(rival: Candidate, first: Candidate): boolean;
 
+  /** Only a call can show that a provider has healed, so now and then its past is to be left out. */
+  protected isProbe({ score }: Candidate, time: number): boolean {
+    return time - score.sentAt > PROBE_AFTER_MS && this.random() < PROBE_CHANCE;
+  }
+
+  /** A provider that hangs has given no errors lately, and must gain nothing by that. */
   private losesCall(first: Candidate, rival: Candidate): boolean {
-    const time = this.clock();
     const failureGap = first.score.failureRate - rival.score.failureRate;
     const skipGap = first.score.skipRate - rival.score.skipRate;
-    // A provider that hangs has given no errors lately, and must gain nothing by that.
-    const isRivalBarred = this.isSignificant(-failureGap) || this.isSignificant(-skipGap);
-    if (isRivalBarred && (!first.score.isSilent(time) || rival.score.isBroken)) return false;
-    // Only a call can show that a provider has healed, so now and then its past is left out.
-    const isProbe = time - first.score.sentAt > PROBE_AFTER_MS && this.random() < PROBE_CHANCE;
-    if (!isProbe && this.isSignificant(failureGap) && !rival.score.isSilent(time)) return true;
-    return isProbe ? isLessLoaded(rival, first) : this.isBetter(rival, first, time);
+    if (this.isSignificant(-failureGap) || this.isSignificant(-skipGap)) {
+      if (rival.score.isBroken || !first.score.isSilent(this.clock())) return false;
+    }
+    if (this.isSignificant(failureGap) && !rival.score.isSilent(this.clock())) {
+      return !this.isProbe(first, this.clock()) || isLessLoaded(rival, first);
+    }
+    return this.isBetter(rival, first);
   }
 
   /**

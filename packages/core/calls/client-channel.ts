@@ -77,8 +77,12 @@ export class ClientChannel {
   }
 
   /** Returns what tells the balancer of an attempt's end, if it learns from that and has a choice. */
-  observe(endpoint: Endpoint, call: BalancedCall): ((end: AttemptEnd) => void) | undefined {
-    return this.pool.size > 1 ? this.observer?.observe(endpoint, call) : undefined;
+  observe(
+    endpoint: Endpoint,
+    call: BalancedCall,
+    time: number,
+  ): ((end: AttemptEnd) => void) | undefined {
+    return this.pool.size > 1 ? this.observer?.observe(endpoint, call, time) : undefined;
   }
 
   async close(): Promise<void> {

@@ -160,7 +160,7 @@ export abstract class RoutedCall implements AttemptOwner, Alarm, Waiter {
     if (!this.retryState?.lastRefusal) this.giveUpAt = Infinity;
     this.setAlarm(this.retryState?.unanswered?.resendBy ?? Infinity);
     this.address = endpoint.address;
-    const onEnd = channel.observe(endpoint, encoded);
+    const onEnd = channel.observe(endpoint, encoded, this.time);
     this.attempt = new Attempt(this, endpoint, endpoint.connection!, encoded, onEnd);
     this.attempt.start();
   }
@@ -168,7 +168,7 @@ export abstract class RoutedCall implements AttemptOwner, Alarm, Waiter {
   /** The attempt is being sent, and its own time limit runs from now. Returns the time. */
   protected startAttemptClock(attempt: Attempt): number {
     const { attemptTimeoutMs } = this.encoded;
-    const time = this.isStarting ? this.startedAt : now();
+    const { time } = this;
     attempt.recordSent(time);
     if (attemptTimeoutMs !== Infinity || this.retryState) this.setAlarm(time + attemptTimeoutMs);
     return time;
@@ -221,6 +221,10 @@ export abstract class RoutedCall implements AttemptOwner, Alarm, Waiter {
 
   protected setAlarm(stepEndsAt: number): void {
     this.channel.clock.set(this, Math.min(stepEndsAt, this.deadlineAt));
+  }
+
+  private get time(): number {
+    return this.isStarting ? this.startedAt : now();
   }
 
   private get outcomeSoFar(): Outcome {
