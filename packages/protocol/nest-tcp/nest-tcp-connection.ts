@@ -3,22 +3,20 @@ import type { ServerTransport, ServerTransportListener } from '../connections/se
 import { jsonCodec } from '../codecs/json-codec.js';
 import { FrameScheduler, type FrameSink } from '../flow/frame-scheduler.js';
 import { ReplyQueue } from '../flow/reply-queue.js';
-import { type Failure, hasRun, notRun, ProtocolError, tooLarge } from '../failure.js';
-import { FrameType, MAX_ENVELOPE_BYTES, NO_BYTES } from '../frames/frame.js';
+import { type Failure, hasRun, notRun } from '../failure.js';
+import { FrameType, NO_BYTES } from '../frames/frame.js';
 import type { ServerSettings } from '../frames/handshake.js';
 import { HIGH_WATER_BYTES, Link } from '../connections/link.js';
 import type { ReadBudget } from '../connections/read-budget.js';
 import type { AnswerFrame } from '../frames/stored-answer.js';
+import { NestTcpInbox } from './nest-tcp-inbox.js';
 import {
   errorPacket,
   messageOf,
   packetOf,
-  readPacket,
   type StockFormat,
-  salvageId,
   type StockRequest,
 } from './nest-tcp-packet.js';
-import { type NestTcpMessage, NestTcpReader } from './nest-tcp-reader.js';
 
 /** A stock client cannot be told to wait, so reading stops while it has this many calls running. */
 const MAX_CALLS = 1000;
@@ -38,7 +36,6 @@ const CANCEL_AFTER_HANG_UP_MS = 20;
 const ROOM_POLL_MS = 10;
 /** How long a connection that is ending waits for a peer, or a call, that makes no progress. */
 const LINGER_MS = 1000;
-const CLOSING_BRACE = 0x7d;
 
 const CLOSING: Failure = notRun('UNAVAILABLE', 'The provider is closing.');
 const UNSERIALIZABLE: Failure = hasRun('INTERNAL', 'The serializer threw.');
@@ -58,17 +55,15 @@ export class NestTcpConnection extends Link implements ServerTransport, FrameSin
   readonly maxPartialBytes = 0;
   readonly replies: ReplyQueue;
   private readonly scheduler = new FrameScheduler(this);
-  private readonly reader: NestTcpReader;
+  private readonly inbox: NestTcpInbox;
   private readonly running = new Map<number, Pick<StockRequest, 'stockId'>>();
-  private lastId = 0;
-  private isGoingAway = false;
+  /** Once the provider is closing, requests with a higher id are refused. */
+  private lastIdToServe = Infinity;
   private isEnding = false;
   /** Whether the caller has gone, and left messages that are still to be served. */
   private isHungUp = false;
   /** The next message, if the provider has had no room for it. */
   private blocked: StockRequest | undefined;
-  /** Whether the next message is with the deserializer. */
-  private isDeserializing = false;
   /** Set while reading is paused for the calls that are running. */
   private stall: NodeJS.Timeout | undefined;
   private readAheadBytes = READ_AHEAD_BYTES;
@@ -85,7 +80,12 @@ export class NestTcpConnection extends Link implements ServerTransport, FrameSin
     super(socket, settings.heartbeatMs);
     this.maxReplyBytes = settings.maxMessageBytes;
     this.replies = new ReplyQueue(this.scheduler, settings, this);
-    this.reader = new NestTcpReader(settings.maxMessageBytes + MAX_ENVELOPE_BYTES);
+    this.inbox = new NestTcpInbox(settings.maxMessageBytes, format, {
+      onUnreadableCall: (stockId, failure) => this.send(errorPacket(stockId, failure, '')),
+      onUnreadableEvent: ({ message }) => listener.onDropped('an event from', message),
+      onChange: () => this.receive(NO_BYTES),
+      onBroken: (error) => this.destroy(error),
+    });
   }
 
   get hasRoom(): boolean {
@@ -93,7 +93,7 @@ export class NestTcpConnection extends Link implements ServerTransport, FrameSin
   }
 
   get isReceiving(): boolean {
-    return this.hasWaitingMessages || this.reader.hasUnread;
+    return this.blocked !== undefined || !this.inbox.isEmpty;
   }
 
   write(frame: AnswerFrame): boolean {
@@ -110,12 +110,12 @@ export class NestTcpConnection extends Link implements ServerTransport, FrameSin
   }
 
   onBudget(): void {
-    const isAhead = this.reader.waitingBytes >= this.readAheadBytes;
+    const isAhead = this.inbox.unreadBytes >= this.readAheadBytes;
     if (isAhead || this.budget.isWaiting(this)) this.socket.pause();
     else this.socket.resume();
     if (!isAhead || this.isClosed) return;
     this.stall ??= setTimeout(() => {
-      if (!this.isAtCallLimit && !this.blocked) {
+      if (!this.isAtCallLimit && !this.blocked && !this.inbox.isFull) {
         this.stall = undefined;
         return;
       }
@@ -143,7 +143,8 @@ export class NestTcpConnection extends Link implements ServerTransport, FrameSin
   }
 
   goAway(): void {
-    this.isGoingAway = true;
+    // A call that is with the deserializer came in time, so it is served like one that is running.
+    this.lastIdToServe = this.inbox.isDeserializing ? this.inbox.lastId : 0;
     this.startLingering();
   }
 
@@ -155,7 +156,7 @@ export class NestTcpConnection extends Link implements ServerTransport, FrameSin
   /** A stock client has no heartbeat, so silence counts only while it owes bytes, or leaves replies unread. */
   onQuiet(): void {
     const isReading = !this.hasWaitingMessages && !this.budget.isWaiting(this);
-    const isStuck = this.backlogBytes > 0 || (this.reader.hasUnread && isReading);
+    const isStuck = this.backlogBytes > 0 || (!this.inbox.isEmpty && isReading);
     if (!isStuck || this.isHungUp) this.markHeard();
   }
 
@@ -166,19 +167,16 @@ export class NestTcpConnection extends Link implements ServerTransport, FrameSin
   protected onData(chunk: Buffer): void {
     if (chunk.length > 0) {
       this.markHeard();
-      this.reader.push(chunk);
+      this.inbox.push(chunk);
     }
     if (this.blocked) this.offer(this.blocked);
     while (this.mayRead()) {
-      const message = this.reader.next();
-      if (!message) break;
-      this.accept(message);
+      const next = this.inbox.next();
+      if (!next) break;
+      if (next !== 'read') this.offer(next);
     }
     if (this.isClosed) return;
-    this.budget.update(
-      this,
-      this.reader.heldBytes + this.reader.waitingBytes + (this.blocked?.request.size ?? 0),
-    );
+    this.budget.update(this, this.inbox.heldBytes + (this.blocked?.request.size ?? 0));
     this.onBudget();
   }
 
@@ -188,7 +186,7 @@ export class NestTcpConnection extends Link implements ServerTransport, FrameSin
     // After a reset, the socket keeps what it had read while it was paused.
     this.socket.removeAllListeners('data');
     const read = (): Buffer | null => this.socket.read() as Buffer | null;
-    for (let rest = read(); rest; rest = read()) this.reader.push(rest);
+    for (let rest = read(); rest; rest = read()) this.inbox.push(rest);
     if (!this.hasWaitingMessages) return super.onHangUp(error);
     this.isHungUp = true;
     this.socket.destroy();
@@ -211,13 +209,14 @@ export class NestTcpConnection extends Link implements ServerTransport, FrameSin
     clearTimeout(this.roomPoll);
     clearTimeout(this.stall);
     clearInterval(this.linger);
+    this.inbox.close();
     this.budget.update(this, 0);
     this.listener.onClose(error);
     this.scheduler.dropAll();
   }
 
   private get hasWaitingMessages(): boolean {
-    return this.blocked !== undefined || this.isDeserializing || this.reader.waitingBytes > 0;
+    return this.blocked !== undefined || this.inbox.hasMessages;
   }
 
   /**
@@ -251,7 +250,6 @@ export class NestTcpConnection extends Link implements ServerTransport, FrameSin
     return (
       !this.isClosed &&
       !this.blocked &&
-      !this.isDeserializing &&
       !this.isAtCallLimit &&
       (this.isHungUp || this.backlogBytes + this.scheduler.pushedBytes <= HIGH_WATER_BYTES)
     );
@@ -264,8 +262,9 @@ export class NestTcpConnection extends Link implements ServerTransport, FrameSin
   private startLingering(): void {
     let seen = '';
     const check = (): void => {
-      const progress = `${this.socket.bytesRead} ${this.backlogBytes} ${this.scheduler.turns} ${this.lastId}`;
-      const isIdle = progress === seen && !this.listener.hasCalls && !this.blocked;
+      const progress = `${this.socket.bytesRead} ${this.backlogBytes} ${this.scheduler.turns} ${this.inbox.lastId}`;
+      const hasWork = this.listener.hasCalls || this.blocked || this.inbox.isDeserializing;
+      const isIdle = progress === seen && !hasWork;
       seen = progress;
       if (this.isHungUp ? !this.hasWaitingMessages : isIdle) this.destroy();
       else this.receive(NO_BYTES);
@@ -273,41 +272,12 @@ export class NestTcpConnection extends Link implements ServerTransport, FrameSin
     this.linger ??= setInterval(check, LINGER_MS / 2);
   }
 
-  private accept({ bytes, totalBytes }: NestTcpMessage): void {
-    if (bytes.length < totalBytes) {
-      return this.refuse(bytes, tooLarge('request', totalBytes, this.maxReplyBytes, 'not-run'));
-    }
-    const refuse = (error: unknown): void => {
-      if (error instanceof ProtocolError) throw error;
-      const message = `The request cannot be read: ${(error as Error).message}`;
-      this.refuse(bytes, notRun('INVALID_ARGUMENT', message));
-    };
-    let packet: StockRequest | Promise<StockRequest>;
-    this.lastId++;
-    try {
-      packet = readPacket(bytes, this.lastId, this.format);
-    } catch (error) {
-      return refuse(error);
-    }
-    if (!(packet instanceof Promise)) return this.offer(packet);
-    this.isDeserializing = true;
-    void packet
-      .then((read) => {
-        this.blocked = read;
-      }, refuse)
-      .catch((error: Error) => this.destroy(error))
-      .finally(() => {
-        this.isDeserializing = false;
-        this.receive(NO_BYTES);
-      });
-  }
-
   private offer(packet: StockRequest): void {
     const { stockId, request } = packet;
     this.blocked = undefined;
     // While the provider closes, requests are refused. An event's sender could not be told, so
     // events still run.
-    if (this.isGoingAway && !this.isHungUp && stockId !== undefined) {
+    if (request.id > this.lastIdToServe && !this.isHungUp && stockId !== undefined) {
       this.send(errorPacket(stockId, CLOSING, ''));
       return;
     }
@@ -327,17 +297,5 @@ export class NestTcpConnection extends Link implements ServerTransport, FrameSin
     if (this.isHungUp)
       setTimeout(() => this.listener.onCancel(request.id), CANCEL_AFTER_HANG_UP_MS);
     this.listener.onRequest(request);
-  }
-
-  /** Fails or drops an unreadable message alone. Only what is no packet at all ends the connection. */
-  private refuse(bytes: Buffer, failure: Failure): void {
-    const stockId = salvageId(bytes);
-    if (stockId !== undefined) {
-      this.send(errorPacket(stockId, failure, ''));
-    } else if (bytes.at(-1) === CLOSING_BRACE || this.format.deserializer) {
-      this.listener.onDropped('an event from', failure.message);
-    } else {
-      throw new ProtocolError(`a Transport.TCP message was refused. ${failure.message}`);
-    }
   }
 }

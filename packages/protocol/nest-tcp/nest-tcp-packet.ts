@@ -23,36 +23,49 @@ export interface StockRequest {
   readonly request: IncomingRequest;
 }
 
+interface Deserializer {
+  deserialize(message: unknown): unknown;
+}
+
 /** Nest's options of the same names, which change what stock connections carry. */
 export interface StockFormat {
-  readonly deserializer?: { deserialize(message: unknown): unknown };
+  readonly deserializer?: Deserializer;
   readonly serializer?: { serialize(packet: unknown): unknown };
 }
 
-/**
- * Reads a stock packet as a request in the JSON codec. It throws or rejects if the packet is not
- * valid, or is over a limit.
- */
-export function readPacket(
-  bytes: Buffer,
+/** It throws if the message is not JSON, or is nested too deeply. */
+export function parseMessage(bytes: Buffer): unknown {
+  return parseJson(bytes, MAX_DEPTH + 1);
+}
+
+/** Whether a message has the fields by which Nest's own client marks a call. */
+export function isStockCall(message: unknown): boolean {
+  const { id, pattern } = (message ?? {}) as Packet;
+  return id !== undefined && pattern !== undefined;
+}
+
+/** As `requestOf`, for what a deserializer makes of the message. */
+export function deserialize(
+  message: unknown,
   id: number,
-  { deserializer }: StockFormat,
-): StockRequest | Promise<StockRequest> {
-  const message = parseJson(bytes, MAX_DEPTH + 1);
-  if (!deserializer) return requestOf(message ?? {}, id, bytes.length, false);
+  size: number,
+  deserializer: Deserializer,
+): Promise<StockRequest> {
   return new Promise((resolve) => resolve(deserializer.deserialize(message))).then(
-    (packet) => requestOf((packet ?? {}) as Packet, id, bytes.length, true),
+    (packet) => requestOf(packet, id, size, true),
     // Its error may quote the message.
     () => Promise.reject(new CodecError('the deserializer threw')),
   );
 }
 
-function requestOf(
-  packet: Packet,
+/** Reads a stock packet as a request in the JSON codec. It throws if the packet is not valid, or is over a limit. */
+export function requestOf(
+  message: unknown,
   id: number,
   size: number,
-  isDeserialized: boolean,
+  isDeserialized: boolean = false,
 ): StockRequest {
+  const packet = (message ?? {}) as Packet;
   const { pattern: given = NO_PATTERN } = packet;
   const pattern = typeof given === 'string' ? given : JSON.stringify(given);
   if (pattern.length > MAX_PATTERN_BYTES) throw new CodecError('its pattern is too long');
