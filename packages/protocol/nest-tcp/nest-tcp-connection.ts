@@ -281,7 +281,7 @@ export class NestTcpConnection extends Link implements ServerTransport, FrameSin
       this.send(errorPacket(stockId, CLOSING, ''));
       return;
     }
-    if (!this.listener.hasRoomFor(request)) {
+    if (!this.listener.hasRoomFor(request, stockId === undefined ? 'event' : 'request')) {
       this.blocked = packet;
       this.roomPoll ??= setTimeout(() => this.receive(NO_BYTES), ROOM_POLL_MS);
       this.roomPoll.refresh();

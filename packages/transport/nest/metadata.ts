@@ -57,8 +57,16 @@ export function definersOf(prototype: object | null, name: string): object[] {
   return typeof method === 'function' ? [prototype, ...inherited] : inherited;
 }
 
+const methodsWithStandIns = new WeakSet<object>();
+
+/** Whether Nest is given another function in this method's place, as it is for a typed service. */
+export function hasStandIn(method: object): boolean {
+  return methodsWithStandIns.has(method);
+}
+
 /** Gives a function that stands in for a method its name, its length and what decorators put on it. */
 export function copyMetadata(method: CallableFunction, standIn: object): void {
+  methodsWithStandIns.add(method);
   for (const key of Reflect.getOwnMetadataKeys(method) as unknown[]) {
     Reflect.defineMetadata(key, Reflect.getOwnMetadata(key, method), standIn);
   }

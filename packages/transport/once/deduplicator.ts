@@ -72,7 +72,7 @@ export class Deduplicator implements RecordOwner {
   }
 
   claim(call: ServerCall, lease: Lease): MaybePromise<Decision> {
-    const result = this.leases.acquire(lease.claim, call, lease.mayTakeOver);
+    const result = this.leases.acquire(lease, call);
     if (!(result instanceof Promise)) return this.decide(call, lease, result);
     return call.waitToStart(result.then((settled) => this.decide(call, lease, settled)));
   }
@@ -173,10 +173,11 @@ export class Deduplicator implements RecordOwner {
     outage: Failure,
   ): Promise<Decision> {
     let result: AcquireResult | undefined;
+    lease.onWait?.();
     await call.outlastOutage(async () => {
       // The claim that failed is being released in the background. A new owner keeps that from freeing this one.
       lease.claim = { ...lease.claim, owner: this.leases.newOwner() };
-      const next = await this.leases.acquire(lease.claim, call, lease.mayTakeOver);
+      const next = await this.leases.acquire(lease, call);
       if (next.state !== 'store-failed' && next.state !== 'full') result = next;
       return result !== undefined;
     });

@@ -15,7 +15,7 @@ export interface KeyedRoute extends Route {
   readonly takesKey: boolean;
 }
 
-export function keyedRouteOf(handler: MessageHandler, pattern: string): KeyedRoute {
+export function keyedRouteOf(handler: MessageHandler, pattern: string): Omit<KeyedRoute, 'limits'> {
   const chain = chainOf(handler);
   const isIdempotent = (link: MessageHandler): boolean => policyOfHandler(link) !== undefined;
   const isRepeatable = (link: MessageHandler): boolean => hasMark(link, 'nestwire:repeatable');

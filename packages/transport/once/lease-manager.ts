@@ -32,6 +32,14 @@ export function isKeyClaim(claim: Claim): boolean {
   return claim.sequence === '';
 }
 
+export interface LeaseRequest {
+  claim: Claim;
+  /** Whether the claim may take over a record that another run has abandoned. */
+  readonly mayTakeOver: boolean;
+  /** The claim has to wait, for another run or for a store that is down. */
+  readonly onWait?: () => void;
+}
+
 /** The call on whose behalf a claim is made. */
 export interface Claimant {
   /** Set once the call no longer wants an answer. */
@@ -69,10 +77,10 @@ export class LeaseManager {
   }
 
   /** After `'claimed'` or `'taken-over'`, the caller must `complete`, `release` or `abandon`. */
-  acquire(claim: Claim, claimant: Claimant, mayTakeOver: boolean): MaybePromise<AcquireResult> {
-    const first = this.claim(claim);
+  acquire(lease: LeaseRequest, claimant: Claimant): MaybePromise<AcquireResult> {
+    const first = this.claim(lease.claim);
     return first instanceof Promise || first.state !== 'claimed'
-      ? this.pursue(first, claim, claimant, mayTakeOver)
+      ? this.pursue(first, lease, claimant)
       : first;
   }
 
@@ -91,9 +99,8 @@ export class LeaseManager {
   /** Follows up on the store's first answer, until there is a final one. */
   private async pursue(
     first: MaybePromise<AcquireResult>,
-    given: Claim,
+    { claim: given, mayTakeOver, onWait }: LeaseRequest,
     claimant: Claimant,
-    mayTakeOver: boolean,
   ): Promise<AcquireResult> {
     let claim = given;
     let result = await first;
@@ -106,6 +113,7 @@ export class LeaseManager {
         await this.release(claim);
         claim = given;
       } else if (result.state === 'running') {
+        onWait?.();
         await sleep(backoffMs(POLL, polls));
         if (claimant.cancellation || claimant.isFinished) return result;
       } else if (result.state === 'abandoned' && mayTakeOver && this.store.takeOver) {

@@ -5,7 +5,7 @@ import type { ServerCall } from '../pipeline/server-call.js';
 import type { ServerLog } from '../pipeline/server-log.js';
 import type { Decision } from './claim-failures.js';
 import type { KeyPolicy } from './keys/key-policy.js';
-import type { LeaseManager } from './lease-manager.js';
+import type { LeaseManager, LeaseRequest } from './lease-manager.js';
 
 /** The server's options that deduplication depends on. */
 export interface OnceConfig {
@@ -19,10 +19,7 @@ export interface OnceConfig {
 }
 
 /** A claim that a call makes. Once it is won, it is renewed until it is settled. */
-export interface Lease {
-  claim: Claim;
-  /** Whether the claim may take over a record that another run has abandoned. */
-  readonly mayTakeOver: boolean;
+export interface Lease extends LeaseRequest {
   isTakenOver?: boolean;
 }
 

@@ -4,6 +4,7 @@ import {
   type AnswerFrame,
   encodeAnswer,
   type Failure,
+  FrameType,
   type IncomingRetryTag,
 } from '../../protocol/index.js';
 import { IDEMPOTENCY_KEY } from '../idempotency-key.js';
@@ -194,8 +195,9 @@ export class StoredCall implements CallRecord, LeaseHolder {
 
   close(last: AnswerFrame): MaybePromise<unknown> {
     const answer = this.add(last) ? this.frames : undefined;
-    // A call that was only looked up has not run, so its resend may.
-    const forResends = this.replayOnly ? 'release' : answer;
+    // A call that was refused, or only looked up, has not run, so its resend may.
+    const isRefused = last.type === FrameType.Error && last.failure.refusal !== undefined;
+    const forResends = isRefused || this.replayOnly ? 'release' : answer;
     let written: MaybePromise<unknown> =
       this.retryLease && this.settle(this.retryLease.claim, forResends);
     for (const run of this.runs ?? []) {

@@ -19,6 +19,7 @@ import type { Interceptors, Method } from '../nest/interceptor-hook.js';
 import type { CallWork } from './call-parts.js';
 import { catchingFinalizers, withFinalizersCaught } from './finalizers.js';
 import { Invocation, type InvocationListener } from './invocation.js';
+import { LimitedRun } from './limits/limited-run.js';
 import type { ServerCall } from './server-call.js';
 import type { ServerLog } from './server-log.js';
 import { WireContext } from './wire-context.js';
@@ -161,6 +162,7 @@ export abstract class HandlerRun<Call extends ServerCall>
 
   cancel(): void {
     const { invocations } = this;
+    for (const { limit } of invocations ?? []) limit?.place.leaveLine(this.call.cancellation!);
     // If a method is working, `onMethodEnd` comes back here.
     if (this.call.isFinished || this.isMethodWorking) return;
     // With neither interceptors nor hooks, an Observable that has been subscribed to is the method's own.
@@ -265,10 +267,12 @@ export abstract class HandlerRun<Call extends ServerCall>
     let invocation = this.invocations?.find((each) => each.args === args);
     if (!invocation) {
       const isGuarded = !this.isStarting;
-      invocation = new Invocation(args, method, isGuarded, this, this.call);
+      const limit = interceptors && LimitedRun.of(this.call, interceptors, this.app.log);
+      invocation = new Invocation(args, method, isGuarded, this, this.call, limit);
       this.invocations = this.invocations ? [...this.invocations, invocation] : [invocation];
     }
     if (!interceptors) return invocation.run();
+    if (invocation.limit) return invocation.limit.run(invocation, interceptors);
     const keyed = this.call.record?.runKeyed(invocation, interceptors);
     return keyed ?? invocation.runThrough(interceptors);
   }

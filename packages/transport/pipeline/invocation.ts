@@ -1,6 +1,7 @@
 import { catchError, isObservable, type Observable, tap } from 'rxjs';
 import { type AmbientCall, runWithin, subscribeWithin } from '../ambient-call.js';
 import type { Interceptors, Method } from '../nest/interceptor-hook.js';
+import type { Place } from './limits/place.js';
 
 /**
  * - `pending`: the interceptors have not called the method, and may never do so.
@@ -23,6 +24,13 @@ export interface InvocationListener {
   onMethodEnd(): void;
 }
 
+/** What `@MaxConcurrentCalls` adds to an invocation. `LimitedRun` implements it. */
+export interface InvocationLimit {
+  readonly place: Place;
+  guard(method: Method): Method;
+  run(invocation: Invocation, interceptors: Interceptors): Promise<unknown>;
+}
+
 /**
  * One handler's method, as seen from inside its interceptors. An event has one for each handler.
  *
@@ -30,6 +38,7 @@ export interface InvocationListener {
  * that the method is still working, so the caller is told that the outcome is unknown.
  */
 export class Invocation {
+  readonly method: Method;
   private state: State = 'pending';
   private hasReturnedObservable = false;
   private wasGivenUp = false;
@@ -41,11 +50,14 @@ export class Invocation {
   /** `isGuarded` if anything, such as a guard, may have changed `args` since they were decoded. */
   constructor(
     readonly args: unknown[],
-    readonly method: Method,
+    method: Method,
     readonly isGuarded: boolean,
     private readonly listener: InvocationListener,
     private readonly call: AmbientCall,
-  ) {}
+    readonly limit: InvocationLimit | undefined,
+  ) {
+    this.method = limit ? limit.guard(method) : method;
+  }
 
   get isWorking(): boolean {
     return this.openRuns > 0;

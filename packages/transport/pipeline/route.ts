@@ -1,9 +1,14 @@
 import type { MessageHandler } from '@nestjs/microservices';
 import { NestKey } from '../nest/metadata.js';
+import type { HandlerLimit } from './limits/handler-limit.js';
 
 /** What decorators, and the server as it adds a handler, record about that handler. */
 export type HandlerMark =
-  'nestwire:idempotent' | 'nestwire:repeatable' | 'nestwire:arguments' | 'nestwire:hooked';
+  | 'nestwire:idempotent'
+  | 'nestwire:repeatable'
+  | 'nestwire:limit'
+  | 'nestwire:arguments'
+  | 'nestwire:hooked';
 
 /** A pattern's handler, and what the pipeline must know of it. */
 export interface Route {
@@ -15,6 +20,8 @@ export interface Route {
   readonly isIdempotent: boolean;
   /** Whether the app has called `registerPreRequestHook`, so that hooks stand outside the guards. */
   readonly hasPreRequestHooks: boolean;
+  /** One for each of its handlers that has `@MaxConcurrentCalls`. */
+  readonly limits: readonly HandlerLimit[];
 }
 
 /** The mark goes into the `extras` of `@MessagePattern`, which is all that a transport sees of a handler. */

@@ -9,7 +9,7 @@ const RETRY: Backoff = { firstMs: 50, maxMs: 500 };
 /** The event has been acknowledged, so this refusal asks its sender to take it back. */
 const HANDED_BACK: Failure = busy(
   'UNAVAILABLE',
-  'The provider shut down while the event was waiting for a store (gracePeriodMs).',
+  'The provider shut down while the event was waiting for a store or for its turn (gracePeriodMs).',
 );
 
 /**
@@ -19,7 +19,7 @@ const HANDED_BACK: Failure = busy(
  */
 export class ServerEvent extends ServerCall {
   readonly kind = 'event';
-  /** How many of its handlers are waiting for a store, and so have not started. */
+  /** How many of its handlers are waiting for a store or for a place, and so have not started. */
   private waitingHandlers = 0;
   private isLinkLost = false;
 

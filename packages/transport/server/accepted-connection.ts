@@ -10,7 +10,6 @@ import {
 } from '../../core/index.js';
 import {
   CallTable,
-  type Failure,
   type GoAwayReason,
   type ServerTransport,
   type ServerTransportListener,
@@ -25,7 +24,7 @@ import { StartGate } from './start-gate.js';
 export interface ConnectionHost {
   readonly log: ServerLog;
   readonly dispatcher: {
-    readonly admission: { check(request: IncomingRequest): Failure | undefined };
+    hasRoomFor(request: IncomingRequest, kind: ServerCall['kind']): boolean;
     onRequest(request: IncomingRequest, connection: AcceptedConnection): void;
     onEvent(request: IncomingRequest, connection: AcceptedConnection): boolean;
     onOutOfTurn(request: IncomingRequest): void;
@@ -85,8 +84,8 @@ export class AcceptedConnection implements ServerTransportListener, CallConnecti
     this.ageLimit = setTimeout(() => this.drain('max-age'), delayMs).unref();
   }
 
-  hasRoomFor(request: IncomingRequest): boolean {
-    return !this.host.dispatcher.admission.check(request);
+  hasRoomFor(request: IncomingRequest, kind: ServerCall['kind']): boolean {
+    return this.host.dispatcher.hasRoomFor(request, kind);
   }
 
   onRequest(request: IncomingRequest): void {

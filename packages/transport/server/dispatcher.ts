@@ -20,6 +20,7 @@ import type { ReplayOnly } from '../once/stored-call.js';
 import { REFLECTION_PATTERN } from '../pattern.js';
 import { EventRun } from '../pipeline/event-run.js';
 import type { Application } from '../pipeline/handler-run.js';
+import { Backlog } from '../pipeline/limits/backlog.js';
 import { RequestRun } from '../pipeline/request-run.js';
 import type { CallHost, ServerCall } from '../pipeline/server-call.js';
 import { ServerEvent } from '../pipeline/server-event.js';
@@ -62,6 +63,7 @@ export class Dispatcher implements CallHost {
   isClosing = false;
   /** What each call's async context starts from. */
   private baseContext = new AsyncResource('WireServer');
+  private readonly backlog: Backlog;
   private readonly inputBudget: InputBudget;
   private readonly overload: Overload | undefined;
 
@@ -73,9 +75,17 @@ export class Dispatcher implements CallHost {
   ) {
     this.clock = app.clock;
     this.admission = new Admission(config);
+    this.backlog = new Backlog(config.maxConcurrentCalls);
     this.overload = config.shedLoad ? new Overload(app.log) : undefined;
     const { maxMessageBytes, codecs } = config;
     this.inputBudget = new InputBudget(bufferLimitFor(maxMessageBytes), maxMessageBytes, codecs);
+  }
+
+  /** Asked for a stock client's message, which cannot be refused, and stays with its connection until there is room. */
+  hasRoomFor(request: IncomingRequest, kind: ServerCall['kind']): boolean {
+    if (this.admission.check(request)) return false;
+    const route = this.backlog.isFull ? this.routes.find(request.pattern, kind) : undefined;
+    return !route || !this.backlog.check(route);
   }
 
   onRequest(request: IncomingRequest, connection: AcceptedConnection): void {
@@ -83,6 +93,8 @@ export class Dispatcher implements CallHost {
     const refusal = this.admission.check(request);
     if (refusal) return this.refuse(request, route, connection, 'capacity', refusal);
     const call = new ServerRequest(this, connection, request, route);
+    const overLimit = route && refusalOnArrival(call, route);
+    if (overLimit) return this.refuse(request, route, connection, 'capacity', overLimit);
     const { overload } = this;
     let replayOnly: ReplayOnly | undefined;
     if (route && overload?.sheds(call, route)) {
@@ -103,7 +115,7 @@ export class Dispatcher implements CallHost {
   onEvent(request: IncomingRequest, connection: AcceptedConnection): boolean {
     const route = this.routes.find(request.pattern, 'event');
     const mayStall = route && connection.transport.acknowledgesEvents;
-    const full = this.admission.check(request);
+    const full = this.admission.check(request) ?? (route && this.backlog.check(route));
     const refusal = full ?? (mayStall ? this.admission.checkStalled(route) : undefined);
     if (refusal) {
       this.refuse(request, route, connection, full ? 'capacity' : 'store', refusal);
@@ -179,6 +191,8 @@ export class Dispatcher implements CallHost {
     const { call, route } = admitted;
     call.takePermit();
     from.track(call);
+    if (route?.limits.length && (call.kind === 'event' || call.request.stock))
+      this.backlog.add(call, route);
     // An event has no reply, so it need not wait for the link.
     const replying = call.kind === 'request' ? route : undefined;
     if (from.gate.tryStart(replying)) return this.pace(admitted, undefined);
@@ -235,6 +249,18 @@ export class Dispatcher implements CallHost {
       ? notRun('INVALID_ARGUMENT', "The payload must be the array of the method's arguments.")
       : { data, codec };
   }
+}
+
+/**
+ * Spares a call that `@MaxConcurrentCalls` would refuse its decoding, its guards and its record. One that
+ * may be a replay, or that waits for its turn, is let in. Places are taken later, by a `LimitedRun`.
+ */
+function refusalOnArrival(call: ServerRequest, route: ServerRoute): Failure | undefined {
+  if (route.limits.length === 0) return undefined;
+  const { stock, attempt } = call.request;
+  const mayHaveRecord = attempt > 1 && !route.isRepeatable;
+  if (stock || mayHaveRecord || mayHaveKey(call, route)) return undefined;
+  return route.limits.find(({ isFull }) => isFull)?.refusal;
 }
 
 function newCallContext(): AsyncResource {

@@ -2,7 +2,8 @@ import { types } from 'node:util';
 import type { MessageHandler } from '@nestjs/microservices';
 import { type KeyedRoute, keyedRouteOf } from '../once/keyed-route.js';
 import { REFLECTION_PATTERN } from '../pattern.js';
-import { hasMark } from '../pipeline/route.js';
+import { HandlerLimits } from '../pipeline/limits/handler-limit.js';
+import { chainOf, hasMark } from '../pipeline/route.js';
 import { Wildcards } from './wildcards.js';
 
 const MAX_EXPECTED_REPLY_BYTES = 16 * 1024 * 1024;
@@ -25,6 +26,7 @@ export function noteReplySize(route: ServerRoute, bytes: number): void {
 /** Finds the handler for a pattern, with its marks. There is one entry for each handler. */
 export class Routes {
   private readonly routes = new WeakMap<MessageHandler, ServerRoute>();
+  private readonly limits = new HandlerLimits();
   private wildcards: Record<'ofEvents' | 'ofRequests', Wildcards> | undefined;
 
   /** `findNormalized` is Nest's own look-up, which also reads an object pattern's JSON in any order. */
@@ -46,14 +48,14 @@ export class Routes {
     let route = this.routes.get(handler);
     if (!route) {
       const [declared] = [...this.handlers].find(([, each]) => each === handler) ?? [pattern];
-      route = describe(handler, declared);
+      route = this.describe(handler, declared);
       this.routes.set(handler, route);
     }
     return route;
   }
 
   list(): ServerRoute[] {
-    return Array.from(this.handlers, ([pattern, handler]) => describe(handler, pattern));
+    return Array.from(this.handlers, ([pattern, handler]) => this.describe(handler, pattern));
   }
 
   onHandlerAdded(): void {
@@ -74,14 +76,15 @@ export class Routes {
     const declared = (isEvent ? ofEvents.match(pattern) : undefined) ?? ofRequests.match(pattern);
     return declared === undefined ? undefined : this.handlers.get(declared);
   }
-}
 
-function describe(handler: MessageHandler, pattern: string): ServerRoute {
-  return {
-    ...keyedRouteOf(handler, pattern),
-    takesArguments: hasMark(handler, 'nestwire:arguments'),
-    replyBytes: undefined,
-  };
+  private describe(handler: MessageHandler, pattern: string): ServerRoute {
+    return {
+      ...keyedRouteOf(handler, pattern),
+      limits: chainOf(handler).flatMap((link) => this.limits.of(link) ?? []),
+      takesArguments: hasMark(handler, 'nestwire:arguments'),
+      replyBytes: undefined,
+    };
+  }
 }
 
 /** A RegExp that is a pattern, or a field of one. Nest turns it into `{}`. */

@@ -1,4 +1,5 @@
 import { andThen, type MaybePromise } from '../../../core/index.js';
+import type { Place } from '../../pipeline/limits/place.js';
 import type { ServerCall } from '../../pipeline/server-call.js';
 import { CLAIM_FAILURES, type Decision } from '../claim-failures.js';
 import { type CallKey, formerFingerprintOf } from '../keys/call-key.js';
@@ -14,6 +15,7 @@ export class KeyLeases {
     private readonly policy: KeyPolicy,
     private readonly call: ServerCall,
     private readonly record: LeaseHolder,
+    private readonly place: Place | undefined,
   ) {}
 
   /** Whether the key is held, or is being claimed. */
@@ -80,7 +82,7 @@ export class KeyLeases {
     fingerprint: string,
     legacyFingerprint: string | undefined,
   ): MaybePromise<Decision> {
-    const { call, record, policy } = this;
+    const { call, record, policy, place } = this;
     // The key stands in for the call's own record, so a resend must find the store that the first attempt had.
     const checksStore = record.reliesOnKey && !record.owner.config.retryStore;
     const claim = {
@@ -93,7 +95,9 @@ export class KeyLeases {
       ttlMs: policy.options.ttlMs,
       tombstoneMs: 0,
     };
-    const lease = { claim, mayTakeOver: policy.options.onAbandoned === 'run' };
+    // An event may have been given its place ahead of its key, and needs none to wait for another run.
+    const onWait = place && ((): void => place.release());
+    const lease = { claim, mayTakeOver: policy.options.onAbandoned === 'run', onWait };
     this.leases.push(lease);
     return record.owner.claim(call, lease);
   }

@@ -8,6 +8,7 @@ import {
 import { quote } from '../../../protocol/index.js';
 import { WireError } from '../../errors/wire-error.js';
 import type { OnceOptions } from '../../pipeline/call-parts.js';
+import type { Place } from '../../pipeline/limits/place.js';
 import type { ServerCall } from '../../pipeline/server-call.js';
 import { CLAIM_FAILURES } from '../claim-failures.js';
 import { type CallKey, formerFingerprintOf, refusal } from '../keys/call-key.js';
@@ -45,6 +46,7 @@ export class KeyRowClaim {
     private readonly policy: KeyPolicy,
     private readonly call: ServerCall,
     private readonly record: LeaseHolder,
+    private readonly place: Place | undefined,
   ) {}
 
   async once<Result>(
@@ -66,6 +68,8 @@ export class KeyRowClaim {
     const found = await this.reportingMisuse(this.insertAll(query, key, claim, inserted));
     record.onChecked();
     if (found) return decodeResult(this.resultOf(found, claim), options);
+    // Only now is it known that the call is no replay, and so needs a place under `@MaxConcurrentCalls`.
+    if (this.place && !this.place.tryTake()) await this.refuse(this.place, query, inserted);
     this.ownOwner = claim.owner;
     const result = await this.runWork(work);
     const bytes = await this.reportingMisuse(encodeResult(result, options));
@@ -94,6 +98,12 @@ export class KeyRowClaim {
 
   requireSameKey(key: string | undefined): void {
     if (this.usedKey !== undefined && this.usedKey !== key) throw this.misuse(KEY_CHANGED);
+  }
+
+  /** The rows are deleted, since a handler may catch the error and commit, which would leave the key abandoned. */
+  private async refuse(place: Place, query: SqlQuery, inserted: RowClaim[]): Promise<never> {
+    for (const { key } of inserted) await this.policy.options.keyTable!.forget(query, key);
+    throw refusal(this.call, place.refuse());
   }
 
   private async runWork<Result>(work: () => Result | PromiseLike<Result>): Promise<Result> {

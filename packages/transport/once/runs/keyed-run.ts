@@ -3,10 +3,12 @@ import type { CallHandler, NestInterceptor } from '@nestjs/common';
 import type { Observable } from 'rxjs';
 import { andThen, type MaybePromise, processWide, settleWithin } from '../../../core/index.js';
 import type { AnswerFrame, Failure } from '../../../protocol/index.js';
+import { IDEMPOTENCY_KEY } from '../../idempotency-key.js';
 import type { Interceptors } from '../../nest/interceptor-hook.js';
 import type { KeyedHandler } from '../../pipeline/call-parts.js';
 import { LINGER_MS } from '../../pipeline/handler-run.js';
 import type { Invocation } from '../../pipeline/invocation.js';
+import type { Place } from '../../pipeline/limits/place.js';
 import type { ServerCall } from '../../pipeline/server-call.js';
 import type { ServerLog } from '../../pipeline/server-log.js';
 import { CALL_IS_OVER, CLAIM_FAILURES, type Decision, isRefusal } from '../claim-failures.js';
@@ -117,6 +119,10 @@ export abstract class KeyedRun implements KeyedHandler, ChainHost {
     if (this.stage === 'unconfirmed') this.state = { name: 'unconfirmed', early };
     // Where there are outer interceptors, the refusal is thrown inside them, so that they see it.
     if (this.isOutermost && isRefusal(early)) throw this.refuse(early);
+    if (!isRefusal(early) && this.needsPlaceFirst) {
+      const turn = this.takePlace();
+      if ((turn instanceof Promise ? await turn : turn) !== 'run') return undefined;
+    }
     const { interceptors } = this;
     if (interceptors.list.length === 1 && !this.needsChain) return this.enter();
     const list = interceptors.list.map((each): NestInterceptor => (policyOf(each) ? this : each));
@@ -162,6 +168,19 @@ export abstract class KeyedRun implements KeyedHandler, ChainHost {
 
   protected get stage(): RunState['name'] {
     return this.state.name;
+  }
+
+  /** Undefined if the handler has no `@MaxConcurrentCalls`. */
+  protected get place(): Place | undefined {
+    return this.invocation.limit?.place;
+  }
+
+  /** Without a place, the call has been ended. Interceptors that have started are still owed an error. */
+  protected takePlace(): MaybePromise<Decision> {
+    return andThen(this.place?.take(), (failure): Decision => {
+      if (!failure) return 'run';
+      return this.chain ? failure : 'answered';
+    });
   }
 
   protected markEntered(): void {
@@ -234,6 +253,16 @@ export abstract class KeyedRun implements KeyedHandler, ChainHost {
     return policyOf(this.interceptors.list[0]) !== undefined;
   }
 
+  /**
+   * Whether the place is taken ahead of the interceptors even if the key has not been looked up. A call with
+   * no key cannot be a replay. One that waits in line must not do so inside a transaction.
+   */
+  private get needsPlaceFirst(): boolean {
+    const { place, policy, call } = this;
+    if (!place) return false;
+    return place.mayWait || (!policy.options.key && call.getHeader(IDEMPOTENCY_KEY) === undefined);
+  }
+
   private claimBeforeInterceptors(): MaybePromise<EarlyDecision> {
     let key: CallKey | undefined;
     try {
@@ -298,9 +327,10 @@ export abstract class KeyedRun implements KeyedHandler, ChainHost {
     return andThen(this.claim(key), (decision) => {
       if (key || decision !== 'run') return decision;
       // With no key, only the call id can tell a resend. If its first attempt died, nothing can recover it.
-      return andThen(record.claimRetry(), (made) =>
-        record.isRecovering ? CLAIM_FAILURES.abandoned : made,
-      );
+      return andThen(record.claimRetry(), (made) => {
+        if (record.isRecovering) return CLAIM_FAILURES.abandoned;
+        return made === 'run' ? this.takePlace() : made;
+      });
     });
   }
 

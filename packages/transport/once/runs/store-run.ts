@@ -1,5 +1,5 @@
 import { type Observable, tap } from 'rxjs';
-import type { MaybePromise } from '../../../core/index.js';
+import { andThen, type MaybePromise } from '../../../core/index.js';
 import { type AnswerFrame, FrameType } from '../../../protocol/index.js';
 import { WireError } from '../../errors/wire-error.js';
 import type { Thrown } from '../../pipeline/invocation.js';
@@ -30,7 +30,7 @@ interface Ending {
  */
 export class StoreRun extends KeyedRun {
   readonly mayRepeat = false;
-  private readonly leases = new KeyLeases(this.policy, this.call, this.record);
+  private readonly leases = new KeyLeases(this.policy, this.call, this.record, this.place);
   /** An event's claim, if that is made from inside its interceptors. */
   private pendingClaim: Promise<unknown> | undefined;
   private isReleaseRequested = false;
@@ -95,7 +95,7 @@ export class StoreRun extends KeyedRun {
     // Release 0.1 took the fingerprint here, after guards and outer interceptors could change the payload.
     const mayDiffer = invocation.isGuarded || chain || policy.options.fingerprint;
     const legacyFingerprint = mayDiffer ? tryFingerprintOf(invocation.args[0]) : undefined;
-    const decision = this.leases.claim(key, legacyFingerprint);
+    const decision = this.claimWithPlace(key, legacyFingerprint);
     if (chain && decision instanceof Promise) {
       // An event has been acknowledged, so it waits for its key even if a timeout interceptor does not.
       const pendingClaim = decision.then(() => undefined);
@@ -130,6 +130,27 @@ export class StoreRun extends KeyedRun {
       if (hasNoAnswer(this.call)) this.holdPermitFor(this.settle({ kind, sent: undefined }));
     };
     return values.pipe(tap({ error: () => onEnd('error'), complete: () => onEnd('result') }));
+  }
+
+  /**
+   * Only a call that has won its key needs a place under `@MaxConcurrentCalls`. If it has to wait for one,
+   * it frees the key meanwhile: a crash would leave it abandoned, and another provider may have room.
+   */
+  private claimWithPlace(key: CallKey, legacyFingerprint?: string): MaybePromise<Decision> {
+    const { leases, place, call } = this;
+    const claimed = leases.claim(key, legacyFingerprint);
+    if (!place) return claimed;
+    return andThen(claimed, (decision) => {
+      if (decision !== 'run' || place.tryTake()) return decision;
+      if (!place.mayWait) return this.takePlace();
+      const freed = Promise.resolve(leases.write('release'));
+      return andThen(this.takePlace(), async (turn) => {
+        if (turn !== 'run') return turn;
+        await call.waitToStart(freed);
+        leases.drop();
+        return this.claimWithPlace(key, legacyFingerprint);
+      });
+    });
   }
 
   private settle(ending: Ending): MaybePromise<unknown> {

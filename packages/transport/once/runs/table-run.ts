@@ -17,7 +17,7 @@ const RERUN: Backoff = { firstMs: 4, maxMs: 200 };
 export class TableRun extends KeyedRun {
   readonly mayRepeat = true;
   protected readonly needsChain = true;
-  private readonly row = new KeyRowClaim(this.policy, this.call, this.record);
+  private readonly row = new KeyRowClaim(this.policy, this.call, this.record, this.place);
 
   get mustFinish(): boolean {
     return this.callKey !== undefined;

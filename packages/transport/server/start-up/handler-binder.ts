@@ -8,6 +8,7 @@ import {
   takeBoundMethod,
 } from '../../nest/handler-binding.js';
 import type { KeyPolicy } from '../../once/keys/key-policy.js';
+import { limitMarkIn } from '../../pipeline/limits/limit-mark.js';
 import { callOf } from '../../pipeline/wire-context.js';
 import { regExpIn } from '../routes.js';
 
@@ -28,8 +29,8 @@ export function asSiblingHandler(handler: MessageHandler): MessageHandler {
 
 /**
  * Adds to a handler's `extras` what can be learnt only while Nest is binding it: the name that a keyed
- * event handler's keys are stored under, whether it has pre-request hooks, and the method whose access
- * rules reflection reads.
+ * event handler's keys are stored under and that a limit is kept by, whether it has pre-request hooks, and
+ * the method whose access rules reflection reads.
  */
 export function extrasOfBound(extras: Extras | undefined, hasReflection: boolean): Extras {
   const policy = extras?.['nestwire:idempotent'] as KeyPolicy | true | undefined;
@@ -38,10 +39,11 @@ export function extrasOfBound(extras: Extras | undefined, hasReflection: boolean
       'A handler has the @Idempotent of an earlier nestwire than its WireServer. Run "npm ls nestwire", and keep one release.',
     );
   }
+  const named = policy ?? limitMarkIn(extras);
   return {
     ...extras,
     ...(isBoundWithHooks() && { 'nestwire:hooked': true }),
-    ...(policy && { 'nestwire:name': nameOfBound(policy.methodKey) }),
+    ...(named && { 'nestwire:name': nameOfBound(named.methodKey) }),
     ...((policy ?? hasReflection) && { 'nestwire:modules': modulesOfBound() }),
     ...(hasReflection && { 'nestwire:method': takeBoundMethod() }),
   };
