@@ -94,10 +94,14 @@ export const NO_INPUT: Failure = notRun(
   'The provider cannot take a streamed input. Upgrade its nestwire.',
 );
 
-export const OUT_OF_TURN: Failure = busy(
-  'RESOURCE_EXHAUSTED',
-  'The provider had no room for an earlier event, which this one must not overtake.',
-);
+/** It is partial, since only the earlier event's own refusal says whether the whole provider is full. */
+export const OUT_OF_TURN: Failure = {
+  ...busy(
+    'RESOURCE_EXHAUSTED',
+    'The provider had no room for an earlier event, which this one must not overtake.',
+  ),
+  isPartial: true,
+};
 
 export const LEFT_BEHIND: Failure = busy(
   'UNAVAILABLE',

@@ -37,6 +37,7 @@ export { WireExceptionFilter } from './errors/wire-exception.filter.js';
 export { Idempotent, type IdempotentOptions } from './once/keys/idempotent.decorator.js';
 export type { ForgetKeyOptions } from './once/keys/forget-key.js';
 export type { OnceOptions } from './pipeline/call-parts.js';
+export { MaxConcurrentCalls } from './pipeline/limits/max-concurrent-calls.decorator.js';
 export { Repeatable } from './once/repeatable.decorator.js';
 export type { WireStatus } from './nest/versions.js';
 export { bindWireLifecycle } from './nest/bind-wire-lifecycle.js';

@@ -34,7 +34,7 @@ export interface ServerTransport {
 
 export interface ServerTransportListener {
   readonly hasCalls: boolean;
-  hasRoomFor(request: IncomingRequest): boolean;
+  hasRoomFor(request: IncomingRequest, kind: 'request' | 'event'): boolean;
   onRequest(request: IncomingRequest): void;
   /** Returns false if the event was refused for lack of room. */
   onEvent(request: IncomingRequest): boolean;

@@ -45,6 +45,12 @@ export class Interceptors {
     return `${execution.getClass().name}.${callback.name}`;
   }
 
+  /** The same handler, with only some of its interceptors. */
+  filter(isKept: (interceptor: NestInterceptor) => boolean): Interceptors {
+    const [list, ...rest] = this.given;
+    return new Interceptors(this.consumer, this.intercept, [list.filter(isKept), ...rest]);
+  }
+
   /**
    * Runs the interceptors, or others in their stead, around `method`, and resolves to what they give.
    * Each of them runs on behalf of `request`.
