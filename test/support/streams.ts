@@ -25,9 +25,9 @@ export class Counter {
 }
 
 /** A number, once it has stopped changing. Nothing announces that a source is not being pulled. */
-export async function settled(read: () => number) {
-  for (let before = NaN, tries = 0; read() !== before && tries < 40; tries++) {
-    before = read();
+export async function settled(read: () => number | Promise<number>) {
+  for (let before = NaN, tries = 0; (await read()) !== before && tries < 40; tries++) {
+    before = await read();
     await sleep(100);
   }
   return read();

@@ -141,7 +141,7 @@ test.each(
     const queueMs = ((count === 1 ? 0.5 : 1.1 * count) * MIB) / link.bytesPerMs;
     expect(faults, scenario).toEqual([]);
     expect(mostHeld, scenario).toBeLessThanOrEqual(limitBytes + 2 * LARGE.length);
-    expect(pool.freeBytes, scenario).toBeGreaterThanOrEqual(0);
+    expect(pool.growthBytes, scenario).toBeGreaterThanOrEqual(0);
     // Connections that wait for memory take turns on the link, small calls and all.
     if (isShort) return;
     expect(share, scenario).toBeGreaterThan(0.9);

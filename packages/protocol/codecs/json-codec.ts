@@ -1,5 +1,6 @@
 import { type Codec, CodecError } from './codec.js';
 import { HeapCost, heapLimitFor, MAX_DEPTH, tooDeep, tooHeavy } from './payload-limits.js';
+import { ScanCache } from './scan-cache.js';
 import { refuseIfUnsendable } from './unsendable.js';
 
 type Fields = Record<string, unknown>;
@@ -14,7 +15,10 @@ const OPEN_OBJECT = 0x7b;
 const CLOSE_OBJECT = 0x7d;
 
 /** JSON up to this long parses quickly and within the limit on memory, so only its depth needs checking. */
-const MAX_HARMLESS_BYTES = 64 * 1024;
+export const MAX_HARMLESS_BYTES = 64 * 1024;
+
+/** The payloads that have been weighed, and so found to be within the limits. */
+const weights = new ScanCache<number>();
 
 /** `JSON.stringify` and `JSON.parse`, as `Transport.TCP` uses them. No bytes mean `undefined`. */
 export const jsonCodec = {
@@ -37,16 +41,26 @@ export const jsonCodec = {
 export function parseJson(bytes: Buffer, maxDepth: number): unknown {
   // Walking the value takes a fraction of the time that scanning its text does.
   const isHarmless = bytes.length <= MAX_HARMLESS_BYTES;
-  if (!isHarmless) checkJsonLimits(bytes, maxDepth);
+  if (!isHarmless && weights.get(bytes) === undefined) checkJsonLimits(bytes, maxDepth);
   let value: unknown;
   try {
     value = JSON.parse(bytes.toString());
   } catch {
-    checkJsonLimits(bytes, maxDepth);
+    if (bytes.length > 2 * maxDepth) checkJsonLimits(bytes, maxDepth);
     throw new CodecError('it is not valid JSON');
   }
   if (isHarmless && bytes.length > 2 * maxDepth) checkDepth(value, maxDepth);
   return value;
+}
+
+/** The heap that a JSON payload will take. It throws if the payload is over a limit. */
+export function weighJson(bytes: Buffer, maxDepth: number = MAX_DEPTH): number {
+  let heapBytes = weights.get(bytes);
+  if (heapBytes === undefined) {
+    heapBytes = checkJsonLimits(bytes, maxDepth) + bytes.length;
+    weights.set(bytes, heapBytes);
+  }
+  return heapBytes;
 }
 
 function checkDepth(value: unknown, levelsLeft: number): void {
@@ -98,8 +112,8 @@ function checkSendable(value: object, depth: number): boolean {
   return isSeenWhole;
 }
 
-function checkJsonLimits(bytes: Buffer, maxDepth: number): void {
-  if (bytes.length <= 2 * maxDepth) return;
+/** Returns the heap that the value's structure takes, without its text. */
+function checkJsonLimits(bytes: Buffer, maxDepth: number): number {
   const limit = heapLimitFor(bytes.length);
   let depth = 0;
   let heap = 0;
@@ -127,4 +141,5 @@ function checkJsonLimits(bytes: Buffer, maxDepth: number): void {
     }
   }
   if (heap > limit) throw tooHeavy(limit);
+  return heap;
 }

@@ -7,7 +7,14 @@ import { prepareForMsgpack } from './msgpack-prepare.js';
 import { fromStandard, toStandard } from './msgpack-standard.js';
 import { readFast, UNREAD } from './fast-reader.js';
 import { RECORDS_MARK, writeFast } from './fast-writer.js';
-import { type Dialect, malformed, MsgpackScanner, type StringPlace } from './msgpack-scanner.js';
+import {
+  type Dialect,
+  malformed,
+  MsgpackScanner,
+  type Scan,
+  type StringPlace,
+} from './msgpack-scanner.js';
+import { ScanCache } from './scan-cache.js';
 
 // A payload is plain MessagePack or, if it starts with `RECORDS_MARK`, has msgpackr's records:
 // objects that name a shape in place of their keys. Each payload defines the shapes that it uses,
@@ -35,6 +42,8 @@ const records = {
 };
 const standardPackr = new Packr({ ...PLAIN, moreTypes: false, variableMapSize: true });
 const scanner = new MsgpackScanner();
+/** The scans that weighing has made, so that decoding need not repeat them. */
+const scans = new ScanCache<Scan>();
 /** msgpackr makes a DataView for each new buffer, which costs more than copying a small payload. */
 const scratch = Buffer.allocUnsafeSlow(1024);
 let packedBytes = 0;
@@ -69,8 +78,9 @@ export const msgpackPlainCodec = {
 
   decode(payload: Buffer): unknown {
     if (payload.length === 0) return undefined;
-    const value = unpack(payload, 'standard');
-    return scanner.hasInt64 ? fromStandard(value) : value;
+    const scan = scans.get(payload) ?? scanner.scan(payload, 'standard');
+    const value = unpack(payload, 'standard', scan);
+    return scan.hasInt64 ? fromStandard(value) : value;
   },
 } as const satisfies Codec;
 
@@ -82,9 +92,28 @@ export function packAny(given: unknown): Buffer {
 }
 
 export function unpackAny(payload: Buffer): unknown {
-  return payload[0] === RECORDS_MARK
-    ? unpack(payload.subarray(1), 'records')
-    : unpack(payload, 'maps');
+  const dialect = dialectOf(payload);
+  const bytes = withoutMark(payload, dialect);
+  return unpack(bytes, dialect, scans.get(payload) ?? scanner.scan(bytes, dialect));
+}
+
+/** The heap that a payload of codec 1 or 3 will take. It throws if the payload cannot be decoded. */
+export function weighMsgpack(payload: Buffer, codecId: number): number {
+  let scan = scans.get(payload);
+  if (!scan) {
+    const dialect = codecId === msgpackPlainCodec.id ? 'standard' : dialectOf(payload);
+    scan = scanner.scan(withoutMark(payload, dialect), dialect);
+    scans.set(payload, scan);
+  }
+  return scan.heapBytes;
+}
+
+function dialectOf(payload: Buffer): Dialect {
+  return payload[0] === RECORDS_MARK ? 'records' : 'maps';
+}
+
+function withoutMark(payload: Buffer, dialect: Dialect): Buffer {
+  return dialect === 'records' ? payload.subarray(1) : payload;
 }
 
 /**
@@ -120,10 +149,9 @@ function keep(bytes: Buffer): Buffer {
   return largestBytes > Math.max(SLAB_BYTES / 4, 4 * bytes.length) ? Buffer.from(bytes) : bytes;
 }
 
-function unpack(bytes: Buffer, dialect: Dialect): unknown {
+function unpack(bytes: Buffer, dialect: Dialect, scan: Scan): unknown {
   const { fast, noEval } = dialect === 'records' ? records : plain;
-  scanner.scan(bytes, dialect);
-  const { markedStrings, hasBuffer, compileCost } = scanner;
+  const { markedStrings, hasBuffer, compileCost } = scan;
   try {
     if (markedStrings) return noEval.unpack(protectMarks(bytes, markedStrings));
     const unpackr = compileCost > MAX_COMPILE_COST ? noEval : fast;

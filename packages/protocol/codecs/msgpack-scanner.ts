@@ -34,6 +34,20 @@ export type Dialect = 'maps' | 'records' | 'standard';
 /** A string's place in a payload: its token, its first byte and its end. */
 export type StringPlace = readonly [token: number, start: number, end: number];
 
+/** What a scan has found out about a payload. */
+export interface Scan {
+  /** What the decoded value takes of V8's heap, by estimate. A Buffer's bytes lie outside it. */
+  readonly heapBytes: number;
+  /** Whether decoding gives a Buffer that is a view of the payload. */
+  readonly hasBuffer: boolean;
+  /** Whether it has a 64-bit integer, which msgpackr decodes as a BigInt. */
+  readonly hasInt64: boolean;
+  /** The record shapes that msgpackr would compile, plus the fields of those shapes. */
+  readonly compileCost: number;
+  /** The strings that start with U+FEFF. */
+  readonly markedStrings: readonly StringPlace[] | undefined;
+}
+
 /**
  * Walks a payload before msgpackr does, building nothing. msgpackr's options do not restrict its
  * input, so this is what rules out cycles, RegExps, deep nesting, renamed keys and memory bombs.
@@ -43,14 +57,11 @@ export type StringPlace = readonly [token: number, start: number, end: number];
  * and throws when that passes `heapLimitFor`.
  */
 export class MsgpackScanner {
-  /** Whether decoding gives a Buffer that is a view of the payload. */
-  hasBuffer = false;
-  /** Whether it has a 64-bit integer, which msgpackr decodes as a BigInt. */
-  hasInt64 = false;
-  /** The record shapes that msgpackr would compile, plus the fields of those shapes. */
-  compileCost = 0;
-  /** The strings that start with U+FEFF. */
-  markedStrings: StringPlace[] | undefined;
+  private hasBuffer = false;
+  private hasInt64 = false;
+  private compileCost = 0;
+  private markedStrings: StringPlace[] | undefined;
+  private binaryBytes = 0;
   private bytes: Buffer = PROTO;
   private dialect: Dialect = 'maps';
   private offset = 0;
@@ -64,11 +75,12 @@ export class MsgpackScanner {
   private readonly uses = new Uint32Array(RECORD_IDS);
 
   /** Throws a `CodecError` unless `bytes` is exactly one value within the limits. */
-  scan(bytes: Buffer, dialect: Dialect): void {
+  scan(bytes: Buffer, dialect: Dialect): Scan {
     this.bytes = bytes;
     this.dialect = dialect;
     this.offset = 0;
     this.heap = 0;
+    this.binaryBytes = 0;
     this.compileCost = 0;
     this.heapLimit = heapLimitFor(bytes.length);
     this.hasBuffer = false;
@@ -82,6 +94,10 @@ export class MsgpackScanner {
     } finally {
       this.bytes = PROTO;
     }
+    const { hasBuffer, hasInt64, compileCost, markedStrings } = this;
+    // The walk counts what holds the text and the numbers. They take about their size on the wire.
+    const heapBytes = this.heap + bytes.length - this.binaryBytes;
+    return { heapBytes, hasBuffer, hasInt64, compileCost, markedStrings };
   }
 
   private values(count: number, depth: number): void {
@@ -140,6 +156,7 @@ export class MsgpackScanner {
 
   private binary(length: number): void {
     this.hasBuffer = true;
+    this.binaryBytes += length;
     this.offset += length;
     this.spend(HeapCost.binary);
   }
@@ -202,6 +219,7 @@ export class MsgpackScanner {
       throw new CodecError(`it uses msgpack extension ${type}, which is not allowed`);
     }
     if (isStandard && !TIMESTAMP_BYTES.includes(length)) throw malformed();
+    if (type === Extension.View) this.binaryBytes += length;
     this.offset += length;
     this.spend(type === Extension.View ? HeapCost.collection : 2 * HeapCost.container);
   }

@@ -1,6 +1,6 @@
 import type { Socket } from 'node:net';
 import { busy, type Failure, OUT_OF_TURN, ProtocolError } from '../failure.js';
-import { STREAM_WINDOW_BYTES } from '../flow/flow-limits.js';
+import { SMALL_WINDOW_BYTES, STREAM_WINDOW_BYTES } from '../flow/flow-limits.js';
 import { ReplyQueue } from '../flow/reply-queue.js';
 import { readCredit, readId, readReply, readRequest } from '../frames/envelope-reader.js';
 import {
@@ -193,7 +193,8 @@ export class ServerConnection extends Connection implements ServerTransport {
     const request = given.flags === 0 || this.hasFlowControl ? given : { ...given, flags: 0 };
     const { id, flags } = request;
     if (type === FrameType.Request) {
-      if (flags & RequestFlag.Credit) this.scheduler.open(id, STREAM_WINDOW_BYTES);
+      const credit = flags & RequestFlag.SmallWindow ? SMALL_WINDOW_BYTES : STREAM_WINDOW_BYTES;
+      if (flags & RequestFlag.Credit) this.scheduler.open(id, credit);
       this.listener.onRequest(request);
     } else if (this.wasEventRefused && flags & RequestFlag.Follows) {
       this.replies.send(errorFrame(id, OUT_OF_TURN));

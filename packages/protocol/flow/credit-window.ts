@@ -1,5 +1,6 @@
 import { performance } from 'node:perf_hooks';
-import { STREAM_WINDOW_BYTES } from './flow-limits.js';
+import type { Borrower, CreditPool } from './credit-pool.js';
+import { SMALL_WINDOW_BYTES, STREAM_WINDOW_BYTES } from './flow-limits.js';
 import { MAX_WINDOW_BYTES } from './send-window.js';
 
 /** The window is this many times what is read in a round trip. Credit is given a quarter at a time. */
@@ -10,14 +11,8 @@ const SAMPLES = 8;
 const NOISE_MS = 5;
 /** A sender that may be waiting hears of a read within this time. */
 const PROGRESS_MS = 50;
-
-/**
- * The bytes that a group of streams, such as one client's, may add to their first windows between
- * them.
- */
-export class CreditPool {
-  freeBytes = 64 * 1024 * 1024;
-}
+/** A stream that takes this long over a quarter of its window has no use for one so large. */
+const IDLE_MS = 1000;
 
 export interface CreditLink {
   grant(bytes: number): void;
@@ -32,8 +27,20 @@ export interface CreditLink {
  * With a round trip of 100 ms, 1 MiB would limit a stream to 10 MiB a second. So, as in gRPC, a
  * ping goes with a grant, and the window is sized by what is read before the pong. A quick reader
  * on a long link gets a large window, and a slow reader never does.
+ *
+ * Once the pool is spent, a stream starts with 16 KiB, and grows only if it is read quickly. And a
+ * value that is larger than the window is then asked for only when the reader wants it, since any
+ * credit at all would let the sender send the whole of it.
  */
-export class CreditWindow {
+export class CreditWindow implements Borrower {
+  readonly firstBytes: number;
+  /** What it has taken of the pool's `baseBytes`. */
+  private baseBytes = 0;
+  /** Whether credit is kept back until `onDemand`. */
+  private isWithholding = false;
+  private isReaderWaiting = false;
+  /** When the latest pong came, and what had been read by then. */
+  private lastPong = { at: performance.now(), readBytes: 0 };
   private extraBytes = 0;
   /** The credit for what has been read, and not yet been granted. Below zero while the window shrinks. */
   private owedBytes = 0;
@@ -47,15 +54,30 @@ export class CreditWindow {
   constructor(
     private readonly link: CreditLink,
     private readonly pool: CreditPool,
-    private readonly firstBytes: number = STREAM_WINDOW_BYTES,
-  ) {}
+  ) {
+    this.firstBytes = this.tryReserve(STREAM_WINDOW_BYTES)
+      ? STREAM_WINDOW_BYTES
+      : SMALL_WINDOW_BYTES;
+  }
 
   onRead(cost: number): void {
     this.readBytes += cost;
     this.owedBytes += cost;
-    if (this.isReleased || this.owedBytes < (this.firstBytes + this.extraBytes) / 4) return;
-    this.grant();
-    if (!this.isMeasuring && this.firstBytes === STREAM_WINDOW_BYTES) this.measure();
+    this.isReaderWaiting = false;
+    if (this.isReleased) return;
+    // The next value is taken to be as large as this one.
+    const isOversized = cost > this.firstBytes + this.extraBytes;
+    const usualBytes = this.firstBytes === STREAM_WINDOW_BYTES ? STREAM_WINDOW_BYTES : 0;
+    this.isWithholding = !this.tryReserve(isOversized ? cost - this.extraBytes : usualBytes);
+    if (!this.isWithholding) this.grantIfDue();
+  }
+
+  /** The reader is waiting for a value that has not come. */
+  onDemand(): void {
+    this.isReaderWaiting = true;
+    if (!this.isWithholding || this.isReleased) return;
+    this.isWithholding = false;
+    this.grantIfDue();
   }
 
   /**
@@ -73,17 +95,42 @@ export class CreditWindow {
     }, waitMs).unref();
   }
 
+  /**
+   * The credit that is already with the sender is no longer counted, and is not renewed as it is
+   * used. So this is only for a window that is no larger than the usual first one.
+   */
+  shrinkIfIdle(timeMs: number): void {
+    const isIdle = this.isReaderWaiting && timeMs - this.lastPong.at > IDLE_MS;
+    if (isIdle && this.firstBytes + this.extraBytes <= STREAM_WINDOW_BYTES) this.resize(0);
+  }
+
   /** No more values will come. */
   release(): void {
     this.isReleased = true;
     clearTimeout(this.timer);
     this.timer = undefined;
     this.resize(0);
+    this.tryReserve(0);
+  }
+
+  /** Sets its share of the pool's `baseBytes` to `bytes`, if the pool has that much. */
+  private tryReserve(bytes: number): boolean {
+    const moreBytes = bytes - this.baseBytes;
+    if (moreBytes > this.pool.baseBytes) return false;
+    this.pool.baseBytes -= moreBytes;
+    this.baseBytes += moreBytes;
+    return true;
+  }
+
+  private grantIfDue(): void {
+    if (this.owedBytes < (this.firstBytes + this.extraBytes) / 4) return;
+    this.grant();
+    if (!this.isMeasuring) this.measure();
   }
 
   /** Grants at least one byte, since on the wire a grant of 0 means that no more is wanted. */
   private grant(): void {
-    const bytes = Math.max(this.owedBytes, 1);
+    const bytes = this.isWithholding ? 1 : Math.max(this.owedBytes, 1);
     this.owedBytes -= bytes;
     this.grantedAt = performance.now();
     this.link.grant(bytes);
@@ -96,10 +143,13 @@ export class CreditWindow {
       if (this.isReleased || roundTripMs <= 0) return;
       roundTrips.push(roundTripMs);
       if (roundTrips.length > SAMPLES) roundTrips.shift();
+      const forPace = this.takePaceSample(roundTripMs);
       if (roundTrips.length === 1) return;
       const rate = (this.readBytes - readBytes) / roundTripMs;
-      const wanted = Math.min(GAIN * rate * (Math.min(...roundTrips) - NOISE_MS), MAX_WINDOW_BYTES);
-      const most = this.extraBytes + this.pool.freeBytes;
+      const forLink = GAIN * rate * (Math.min(...roundTrips) - NOISE_MS);
+      const wanted = Math.min(Math.max(forLink, forPace), MAX_WINDOW_BYTES);
+      if (wanted - this.firstBytes - this.extraBytes > this.pool.growthBytes) this.pool.reclaim();
+      const most = this.extraBytes + this.pool.growthBytes;
       // It shrinks by degrees, since one round trip may have been a hiccup.
       this.resize(
         Math.floor(Math.min(Math.max(wanted - this.firstBytes, 0.875 * this.extraBytes), most)),
@@ -108,9 +158,23 @@ export class CreditWindow {
     });
   }
 
+  /**
+   * The window, up to the usual first one, that would keep up with the reading since the last pong.
+   * A small window holds a quick reader back even on a link that has next to no delay.
+   */
+  private takePaceSample(roundTripMs: number): number {
+    const { lastPong, readBytes } = this;
+    const at = performance.now();
+    this.lastPong = { at, readBytes };
+    const rate = (readBytes - lastPong.readBytes) / Math.max(at - lastPong.at, roundTripMs);
+    return Math.min(GAIN * rate * Math.max(roundTripMs, NOISE_MS), STREAM_WINDOW_BYTES);
+  }
+
   private resize(extraBytes: number): void {
     this.owedBytes += extraBytes - this.extraBytes;
-    this.pool.freeBytes -= extraBytes - this.extraBytes;
+    this.pool.growthBytes -= extraBytes - this.extraBytes;
     this.extraBytes = extraBytes;
+    if (extraBytes > 0) this.pool.borrowers.add(this);
+    else this.pool.borrowers.delete(this);
   }
 }

@@ -1,7 +1,9 @@
-// The first four are part of the protocol. The rest are this implementation's choices.
+// The first five are part of the protocol. The rest are this implementation's choices.
 
 /** The credit that a stream of replies starts with. */
 export const STREAM_WINDOW_BYTES = 1024 * 1024;
+/** What it starts with instead, if its reader has many others open. */
+export const SMALL_WINDOW_BYTES = 16 * 1024;
 /** A value costs at least this much credit, so that a window also bounds the number of values. */
 const MIN_CREDIT_COST = 1024;
 /** How many frames may be partly sent at a time on a connection, in each direction. */
@@ -16,6 +18,11 @@ export const TURN_BYTES = 68 * 1024;
 
 export function creditCostOf(payload: Uint8Array): number {
   return Math.max(payload.length, MIN_CREDIT_COST);
+}
+
+/** The bytes that the streams of several connections hold between them. */
+export interface StreamTally {
+  bytes: number;
 }
 
 /** The most that a connection keeps of the replies that its caller is not reading. */

@@ -1,5 +1,10 @@
 import { type CallFrame, type FragmentFrame, FrameType } from '../frames/frame.js';
-import { LARGE_PAYLOAD_BYTES, MAX_PARTIAL_FRAMES, TURN_BYTES } from './flow-limits.js';
+import {
+  LARGE_PAYLOAD_BYTES,
+  MAX_PARTIAL_FRAMES,
+  type StreamTally,
+  TURN_BYTES,
+} from './flow-limits.js';
 import { bodyBytesOf, costOf, Lane } from './lane.js';
 
 export interface FrameSink {
@@ -62,8 +67,11 @@ export class FrameScheduler {
     lane.isOpen = true;
   }
 
-  /** Returns whether the payload has left, or been copied. If not, it must not change. */
-  send(frame: CallFrame): boolean {
+  /**
+   * Returns whether the payload has left, or been copied. If not, it must not change. What the call
+   * has queued counts in `tally`, until it is sent or dropped.
+   */
+  send(frame: CallFrame, tally?: StreamTally): boolean {
     const lane = this.lanes.size > 0 ? this.lanes.get(frame.id) : undefined;
     if (lane && isLast(frame)) lane.isOpen = false;
     if (this.maySkipQueue(frame, lane)) {
@@ -74,7 +82,9 @@ export class FrameScheduler {
       return this.sink.write(frame, takesTurns(frame));
     }
     const queued = compact(frame);
-    this.enqueue(lane ?? this.laneOf(frame.id), queued);
+    const queue = lane ?? this.laneOf(frame.id);
+    if (tally) queue.countIn(tally);
+    this.enqueue(queue, queued);
     this.pump();
     return queued !== frame;
   }
@@ -137,6 +147,7 @@ export class FrameScheduler {
     this.leaveBulk(lane);
     this.setPaused(lane, 0);
     this.count(lane, -1);
+    lane.countIn(undefined);
     if (lane.isPartlySent) this.endPartial(bodyBytesOf(lane.head!));
     lane.onReady?.();
     return lane.isPartlySent;

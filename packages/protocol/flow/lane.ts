@@ -1,6 +1,6 @@
 import { envelopeBytes, writeEnvelope } from '../frames/envelope-writer.js';
 import { type CallFrame, type FragmentFrame, FrameType, NO_BYTES } from '../frames/frame.js';
-import { creditCostOf } from './flow-limits.js';
+import { creditCostOf, type StreamTally } from './flow-limits.js';
 import { FrameQueue } from './frame-queue.js';
 
 /** The frames of one call that are waiting to be sent, in order, and the credit for them. */
@@ -16,6 +16,7 @@ export class Lane {
   /** How much of the first frame's payload has gone out in fragments; -1 if it has not begun. */
   private offset = -1;
   private readonly frames = new FrameQueue();
+  private tally: StreamTally | undefined;
 
   constructor(
     readonly id: number,
@@ -42,7 +43,16 @@ export class Lane {
   }
 
   push(frame: CallFrame): void {
+    const before = this.queuedBytes;
     this.frames.push(frame);
+    if (this.tally) this.tally.bytes += this.queuedBytes - before;
+  }
+
+  /** From now on, what is queued counts in this tally, or in none. */
+  countIn(tally: StreamTally | undefined): void {
+    if (this.tally) this.tally.bytes -= this.queuedBytes;
+    this.tally = tally;
+    if (tally) tally.bytes += this.queuedBytes;
   }
 
   /** Takes the first frame whole. */
@@ -82,7 +92,9 @@ export class Lane {
   }
 
   private shift(): void {
+    const before = this.queuedBytes;
     this.frames.shift();
+    if (this.tally) this.tally.bytes += this.queuedBytes - before;
     this.offset = -1;
   }
 }

@@ -1,7 +1,7 @@
 import { type Failure, hasRun, ProtocolError } from '../failure.js';
 import { errorFrame } from '../frames/frame.js';
 import type { AnswerFrame } from '../frames/stored-answer.js';
-import { backlogLimitFor } from './flow-limits.js';
+import { backlogLimitFor, type StreamTally } from './flow-limits.js';
 import type { FrameScheduler } from './frame-scheduler.js';
 import type { Lane } from './lane.js';
 
@@ -61,9 +61,12 @@ export class ReplyQueue {
     return this.scheduler.lanes.get(id)?.queuedBytes ?? 0;
   }
 
-  /** Returns true if the payload has been written or copied, so that its memory may be reused. */
-  send(frame: AnswerFrame): boolean {
-    const isFree = this.scheduler.send(frame);
+  /**
+   * Returns true if the payload has been written or copied, so that its memory may be reused. A
+   * stream gives the `tally` in which its values count while they wait.
+   */
+  send(frame: AnswerFrame, tally?: StreamTally): boolean {
+    const isFree = this.scheduler.send(frame, tally);
     if (this.scheduler.queuedBytes > 0 && !this.timer) {
       this.turnsSeen = this.scheduler.turns;
       this.timer = setInterval(() => this.check(), CHECK_MS).unref();

@@ -69,6 +69,8 @@ export const RequestFlag = {
   Follows: 8,
   /** An event that every provider is sent, so that each must run it whatever the others have done. */
   Broadcast: 16,
+  /** With `Credit`: the replies start with the small window. Up to release 0.3, a server ignores this. */
+  SmallWindow: 32,
 } as const;
 
 /** A request or an event, as the client writes it. */

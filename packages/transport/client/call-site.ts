@@ -10,9 +10,9 @@ export interface Packet {
   metadata?: Record<string, string>;
 }
 
-/** As RxJS's `Observer`, but each value comes with the bytes that it was decoded from. */
+/** As RxJS's `Observer`. */
 export interface CallObserver {
-  next(value: unknown, payload: Uint8Array): void;
+  next(value: unknown): void;
   error(error: unknown): void;
   complete(): void;
 }

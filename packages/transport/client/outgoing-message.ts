@@ -62,6 +62,7 @@ export abstract class OutgoingMessage extends AsyncResource implements EncodedCa
   timeoutMs = 0;
   attemptTimeoutMs = 0;
   retries = 0;
+  isEnded = false;
   /**
    * What to abort if the caller gives up: the `Preparation` while there is one, and then what
    * `send` started.
@@ -75,7 +76,6 @@ export abstract class OutgoingMessage extends AsyncResource implements EncodedCa
   private channel: ClientChannel | undefined;
   private trace: ClientCallMessage | undefined;
   private unwatchSignal: (() => void) | undefined;
-  private isEnded = false;
 
   protected constructor(
     protected readonly site: CallSite,

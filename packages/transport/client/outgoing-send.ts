@@ -1,6 +1,5 @@
 import {
   type CallListener,
-  cancelled,
   type ClientChannel,
   RetryingCall,
   Upload,
@@ -8,7 +7,6 @@ import {
 } from '../../core/index.js';
 import {
   CodecError,
-  type CreditLink,
   type Failure,
   hasRun,
   NO_BYTES,
@@ -32,33 +30,17 @@ const usedInputs = new WeakSet<object>();
 /** One subscription to `send`, or iteration of `stream`. It gives the answer to an observer. */
 export class OutgoingSend extends OutgoingMessage implements CallListener, UploadListener {
   readonly kind = 'request';
-  private call: RetryingCall | undefined;
+  protected call: RetryingCall | undefined;
   /** The request that an upload is made for. */
   private served: AmbientCall | undefined;
   private onReplay: (() => unknown) | undefined;
 
-  /**
-   * `stream` passes `RequestFlag.Credit`, so that the provider sends values only as fast as they
-   * are read.
-   */
   constructor(
     site: CallSite,
     private readonly observer: CallObserver,
     flags: number = 0,
   ) {
     super(site, flags);
-  }
-
-  get creditLink(): CreditLink | undefined {
-    return this.call?.creditLink;
-  }
-
-  /** The error to give a reader, if the call's own `signal` has aborted. */
-  get abortError(): unknown {
-    const { signal, site } = this;
-    if (!signal?.aborted) return undefined;
-    const failure: Failure = { ...cancelled(signal.reason), outcome: 'ran' };
-    return serialized(site, errorOf(site.config.codecs, failure, this.pattern, this.call?.address));
   }
 
   override renewTimeoutMs(): number {
@@ -108,10 +90,19 @@ export class OutgoingSend extends OutgoingMessage implements CallListener, Uploa
     this.call.start(spentMs);
   }
 
+  /** What the observer is given for a value that has arrived. */
+  protected receive(codec: number, payload: Uint8Array): unknown {
+    return this.decode(codec, payload);
+  }
+
+  protected decode(codec: number, payload: Uint8Array): unknown {
+    const { site } = this;
+    return site.serializeResponse(decodeReply(site.config.codecs, codec, payload, this.pattern));
+  }
+
   private deliver({ codec, payload, end: isLast, isReplay }: ReplyFrame): void {
     if (isReplay) this.tellOfReplay();
-    const { site } = this;
-    const { codecs, maxMessageBytes } = site.config;
+    const { maxMessageBytes } = this.site.config;
     let value: unknown;
     // A call that has had a reply is never resent, and a stream may last for days. So it lets go of
     // its own bytes, and of the request that it was made for.
@@ -123,14 +114,12 @@ export class OutgoingSend extends OutgoingMessage implements CallListener, Uploa
       return this.reject(tooLarge('reply', payload.length, maxMessageBytes, 'ran'), isLast);
     }
     try {
-      if (payload)
-        value = site.serializeResponse(decodeReply(codecs, codec, payload, this.pattern));
+      if (payload) value = this.receive(codec, payload);
     } catch (error) {
-      const message = error instanceof CodecError ? error.message : 'serializeResponse threw.';
-      return this.reject(hasRun('INTERNAL', message, error), isLast);
+      return this.reject(unusableReply(error), isLast);
     }
     if (isLast) this.end(undefined, this.call);
-    if (payload) this.observer.next(value, payload);
+    if (payload) this.observer.next(value);
     if (isLast) this.observer.complete();
   }
 
@@ -164,4 +153,10 @@ export class OutgoingSend extends OutgoingMessage implements CallListener, Uploa
     this.end(failure, call);
     this.observer.error(serialized(site, error));
   }
+}
+
+/** The failure for what `decode` has thrown. */
+export function unusableReply(error: unknown): Failure {
+  const message = error instanceof CodecError ? error.message : 'serializeResponse threw.';
+  return hasRun('INTERNAL', message, error);
 }

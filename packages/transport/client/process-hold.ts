@@ -10,7 +10,7 @@ export class ProcessHold {
   during(observer: CallObserver): CallObserver {
     const letGo = this.take();
     return {
-      next: (value, payload) => observer.next(value, payload),
+      next: (value) => observer.next(value),
       error(error) {
         letGo();
         observer.error(error);

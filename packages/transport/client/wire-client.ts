@@ -10,7 +10,6 @@ import {
   settleWithin,
   ThrottledLog,
 } from '../../core/index.js';
-import { CreditPool, RequestFlag } from '../../protocol/index.js';
 import { ambientCall } from '../ambient-call.js';
 import { trackHttpResponses } from '../nest/http-response.js';
 import { installPatches } from '../nest/install-patches.js';
@@ -32,7 +31,9 @@ import { type BroadcastResult, OutgoingBroadcast } from './outgoing-broadcast.js
 import { OutgoingSend } from './outgoing-send.js';
 import { OutgoingEmit } from './outgoing-event.js';
 import { ProcessHold } from './process-hold.js';
-import { ReplyIterator } from './reply-iterator.js';
+import { OutgoingStream } from './streams/outgoing-stream.js';
+import { ReplyIterator } from './streams/reply-iterator.js';
+import { UnreadBudget } from './streams/unread-budget.js';
 
 /**
  * The consumer's side of the transport, in place of Nest's `ClientTCP`. It connects on first use.
@@ -55,7 +56,7 @@ export class WireClient extends PortableClient {
   private readonly ownContext = new AsyncResource('WireClient');
   private readonly events = new ClientEvents(this.logger, (status) => this._status$.next(status));
   private readonly unsentEvents = new Set<Promise<unknown>>();
-  private readonly credit = new CreditPool();
+  private readonly unread: UnreadBudget;
   private channel: ClientChannel | undefined;
   /**
    * Set by the first `close`. A later call, as from a shutdown hook, reconnects, and probably
@@ -78,6 +79,7 @@ export class WireClient extends PortableClient {
     ambientCall.isWanted = true;
     installPatches('WireClient');
     trackHttpResponses();
+    this.unread = new UnreadBudget(config.maxMessageBytes);
     this.site = {
       config,
       heads: new HeadEncoder(config.headers),
@@ -135,12 +137,10 @@ export class WireClient extends PortableClient {
   ): AsyncIterable<Result> {
     const hold = this.holdAfterClose;
     const startCall = this.starter(pattern, data, options);
-    const start = (observer: CallObserver): OutgoingSend =>
-      startCall(
-        new OutgoingSend(this.site, hold ? hold.during(observer) : observer, RequestFlag.Credit),
-      );
+    const start = (observer: CallObserver): OutgoingStream =>
+      startCall(new OutgoingStream(this.site, hold?.during(observer) ?? observer, this.unread));
     const values = {
-      [Symbol.asyncIterator]: () => new ReplyIterator<Result>(start, this.credit),
+      [Symbol.asyncIterator]: () => new ReplyIterator<Result>(start, this.unread),
       // RxJS's `from` prefers this. With the iterator, it would notice an unsubscription only at the next value.
       [Symbol.observable ?? '@@observable']: () => this.observe<Result>(startCall),
     };
@@ -313,9 +313,9 @@ export class WireClient extends PortableClient {
     pattern: unknown,
     data: unknown,
     options: CallOptions | undefined,
-  ): (call: OutgoingSend) => OutgoingSend {
+  ): <Call extends OutgoingSend>(call: Call) => Call {
     const madeBy = ambientCall.getStore();
-    const start = (call: OutgoingSend): OutgoingSend => {
+    const start = <Call extends OutgoingSend>(call: Call): Call => {
       call.start({ pattern, data }, options, madeBy);
       return call;
     };

@@ -7,6 +7,7 @@ import {
   type Failure,
   type IncomingRequest,
   type ServerTransport,
+  type StreamTally,
 } from '../../protocol/index.js';
 import type { AmbientCall } from '../ambient-call.js';
 import { WireError } from '../errors/wire-error.js';
@@ -37,11 +38,15 @@ export interface CallConnection {
 /** One of the server's `maxConcurrentCalls` places. */
 export interface Permit {
   release(): void;
+  /** Takes the place again after `release`, whether or not there is room. */
+  retake(): void;
 }
 
 export interface CallHost {
   readonly clock: AlarmClock;
   readonly admission: {
+    /** What the server's streams hold of values that their callers have yet to take. */
+    readonly unsent: StreamTally;
     acquire(call: ServerCall): Permit;
     countStalled(route: Route, change: 1 | -1): void;
   };
@@ -206,7 +211,7 @@ export abstract class ServerCall implements AmbientCall {
     if (this.state !== 'closed') return;
     // An interceptor has queued the call, a timeout has answered it, and now the method starts after all.
     this.state = 'answered';
-    this.takePermit();
+    this.permit?.retake();
   }
 
   endTask(): void {

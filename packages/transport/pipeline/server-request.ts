@@ -57,6 +57,7 @@ export class ServerRequest extends ServerCall implements Alarm {
   private dueAt = Infinity;
   private ownInput: CallInput | undefined;
   private sentBytes = 0;
+  private lastValueBytes = 0;
   /** Whether the handler returned a generator or a Readable, which is pulled as the caller reads. */
   private isPulled = false;
   /** Why the call may no longer become a stream, as when its token has expired. */
@@ -95,9 +96,16 @@ export class ServerRequest extends ServerCall implements Alarm {
 
   /** Undefined if another value could be sent now. Otherwise it resolves when that is so. */
   whenReady(): Promise<void> | undefined {
-    return this.isCallerListening
-      ? this.connection.transport.replies.whenReady(this.id)
-      : undefined;
+    if (!this.isCallerListening) return undefined;
+    const ready = this.connection.transport.replies.whenReady(this.id);
+    if (!ready) return undefined;
+    // A generator that is stopped at a `yield` still holds that value, even once it has been sent.
+    const { unsent } = this.host.admission;
+    const { lastValueBytes } = this;
+    unsent.bytes += lastValueBytes;
+    return ready.then(() => {
+      unsent.bytes -= lastValueBytes;
+    });
   }
 
   stream(frame: AnswerFrame): void {
@@ -186,9 +194,11 @@ export class ServerRequest extends ServerCall implements Alarm {
       replies.send(errorFrame(this.id, problem));
       return this.cancel(problem);
     }
-    this.sentBytes += payload?.length ?? 0;
+    this.lastValueBytes = payload?.length ?? 0;
+    this.sentBytes += this.lastValueBytes;
     const { record } = this;
-    const wasCopied = replies.send(record?.isReplay ? { ...frame, isReplay: true } : frame);
+    const tally = this.caller === 'streaming' ? this.host.admission.unsent : undefined;
+    const wasCopied = replies.send(record?.isReplay ? { ...frame, isReplay: true } : frame, tally);
     // A record keeps the payload, so then the codec cannot use that memory again.
     if (wasCopied && payload && !record) reclaimPacked(payload);
   }

@@ -1,6 +1,15 @@
-import { bufferLimitFor, busy, type Failure, type IncomingRequest } from '../../protocol/index.js';
+import {
+  bufferLimitFor,
+  busy,
+  type Failure,
+  type IncomingRequest,
+  RequestFlag,
+  type StreamTally,
+} from '../../protocol/index.js';
+import { heapBudget, type Weight } from '../pipeline/memory/heap-budget.js';
 import type { Route } from '../pipeline/route.js';
 import type { Permit, ServerCall } from '../pipeline/server-call.js';
+import { InputBudget } from '../pipeline/streams/call-input.js';
 import type { ServerConfig } from './server-options.js';
 
 const MAX_STALLED = 1000;
@@ -10,19 +19,32 @@ const TOO_MANY_STALLED: Failure = busy(
 );
 
 class IndexedPermit implements Permit {
-  /** `index` is the call's position in `Admission.running`. */
+  /** The call's position in `Admission.running`. */
+  index = -1;
+
   constructor(
     private readonly admission: Admission,
-    public index: number,
+    readonly call: ServerCall,
+    readonly weight: Weight,
   ) {}
+
+  retake(): void {
+    this.admission.add(this);
+  }
 
   release(): void {
     this.admission.releaseAt(this.index);
   }
 }
 
-/** Gives each running call a permit. They are bounded in number, and in the size of their requests. */
+/**
+ * Gives each running call a permit. They are bounded in number, and in the size of their requests,
+ * both as sent and once decoded. All of that is known on arrival, so a refused call has claimed no
+ * key or record, and a refused event has not been acknowledged.
+ */
 export class Admission {
+  readonly unsent: StreamTally = { bytes: 0 };
+  readonly inputs: InputBudget;
   /** Not a Set: one whose entries change this fast keeps finished calls from being garbage collected. */
   private readonly calls: ServerCall[] = [];
   /** In the order of `calls`. */
@@ -35,6 +57,7 @@ export class Admission {
 
   constructor(private readonly config: ServerConfig) {
     this.maxBytes = bufferLimitFor(config.maxMessageBytes);
+    this.inputs = new InputBudget(this.maxBytes, config.maxMessageBytes, config.codecs);
   }
 
   get running(): readonly ServerCall[] {
@@ -44,12 +67,23 @@ export class Admission {
   /** Says why there is no room for a request, if there is none. */
   check(request: IncomingRequest): Failure | undefined {
     const { maxConcurrentCalls } = this.config;
-    const isFull = this.calls.length >= maxConcurrentCalls;
-    if (!isFull && this.bytes + request.size <= this.maxBytes) return undefined;
-    const limit = isFull
-      ? `${maxConcurrentCalls} calls (maxConcurrentCalls)`
-      : `${this.maxBytes} bytes of requests`;
-    return busy('RESOURCE_EXHAUSTED', `The provider is at its limit of ${limit}. Try again later.`);
+    if (this.calls.length >= maxConcurrentCalls)
+      return atLimit(`${maxConcurrentCalls} calls (maxConcurrentCalls)`);
+    if (this.bytes + request.size > this.maxBytes)
+      return atLimit(`${this.maxBytes} bytes of requests`);
+    return this.checkStream(request) ?? checkHeap(request);
+  }
+
+  /**
+   * Refuses a call whose caller says that it is a stream or an upload, while the open ones hold too
+   * much. Of any other call, only its handler's answer will tell.
+   */
+  checkStream({ flags }: IncomingRequest): Failure | undefined {
+    if (flags & RequestFlag.Credit && this.unsent.bytes >= this.maxBytes)
+      return atPartialLimit(`${this.maxBytes} bytes held for streams that are paused or slow`);
+    if (flags & RequestFlag.Input && this.inputs.isFull)
+      return atPartialLimit('input that its handlers have yet to read');
+    return undefined;
   }
 
   /** Refuses an event that would probably stall too, once the stalled ones would crowd out other calls. */
@@ -64,16 +98,23 @@ export class Admission {
   }
 
   acquire(call: ServerCall): Permit {
-    const permit = new IndexedPermit(this, this.calls.length);
-    this.calls.push(call);
-    this.permits.push(permit);
-    this.bytes += call.request.size;
+    const permit = new IndexedPermit(this, call, heapBudget.weighRequest(call.request));
+    this.add(permit);
     return permit;
+  }
+
+  add(permit: IndexedPermit): void {
+    permit.index = this.calls.length;
+    this.calls.push(permit.call);
+    this.permits.push(permit);
+    this.bytes += permit.call.request.size;
+    heapBudget.count(permit.weight, 1);
   }
 
   /** The last call moves into the gap, so that no other has to move. */
   releaseAt(index: number): void {
     this.bytes -= this.calls[index].request.size;
+    heapBudget.count(this.permits[index].weight, -1);
     const lastCall = this.calls.pop()!;
     const lastPermit = this.permits.pop()!;
     if (index === this.calls.length) return;
@@ -81,4 +122,20 @@ export class Admission {
     this.permits[index] = lastPermit;
     lastPermit.index = index;
   }
+}
+
+function checkHeap(request: IncomingRequest): Failure | undefined {
+  if (heapBudget.hasRoomFor(heapBudget.weighRequest(request))) return undefined;
+  return atPartialLimit(
+    `${heapBudget.limitBytes} bytes of decoded requests (a quarter of its heap, which --max-old-space-size sets)`,
+  );
+}
+
+function atLimit(limit: string): Failure {
+  return busy('RESOURCE_EXHAUSTED', `The provider is at its limit of ${limit}. Try again later.`);
+}
+
+/** Other calls are still served, so the client must not take the provider for a full one. */
+function atPartialLimit(limit: string): Failure {
+  return { ...atLimit(limit), isPartial: true };
 }

@@ -9,20 +9,17 @@ import {
   type InputFrame,
   mayHaveRun,
   type ServerTransport,
-  STREAM_WINDOW_BYTES,
   tooLarge,
+  ValueSlab,
 } from '../../../protocol/index.js';
 import type { WireError } from '../../errors/wire-error.js';
 import { ValueQueue } from '../../value-queue.js';
-
-/** This many uploads at a time get a full window. The rest get a small one, and are slower. */
-const MAX_FULL_WINDOWS = 128;
-const SMALL_WINDOW_BYTES = 16 * 1024;
+import type { CallWatcher } from '../call-parts.js';
+import { InputShare } from '../memory/input-share.js';
 
 /** The memory that all of a server's unread input takes. */
 export class InputBudget {
   bytes = 0;
-  fullWindows = 0;
   readonly credit = new CreditPool();
 
   constructor(
@@ -30,6 +27,11 @@ export class InputBudget {
     readonly maxMessageBytes: number,
     readonly codecs: CodecTable,
   ) {}
+
+  /** Whether new uploads are refused. The last quarter is for what the open ones have credit for. */
+  get isFull(): boolean {
+    return this.bytes >= this.limitBytes * 0.75;
+  }
 }
 
 export interface InputOwner {
@@ -39,6 +41,7 @@ export interface InputOwner {
   renewDeadline(): void;
   errorOf(failure: Failure): WireError;
   abort(reason: Failure): void;
+  watch(watcher: CallWatcher): void;
 }
 
 interface Unread {
@@ -54,7 +57,12 @@ export class CallInput implements AsyncIterableIterator<unknown> {
   private readonly queue = new ValueQueue<Unread>();
   /** Undefined until the first read. */
   private window: CreditWindow | undefined;
-  private hasFullWindow = false;
+  private readonly slab = new ValueSlab();
+  private readonly share = new InputShare();
+  /** The reads that are waiting for a value. Below zero, the values that are waiting for a read. */
+  private demand = 0;
+  /** Settles when the latest read that had to wait for memory has its value. */
+  private turn: Promise<unknown> | undefined;
   /** What the caller may still send. */
   private credit = 0;
   private unreadBytes = 0;
@@ -77,17 +85,20 @@ export class CallInput implements AsyncIterableIterator<unknown> {
 
   async next(): Promise<IteratorResult<unknown>> {
     if (!this.window && !this.isClosed) this.open();
+    this.demand++;
+    if (this.demand > 0) this.window?.onDemand();
     const unread = await this.queue.take();
-    if (!unread) return this.return();
-    if (!this.isClosed) this.onRead(creditCostOf(unread.payload));
-    return { done: false, value: this.decode(unread) };
+    if (!this.turn && this.mayRead(unread)) return this.read(unread);
+    const turn = this.readInTurn(unread, this.turn);
+    this.turn = turn;
+    return turn.finally(() => {
+      if (this.turn === turn) this.turn = undefined;
+    });
   }
 
   /** The handler has left its loop, so the caller's source is ended too. */
   return(): Promise<IteratorResult<unknown>> {
-    if (!this.isClosed && !this.queue.isOver) this.transport.grantInput(this.call.request.id, 0);
-    this.isSpent = true;
-    this.close(undefined);
+    this.leave();
     return Promise.resolve({ done: true, value: undefined });
   }
 
@@ -98,10 +109,11 @@ export class CallInput implements AsyncIterableIterator<unknown> {
       if (problem) return this.call.abort(problem);
       const cost = creditCostOf(payload);
       this.credit -= cost;
+      const kept =
+        this.demand > 0 ? (payload as Buffer) : this.slab.keep(payload, this.unreadBytes);
       this.account(cost);
-      // A small value is copied, so that it does not keep a whole read of the socket alive.
-      const isView = payload.length * 2 < payload.buffer.byteLength;
-      this.queue.push({ codec, payload: isView ? Buffer.from(payload) : (payload as Buffer) });
+      this.demand--;
+      this.queue.push({ codec, payload: kept });
     }
     if (end) this.queue.end();
     this.call.renewDeadline();
@@ -120,7 +132,7 @@ export class CallInput implements AsyncIterableIterator<unknown> {
     this.isClosed = true;
     const isComplete = this.queue.isOver && this.unreadBytes === 0;
     this.account(-this.unreadBytes);
-    if (this.hasFullWindow) this.budget.fullWindows--;
+    if (this.turn) this.share.stopWaiting();
     this.window?.release();
     this.queue.clear();
     if (!reason || isComplete) this.queue.end();
@@ -133,23 +145,54 @@ export class CallInput implements AsyncIterableIterator<unknown> {
       this.credit += bytes;
       if (!this.call.isFinished) transport.grantInput(this.call.request.id, bytes);
     };
-    this.hasFullWindow = budget.fullWindows < MAX_FULL_WINDOWS;
-    if (this.hasFullWindow) budget.fullWindows++;
-    const bytes = this.hasFullWindow ? STREAM_WINDOW_BYTES : SMALL_WINDOW_BYTES;
     const measureRoundTrip = transport.measureRoundTrip!.bind(transport);
-    this.window = new CreditWindow({ grant, measureRoundTrip }, budget.credit, bytes);
-    grant(bytes);
+    this.window = new CreditWindow({ grant, measureRoundTrip }, budget.credit);
+    grant(this.window.firstBytes);
+    // The handler may work on its last value long after the input has ended.
+    this.call.watch({ onClosed: () => this.share.release() });
+  }
+
+  private mayRead(unread: Unread | undefined): boolean {
+    return !unread || this.isClosed || this.share.tryTake(unread.codec, unread.payload);
+  }
+
+  private read(unread: Unread | undefined): IteratorResult<unknown> {
+    if (!unread) {
+      this.leave();
+      return { done: true, value: undefined };
+    }
+    if (!this.isClosed) this.onRead(creditCostOf(unread.payload));
+    return { done: false, value: this.decode(unread) };
+  }
+
+  /** Reads when the heap has room, and after any `earlier` read, so that values keep their order. */
+  private async readInTurn(
+    unread: Unread | undefined,
+    earlier: Promise<unknown> | undefined,
+  ): Promise<IteratorResult<unknown>> {
+    if (earlier) await Promise.allSettled([earlier]);
+    while (!this.mayRead(unread)) await this.share.wait();
+    // If the call has ended meanwhile, the queue now gives its error, and the value is not decoded.
+    return this.read(this.isClosed ? await this.queue.take() : unread);
+  }
+
+  private leave(): void {
+    if (!this.isClosed && !this.queue.isOver) this.transport.grantInput(this.call.request.id, 0);
+    this.isSpent = true;
+    this.close(undefined);
   }
 
   private onRead(cost: number): void {
     this.account(-cost);
     this.window!.onRead(cost);
+    if (this.demand > 0) this.window!.onDemand();
     this.onProgress();
   }
 
   private account(bytes: number): void {
     this.unreadBytes += bytes;
     this.budget.bytes += bytes;
+    if (this.unreadBytes === 0) this.slab.clear();
   }
 
   private check({ length }: Uint8Array): Failure | undefined {
@@ -157,7 +200,8 @@ export class CallInput implements AsyncIterableIterator<unknown> {
     if (length > maxMessageBytes)
       return tooLarge('input value', length, maxMessageBytes, 'unknown');
     if (this.credit <= 0) return invalid('The caller sent input for which it had no credit.');
-    if (bytes + length <= limitBytes) return undefined;
+    // A value that the handler is waiting for will not stay here.
+    if (this.demand > 0 || bytes + length <= limitBytes) return undefined;
     const message = `The provider is at its limit of ${limitBytes} bytes of unread input. Send smaller values, or try again later.`;
     return mayHaveRun('RESOURCE_EXHAUSTED', message);
   }

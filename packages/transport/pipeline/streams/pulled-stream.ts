@@ -72,10 +72,7 @@ export class PulledStream {
   private async pump(subscriber: Subscriber<unknown>): Promise<void> {
     const { backlog, listener } = this;
     for (let count = 1; !subscriber.closed; count++) {
-      const result = await this.source.next();
-      if (result.done) return subscriber.complete();
-      if (this.comesOutAtOnce(subscriber, result.value)) backlog.onPassedThrough();
-      else backlog.onHeld(sizeOf(result.value));
+      if (!this.pass(subscriber, await this.source.next())) return subscriber.complete();
       // The value is sent in a microtask, so this awaits even if there is room. `whenReady` then counts it.
       const hasRoom = await (backlog.isFull ? backlog.waitForRoom() : true);
       if (!hasRoom) return listener.abort(NOTHING_CAME_OUT);
@@ -83,6 +80,14 @@ export class PulledStream {
       const ready = subscriber.closed ? undefined : listener.whenReady();
       if (ready) await ready;
     }
+  }
+
+  /** Returns false at the source's end. A variable in `pump` would keep the value while the stream is paused. */
+  private pass(subscriber: Subscriber<unknown>, result: IteratorResult<unknown>): boolean {
+    if (result.done) return false;
+    if (this.comesOutAtOnce(subscriber, result.value)) this.backlog.onPassedThrough();
+    else this.backlog.onHeld(sizeOf(result.value));
+    return true;
   }
 
   private comesOutAtOnce(subscriber: Subscriber<unknown>, value: unknown): boolean {
