@@ -176,6 +176,7 @@ export class NestTcpConnection extends Link implements ServerTransport, FrameSin
       if (next !== 'read') this.offer(next);
     }
     if (this.isClosed) return;
+    if (!this.blocked) this.inbox.onAllTaken();
     this.budget.update(this, this.inbox.heldBytes + (this.blocked?.request.size ?? 0));
     this.onBudget();
   }
@@ -263,7 +264,7 @@ export class NestTcpConnection extends Link implements ServerTransport, FrameSin
     let seen = '';
     const check = (): void => {
       const progress = `${this.socket.bytesRead} ${this.backlogBytes} ${this.scheduler.turns} ${this.inbox.lastId}`;
-      const hasWork = this.listener.hasCalls || this.blocked || this.inbox.isDeserializing;
+      const hasWork = this.listener.hasCalls || this.blocked || this.inbox.isWorking;
       const isIdle = progress === seen && !hasWork;
       seen = progress;
       if (this.isHungUp ? !this.hasWaitingMessages : isIdle) this.destroy();

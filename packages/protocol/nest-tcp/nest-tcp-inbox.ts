@@ -1,3 +1,4 @@
+import { MAX_HARMLESS_BYTES } from '../codecs/json-codec.js';
 import { type Failure, notRun, ProtocolError, tooLarge } from '../failure.js';
 import { MAX_ENVELOPE_BYTES } from '../frames/frame.js';
 import { DeserializerQueue } from './deserializer-queue.js';
@@ -11,8 +12,11 @@ import {
   type StockRequest,
 } from './nest-tcp-packet.js';
 import { type NestTcpMessage, NestTcpReader } from './nest-tcp-reader.js';
+import { ParsedShare } from './parsed-share.js';
 
 const CLOSING_BRACE = 0x7d;
+/** How often a message asks again for the memory to be parsed in. */
+const MEMORY_POLL_MS = 10;
 
 export interface InboxListener {
   /** A call cannot be read, and is to be answered with this failure. */
@@ -30,6 +34,10 @@ export class NestTcpInbox {
   lastId = 0;
   private readonly reader: NestTcpReader;
   private readonly deserializing = new DeserializerQueue(() => this.listener.onChange());
+  private readonly parsed = new ParsedShare();
+  /** The next message, if there has been no memory to parse it in. */
+  private unparsed: NestTcpMessage | undefined;
+  private memoryPoll: NodeJS.Timeout | undefined;
 
   constructor(
     private readonly maxMessageBytes: number,
@@ -41,24 +49,29 @@ export class NestTcpInbox {
 
   /** What has been pushed, and not yet looked at. */
   get unreadBytes(): number {
-    return this.reader.waitingBytes;
+    return this.reader.waitingBytes + (this.unparsed?.bytes.length ?? 0);
   }
 
   get heldBytes(): number {
-    return this.reader.heldBytes + this.reader.waitingBytes + this.deserializing.bytes;
+    return this.reader.heldBytes + this.unreadBytes + this.deserializing.bytes;
   }
 
   /** Whether there is anything to serve, apart from a message that is still arriving. */
   get hasMessages(): boolean {
-    return this.isDeserializing || this.reader.waitingBytes > 0;
+    return this.isDeserializing || this.unreadBytes > 0;
   }
 
   get isEmpty(): boolean {
-    return !this.isDeserializing && !this.reader.hasUnread;
+    return !this.isDeserializing && !this.unparsed && !this.reader.hasUnread;
   }
 
   get isDeserializing(): boolean {
     return this.deserializing.size > 0;
+  }
+
+  /** Whether a message is waiting for the provider's side: for the deserializer, or for memory. */
+  get isWorking(): boolean {
+    return this.isDeserializing || this.unparsed !== undefined;
   }
 
   /** Whether reading has to wait for the deserializer. */
@@ -77,12 +90,30 @@ export class NestTcpInbox {
   next(): StockRequest | 'read' | undefined {
     const deserialized = this.deserializing.take();
     if (deserialized || this.isFull) return deserialized;
-    const message = this.reader.next();
-    return message && (this.read(message) ?? 'read');
+    const message = this.unparsed ?? this.reader.next();
+    if (!message) return undefined;
+    this.unparsed = this.mayParse(message) ? undefined : message;
+    if (!this.unparsed) return this.read(message) ?? 'read';
+    this.memoryPoll ??= setTimeout(() => this.listener.onChange(), MEMORY_POLL_MS);
+    this.memoryPoll.refresh();
+    return undefined;
+  }
+
+  /** Every request that `next` has given has been started or refused. */
+  onAllTaken(): void {
+    this.parsed.shrinkTo(this.deserializing.bytes);
   }
 
   close(): void {
     this.deserializing.clear();
+    this.parsed.shrinkTo(0);
+    clearTimeout(this.memoryPoll);
+  }
+
+  /** Without a deserializer, a connection holds one parsed message at most, so a small one need not count. */
+  private mayParse({ bytes }: NestTcpMessage): boolean {
+    const isHarmless = !this.format.deserializer && bytes.length <= MAX_HARMLESS_BYTES;
+    return isHarmless || this.parsed.tryAdd(bytes);
   }
 
   private read({ bytes, totalBytes }: NestTcpMessage): StockRequest | undefined {

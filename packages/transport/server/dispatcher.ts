@@ -1,6 +1,5 @@
 import { AsyncResource } from 'node:async_hooks';
 import {
-  bufferLimitFor,
   type Codec,
   describeCodecError,
   errorFrame,
@@ -25,7 +24,6 @@ import { RequestRun } from '../pipeline/request-run.js';
 import type { CallHost, ServerCall } from '../pipeline/server-call.js';
 import { ServerEvent } from '../pipeline/server-event.js';
 import { ServerRequest } from '../pipeline/server-request.js';
-import { InputBudget } from '../pipeline/streams/call-input.js';
 import type { AcceptedConnection } from './accepted-connection.js';
 import { Admission } from './admission.js';
 import { startTraced } from './call-trace.js';
@@ -64,7 +62,6 @@ export class Dispatcher implements CallHost {
   /** What each call's async context starts from. */
   private baseContext = new AsyncResource('WireServer');
   private readonly backlog: Backlog;
-  private readonly inputBudget: InputBudget;
   private readonly overload: Overload | undefined;
 
   constructor(
@@ -77,8 +74,6 @@ export class Dispatcher implements CallHost {
     this.admission = new Admission(config);
     this.backlog = new Backlog(config.maxConcurrentCalls);
     this.overload = config.shedLoad ? new Overload(app.log) : undefined;
-    const { maxMessageBytes, codecs } = config;
-    this.inputBudget = new InputBudget(bufferLimitFor(maxMessageBytes), maxMessageBytes, codecs);
   }
 
   /** Asked for a stock client's message, which cannot be refused, and stays with its connection until there is room. */
@@ -102,8 +97,14 @@ export class Dispatcher implements CallHost {
         return this.refuse(request, route, connection, 'overload', OVERLOADED);
       replayOnly = overload.replayOnly(call, route);
     }
-    call.open(this.inputBudget);
+    call.open(this.admission.inputs);
     const begin = (): void => {
+      // Of a burst of streams, the first may have filled the provider while this one waited to start.
+      const full = this.admission.checkStream(request);
+      if (full) {
+        this.app.log.refused(request.pattern, route?.pattern, 'capacity', full);
+        return call.fail(full);
+      }
       if (route)
         this.deduplicator.runOnce(call, route, replayOnly, () => this.runRequest(call, route));
       else call.fail(request.pattern === REFLECTION_PATTERN ? NO_REFLECTION : NO_HANDLER);
