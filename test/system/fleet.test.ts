@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { bindWireLifecycle, DnsRegistry, type Registry, type ServiceInstance } from 'nestwire';
 import { RedisRegistry } from 'nestwire/redis';
 import { afterAll, expect, onTestFinished, test, vi } from 'vitest';
-import { advertisedAddress } from '../../packages/transport/server/advertised-address.js';
+import { advertisedAddress } from '../../packages/transport/server/registry/advertised-address.js';
 import { clientOf, logs, portOf, startHttp, startProbe, wireServer } from '../support/apps.js';
 import { record } from '../support/channels.js';
 import { startDns } from '../support/dns-server.js';

@@ -2,7 +2,7 @@ import type { AddressInfo } from 'node:net';
 import type { LoggerService } from '@nestjs/common';
 import { messageOf, type RegistryHandle } from '../../../core/index.js';
 import type { ServerLog } from '../../pipeline/server-log.js';
-import { advertisedAddress } from '../advertised-address.js';
+import { advertisedAddress } from './advertised-address.js';
 import type { ServerConfig } from '../server-options.js';
 
 /** One stay in the registry, from a `listen` to its `close`. It has no handle until the app is ready. */

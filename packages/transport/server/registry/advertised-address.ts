@@ -1,7 +1,7 @@
 import type { AddressInfo } from 'node:net';
 import { networkInterfaces } from 'node:os';
-import { type Address, isWildcard } from '../../core/index.js';
-import type { ServerConfig } from './server-options.js';
+import { type Address, isWildcard } from '../../../core/index.js';
+import type { ServerConfig } from '../server-options.js';
 
 /** The address that consumers are to dial: never a wildcard, and with the port that was bound. */
 export function advertisedAddress(
