@@ -23,9 +23,11 @@ export interface Alarm {
  * is due, and a timer for each would cost more than the rest of a small call.
  */
 export class AlarmClock {
+  protected readonly maxSleepMs: number = MAX_SLEEP_MS;
+  /** When the timer is due; `Infinity` if it is not running. */
+  protected timerAt = Infinity;
   private readonly heap: Alarm[] = [];
   private timer: NodeJS.Timeout | undefined;
-  private timerAt = Infinity;
 
   /** Sets or moves an alarm. `Infinity` clears it. */
   set(alarm: Alarm, at: number): void {
@@ -52,11 +54,11 @@ export class AlarmClock {
     this.sleep();
   }
 
-  private sleep(): void {
+  protected sleep(): void {
     clearTimeout(this.timer);
     this.timerAt = Infinity;
     if (this.heap.length === 0) return;
-    const delayMs = Math.min(Math.max(this.heap[0].alarmAt - now(), 0), MAX_SLEEP_MS);
+    const delayMs = Math.min(Math.max(this.heap[0].alarmAt - now(), 0), this.maxSleepMs);
     this.timerAt = now() + delayMs;
     this.timer = setTimeout(() => this.ring(), Math.ceil(delayMs));
   }

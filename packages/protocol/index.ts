@@ -1,3 +1,4 @@
+export * from './awake-timer.js';
 export * from './connections/call-table.js';
 export * from './connections/server-transport.js';
 export * from './connections/client-connection.js';

@@ -14,15 +14,6 @@ import {
 } from './simulation.js';
 
 vi.mock('../../packages/core/providers/dialer.js', () => import('./simulated-dialer.js'));
-// This process never stalls on a virtual clock, and the ticks that would show it take most of the run.
-vi.mock('../../packages/core/providers/awake-clock.js', async (original) => ({
-  ...(await original()),
-  stalledMs: () => 0,
-  awakeNow: (time = performance.now()) => time,
-  AwakeTimer: class {
-    clear() {}
-  },
-}));
 
 const { SEED = 1, SEEDS = 1 } = process.env;
 const seeds = Array.from({ length: Number(SEEDS) }, (_, index) => Number(SEED) + index);

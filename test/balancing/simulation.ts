@@ -105,7 +105,10 @@ function openChannel(name: BalancerName, random: Random) {
   const listener: any = new Proxy({}, { get: () => ignore });
   const pool = new ProviderPool(new Discovery({ watch }, SERVICE), settings as never, listener);
   pool.start();
-  return { channel: new ClientChannel(pool, settings), announce };
+  const channel = new ClientChannel(pool, settings);
+  // Nothing stalls on a virtual clock, and watching for it would take most of the run.
+  Object.assign(channel.clock, { maxSleepMs: Infinity });
+  return { channel, announce };
 }
 
 function send(channel: ClientChannel, result: CallResult, index: number, timeoutMs: number) {

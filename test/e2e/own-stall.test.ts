@@ -1,6 +1,6 @@
 import { lastValueFrom } from 'rxjs';
 import type { Registry } from 'nestwire';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { clientOf, logs, startProbe } from '../support/apps.js';
 import { record } from '../support/channels.js';
 import { freePort, HOST } from '../support/ports.js';
@@ -73,5 +73,22 @@ describe("a client's own stall is not the provider's silence", () => {
     const failure = clientOf(await freePort(), { connectTimeoutMs: LIMIT_MS }).failure('echo');
     stall();
     expect(await failure).toMatchObject({ code: 'UNAVAILABLE', outcome: 'not-run' });
+  });
+});
+
+describe("under a test's fake timers", () => {
+  function useFakeTimers() {
+    vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout', 'setInterval', 'clearInterval'] });
+    onTestFinished(() => void vi.useRealTimers());
+  }
+
+  test('a wait for a connection ends when they are advanced, and leaves no timer', async () => {
+    const client = clientOf(await freePort(), { connectTimeoutMs: 600_000 });
+    useFakeTimers();
+    const failure = client.connect().catch((error) => error);
+    await vi.advanceTimersByTimeAsync(600_000);
+    expect(await failure).toMatchObject({ code: 'UNAVAILABLE' });
+    await client.close();
+    expect(vi.getTimerCount()).toBe(0);
   });
 });

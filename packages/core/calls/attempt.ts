@@ -9,9 +9,9 @@ import {
 } from '../../protocol/index.js';
 import type { AttemptEnd } from '../balancing/balancer.js';
 import { statusOfCode } from '../http-status.js';
-import { stalledMs } from '../providers/awake-clock.js';
 import type { Endpoint } from '../providers/endpoint.js';
 import type { InputSink } from '../streams/upload.js';
+import type { AwakeClock } from './awake-clock.js';
 import type { EncodedCall } from './encoded-call.js';
 
 export interface AttemptOwner {
@@ -45,13 +45,14 @@ export class Attempt implements Exchange, InputSink, CreditLink {
   /** Whether it is among its endpoint's `calls`. */
   private isCounted: boolean;
   private sentAt = 0;
-  private stalledMsBefore = 0;
+  private awakeSentAt = 0;
 
   constructor(
     private readonly owner: AttemptOwner,
     readonly endpoint: Endpoint,
     private readonly connection: ClientConnection,
     encoded: EncodedCall,
+    private readonly clock: AwakeClock,
     private onEnd: ((end: AttemptEnd) => void) | undefined,
   ) {
     this.payloadBytes = encoded.payload.length;
@@ -83,12 +84,12 @@ export class Attempt implements Exchange, InputSink, CreditLink {
 
   recordSent(time: number): void {
     this.sentAt = time;
-    this.stalledMsBefore = stalledMs(time);
+    this.awakeSentAt = this.clock.awakeNow(time);
   }
 
   /** The time since the sending, less that for which this process's event loop was blocked. */
   listenedMs(time: number): number {
-    return time - this.sentAt - (stalledMs(time) - this.stalledMsBefore);
+    return this.clock.awakeNow(time) - this.awakeSentAt;
   }
 
   /**

@@ -1,6 +1,5 @@
 import type { Failure } from '../../protocol/index.js';
 import { type Alarm, now } from '../alarm-clock.js';
-import { awakeNow } from '../providers/awake-clock.js';
 import type { Waiter } from '../providers/provider-pool.js';
 import { CLIENT_CLOSED, timedOut } from './call-failures.js';
 import type { EncodedCall } from './encoded-call.js';
@@ -48,7 +47,7 @@ export class Broadcast implements Alarm, Waiter {
     const refusal = channel.admit(this.bytes);
     if (refusal) return this.listener.onFailure(refusal);
     this.startedAt -= spentMs;
-    this.giveUpAt = awakeNow() + channel.settings.connectTimeoutMs;
+    this.giveUpAt = channel.clock.awakeNow() + channel.settings.connectTimeoutMs;
     this.setAlarm(channel.settings.connectTimeoutMs);
     this.onPoolChange();
   }
@@ -69,7 +68,7 @@ export class Broadcast implements Alarm, Waiter {
 
   onAlarm(): void {
     const { timeoutMs } = this.encoded;
-    const leftMs = this.giveUpAt - awakeNow();
+    const leftMs = this.giveUpAt - this.channel.clock.awakeNow();
     if (now() >= this.startedAt + timeoutMs) this.abort(timedOut('timeoutMs', timeoutMs));
     else if (leftMs <= 0) this.abort(this.channel.pool.explainUnavailable());
     else this.setAlarm(leftMs);

@@ -1,9 +1,9 @@
 import { bufferLimitFor, type Failure, notRun } from '../../protocol/index.js';
-import { AlarmClock } from '../alarm-clock.js';
 import type { AttemptEnd, BalancedCall, Balancer } from '../balancing/balancer.js';
 import { TwoChoices } from '../balancing/two-choices.js';
 import { Endpoint } from '../providers/endpoint.js';
 import type { ProviderPool } from '../providers/provider-pool.js';
+import { AwakeClock } from './awake-clock.js';
 import { BusyBudgets } from './busy-budget.js';
 import { CLIENT_CLOSED } from './call-failures.js';
 import { CallIdentity } from './call-identity.js';
@@ -22,7 +22,7 @@ export interface ChannelSettings {
 
 /** What all the calls of one client share: its providers, balancer, retry budget and limits. */
 export class ClientChannel {
-  readonly clock = new AlarmClock();
+  readonly clock = new AwakeClock();
   readonly budget = new RetryBudget();
   readonly busyBudgets = new BusyBudgets();
   readonly identity = new CallIdentity();

@@ -5,7 +5,6 @@ import {
   type RequestFrame,
 } from '../../protocol/index.js';
 import type { Backoff } from '../backoff.js';
-import { awakeNow } from '../providers/awake-clock.js';
 import type { Endpoint } from '../providers/endpoint.js';
 import type { Attempt } from './attempt.js';
 import { CLIENT_CLOSED, linkLost } from './call-failures.js';
@@ -29,7 +28,7 @@ export class EventCall extends RoutedCall implements OrderedEvent {
   previous: OrderedEvent | undefined;
   next: OrderedEvent | undefined;
   private readonly order: EventOrder;
-  private readonly awakeStartedAt = awakeNow(this.startedAt);
+  private readonly awakeStartedAt = this.channel.clock.awakeNow(this.startedAt);
 
   /** `target` is the only provider that may take the event, if it is part of a broadcast. */
   constructor(
@@ -101,7 +100,7 @@ export class EventCall extends RoutedCall implements OrderedEvent {
   }
 
   protected moveOn(): void {
-    this.order.onRefused();
+    this.order.onRefused(this.channel.clock.awakeNow());
     this.route();
   }
 
@@ -110,7 +109,10 @@ export class EventCall extends RoutedCall implements OrderedEvent {
     // The wait counts from the first refusal, since the events behind the refused one have been
     // waiting with it. Otherwise 100 held events would fail one by one, each after a whole
     // `busyWaitMs`.
-    const since = Math.max(this.order.refusedAt ?? awakeNow(), this.awakeStartedAt);
+    const since = Math.max(
+      this.order.refusedAt ?? this.channel.clock.awakeNow(),
+      this.awakeStartedAt,
+    );
     const pauseMs = retryState?.nextPauseMs(ALL_BUSY) ?? Infinity;
     if (!target?.isStopped && this.waitSince(since, pauseMs)) return;
     this.abort(retryState?.lastRefusal ?? this.channel.pool.explainUnavailable(target && [target]));

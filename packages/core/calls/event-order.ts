@@ -1,5 +1,4 @@
 import { type Linked, LinkedList } from '../../protocol/index.js';
-import { awakeNow } from '../providers/awake-clock.js';
 
 /** While it recovers from a refusal, a client has at most this many events on their way. */
 const MAX_WINDOW = 128;
@@ -35,9 +34,9 @@ export class EventOrder {
     return this.window === Infinity || this.firstNotOnItsWay(event) === event;
   }
 
-  onRefused(): void {
+  onRefused(awakeTime: number): void {
     this.window = 1;
-    this.refusedAt ??= awakeNow();
+    this.refusedAt ??= awakeTime;
   }
 
   remove(event: OrderedEvent, wasTaken: boolean): void {

@@ -8,7 +8,6 @@ import {
 import { now } from '../alarm-clock.js';
 import { type Backoff, backoffMs } from '../backoff.js';
 import { channels } from '../channels.js';
-import { awakeNow } from '../providers/awake-clock.js';
 import type { Endpoint } from '../providers/endpoint.js';
 import type { Attempt } from './attempt.js';
 import type { BusyBudget } from './busy-budget.js';
@@ -166,16 +165,17 @@ export class RetryingCall extends RoutedCall {
   }
 
   protected moveOn(): void {
-    if (awakeNow() >= this.giveUpAt) this.wait();
+    if (this.channel.clock.awakeNow() >= this.giveUpAt) this.wait();
     else this.route();
   }
 
   protected wait(): void {
     const { retryState: retry } = this;
-    const { pool } = this.channel;
+    const { pool, clock } = this.channel;
     if (this.isFleetBusy && !retry!.isOutOfBudget) this.busyBudget.recordFull(now());
     const isHopeless = retry && pool.size > 0 && retry.onOtherStore.size >= pool.size;
-    if (!isHopeless && this.waitSince(awakeNow(), retry?.nextPauseMs(ALL_BUSY) ?? Infinity)) return;
+    if (!isHopeless && this.waitSince(clock.awakeNow(), retry?.nextPauseMs(ALL_BUSY) ?? Infinity))
+      return;
     const failure = retry?.lastRefusal ?? pool.explainUnavailable();
     this.giveUp(retry?.unanswered ? notResent(retry.unanswered.failure, failure.message) : failure);
   }

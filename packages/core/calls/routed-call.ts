@@ -6,7 +6,6 @@ import {
   type RequestFrame,
 } from '../../protocol/index.js';
 import { type Alarm, now } from '../alarm-clock.js';
-import { awakeNow } from '../providers/awake-clock.js';
 import { Endpoint } from '../providers/endpoint.js';
 import type { Waiter } from '../providers/provider-pool.js';
 import { Attempt, type AttemptOwner } from './attempt.js';
@@ -42,7 +41,7 @@ export abstract class RoutedCall implements AttemptOwner, Alarm, Waiter {
   protected state: CallState = 'ended';
   protected readonly startedAt = now();
   protected deadlineAt = Infinity;
-  /** By `awakeNow()`, unlike the other times. */
+  /** By the clock's `awakeNow()`, unlike the other times. */
   protected giveUpAt = Infinity;
   protected attempt: Attempt | undefined;
   protected retryState: RetryState | undefined;
@@ -161,7 +160,7 @@ export abstract class RoutedCall implements AttemptOwner, Alarm, Waiter {
     this.setAlarm(this.retryState?.unanswered?.resendBy ?? Infinity);
     this.address = endpoint.address;
     const onEnd = channel.observe(endpoint, encoded, this.time);
-    this.attempt = new Attempt(this, endpoint, endpoint.connection!, encoded, onEnd);
+    this.attempt = new Attempt(this, endpoint, endpoint.connection!, encoded, channel.clock, onEnd);
     this.attempt.start();
   }
 
@@ -184,7 +183,7 @@ export abstract class RoutedCall implements AttemptOwner, Alarm, Waiter {
     if (this.giveUpAt === Infinity)
       this.giveUpAt = since + (this.isFleetBusy ? busyWaitMs : connectTimeoutMs);
     const time = now();
-    const leftMs = this.giveUpAt - awakeNow(time);
+    const leftMs = this.giveUpAt - this.channel.clock.awakeNow(time);
     if (leftMs <= 0) return false;
     this.enter('waiting');
     this.setAlarm(time + Math.min(pauseMs, leftMs));

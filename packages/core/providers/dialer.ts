@@ -2,6 +2,7 @@ import { AsyncResource } from 'node:async_hooks';
 import { connect as connectTcp, isIP, type OnReadOpts, type Socket } from 'node:net';
 import { type ConnectionOptions, connect as connectTls } from 'node:tls';
 import {
+  AwakeTimer,
   CAUSES_OF_EARLY_CLOSE,
   CAUSES_OF_NO_WELCOME,
   ClientConnection,
@@ -11,7 +12,6 @@ import {
 import type { Address } from '../discovery/address.js';
 import { now } from '../alarm-clock.js';
 import { type Backoff, backoffMs } from '../backoff.js';
-import { AwakeTimer } from './awake-clock.js';
 
 const RECONNECT: Backoff = { firstMs: 50, maxMs: 5000 };
 /** The pause between dials while a call is waiting for one. */

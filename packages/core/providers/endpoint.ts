@@ -5,7 +5,6 @@ import type { CountingProvider } from '../balancing/two-choices.js';
 import { EventOrder } from '../calls/event-order.js';
 import { channels } from '../channels.js';
 import { describeLinkError } from '../throttled-log.js';
-import { awakeNow } from './awake-clock.js';
 import { Dialer, type DialListener, type DialSettings } from './dialer.js';
 import { Ejection } from './ejection.js';
 
@@ -150,7 +149,8 @@ export class Endpoint implements CountingProvider, DialListener {
     if (!this.connection)
       return { address, state: 'down', reason: describeLinkError(this.lastError) };
     const startedAt = now();
-    if (!(await this.ping(this.connection))) return { address, state: 'unresponsive' };
+    const isAnswered = await this.connection.ping(this.settings.connectTimeoutMs);
+    if (!isAnswered) return { address, state: 'unresponsive' };
     return { address, state: this.isEjected ? 'ejected' : 'ready', latencyMs: now() - startedAt };
   }
 
@@ -183,17 +183,6 @@ export class Endpoint implements CountingProvider, DialListener {
     // Losing a connection counts as one failure, however many calls were on it.
     if (wasBusy) this.recordFailure();
     this.listener.onClosed(this, connection);
-  }
-
-  /** Pings again if the time ran out while this process was too busy to hear the answer. */
-  private async ping(connection: ClientConnection): Promise<boolean> {
-    let leftMs = this.settings.connectTimeoutMs;
-    const giveUpAt = awakeNow() + leftMs;
-    do {
-      if (await connection.ping(leftMs)) return true;
-      leftMs = giveUpAt - awakeNow();
-    } while (leftMs >= 1 && this.connection === connection);
-    return false;
   }
 
   /**

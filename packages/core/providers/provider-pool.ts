@@ -1,9 +1,13 @@
-import { CAUSES_OF_NO_WELCOME, type ClientConnection, type Failure } from '../../protocol/index.js';
+import {
+  AwakeTimer,
+  CAUSES_OF_NO_WELCOME,
+  type ClientConnection,
+  type Failure,
+} from '../../protocol/index.js';
 import { formatAddress } from '../discovery/address.js';
 import type { Discovery } from '../discovery/discovery.js';
 import type { ServiceInstance } from '../discovery/registry.js';
 import { describeLinkError } from '../throttled-log.js';
-import { AwakeTimer } from './awake-clock.js';
 import type { DialSettings } from './dialer.js';
 import { Endpoint, type EndpointListener, type ProviderHealth } from './endpoint.js';
 

@@ -1,3 +1,4 @@
+import { AwakeTimer } from '../awake-timer.js';
 import { MAX_CALL_ID } from '../frames/frame.js';
 
 /** A client's own pings, which check a provider's health. */
@@ -10,9 +11,9 @@ export class PendingPings {
     return new Promise((resolve) => {
       const id = (this.lastId % MAX_CALL_ID) + 1;
       this.lastId = id;
-      const timer = setTimeout(() => this.waiting.get(id)?.(false), timeoutMs);
+      const timer = new AwakeTimer(timeoutMs, () => this.waiting.get(id)?.(false));
       this.waiting.set(id, (isAnswered) => {
-        clearTimeout(timer);
+        timer.clear();
         this.waiting.delete(id);
         resolve(isAnswered);
       });
