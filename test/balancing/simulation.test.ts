@@ -184,6 +184,15 @@ describe.each(seeds.flatMap((seed) => Object.keys(TRAFFIC).map((kind) => ({ kind
         expect(share('pay')).toBeGreaterThan(0.15);
       });
 
+      test("gives a provider of 404s no more of a quick pattern for the others' reports", async () => {
+        const respond = first(
+          () => NOT_FOUND,
+          ({ pattern, workMs }) => ({ afterMs: pattern === 'report' ? 50 * workMs : 1 }),
+        );
+        const results = await run(name, { patterns: ['report', 'pay'], respond });
+        expect(shareOf(results.filter(({ pattern }) => pattern === 'pay'))).toBeLessThan(0.35);
+      });
+
       test('follows weights, and leaves a standby alone', async () => {
         const results = await run(name, { weights: [6, 3, 1, 0], respond: () => undefined });
         expect(Math.abs(shareOf(results) - 0.6)).toBeLessThan(0.2);

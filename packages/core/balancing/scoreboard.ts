@@ -23,11 +23,8 @@ export class Score {
   sentAt = -Infinity;
   /** The share of attempts that failed, from 0 to 1. */
   failureRate = 0;
-  /**
-   * The share of the usual work that the provider has skipped by giving errors early, from 0 to 1.
-   * It looks that much quicker and idler than it is.
-   */
-  skipRate = 0;
+  /** The share of attempts that got no answer: those that failed, and those that were declined. */
+  errorRate = 0;
   /** It follows a rise at once, and a fall by degrees. 0 before the first attempt has ended. */
   private peakMs = 0;
   private endedAt = -Infinity;
@@ -38,7 +35,7 @@ export class Score {
 
   /** Whether it gives next to nothing but errors. */
   get isBroken(): boolean {
-    return Math.max(this.failureRate, this.skipRate) > BROKEN_RATE;
+    return this.errorRate > BROKEN_RATE;
   }
 
   /** What a call can expect, which is no less than the provider has now been silent for. */
@@ -67,14 +64,14 @@ export class Score {
 
     // An error counts as taking no less than an answer does, since the work is still to be done.
     const chargedMs = end === 'answered' ? latencyMs : Math.max(latencyMs, this.pattern.usualMs);
-    const skipped = chargedMs > latencyMs ? 1 - latencyMs / chargedMs : 0;
+    const erred = end === 'answered' ? 0 : 1;
     const failed = end === 'failed' || end === 'cancelled' ? 1 : 0;
 
     const weightByTime = 1 - Math.exp((this.endedAt - time) / DECAY_MS);
     const weight = Math.max(weightByTime, 1 / RATE_SAMPLES);
     this.endedAt = time;
     this.failureRate += weight * (failed - this.failureRate);
-    this.skipRate += weight * (skipped - this.skipRate);
+    this.errorRate += weight * (erred - this.errorRate);
     this.peakMs = Math.max(chargedMs, this.peakMs + weightByTime * (chargedMs - this.peakMs));
   }
 }

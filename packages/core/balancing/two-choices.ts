@@ -31,8 +31,8 @@ export interface Candidate {
  * first, and always against the other provider's, so those that the whole fleet gives change nothing:
  *
  * - Of the two, one that fails more loses.
- * - A rival that gives more early errors of any kind, such as 401s, does not win. It keeps the calls
- *   for which it is drawn first, since a 404 may well be the right answer.
+ * - A rival that gives more errors of any kind, such as 401s, does not win. They do not make it lose
+ *   either, since a 404 may well be the right answer.
  */
 export abstract class TwoChoices implements Balancer {
   private readonly scoreboard = new Scoreboard();
@@ -79,8 +79,8 @@ export abstract class TwoChoices implements Balancer {
   /** A provider that hangs has given no errors lately, and must gain nothing by that. */
   private losesCall(first: Candidate, rival: Candidate): boolean {
     const failureGap = first.score.failureRate - rival.score.failureRate;
-    const skipGap = first.score.skipRate - rival.score.skipRate;
-    if (this.isSignificant(-failureGap) || this.isSignificant(-skipGap)) {
+    const errorGap = first.score.errorRate - rival.score.errorRate;
+    if (this.isSignificant(-failureGap) || this.isSignificant(-errorGap)) {
       if (rival.score.isBroken || !first.score.isSilent(this.clock())) return false;
     }
     if (this.isSignificant(failureGap) && !rival.score.isSilent(this.clock())) {
