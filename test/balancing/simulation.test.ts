@@ -201,3 +201,18 @@ describe.each(seeds.flatMap((seed) => Object.keys(TRAFFIC).map((kind) => ({ kind
     });
   },
 );
+
+test.each(LOAD_AWARE)(
+  '%s all but drops a hung handler whose callers soon give up',
+  async (name) => {
+    const traffic = { perSecond: 2, calls: 2000, timeoutMs: 1000, workMs: steady(300) };
+    const respond = first(({ pattern }) => (pattern === 'report' ? HANG : undefined));
+    const results = await simulate(
+      name,
+      { patterns: ['report', 'pay'], respond },
+      traffic,
+      seeds[0],
+    );
+    expect(shareOf(results.filter(({ pattern }) => pattern === 'report'))).toBeLessThan(0.08);
+  },
+);

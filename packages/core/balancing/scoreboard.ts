@@ -57,9 +57,9 @@ export class Score {
   recordEnd(end: AttemptEnd, latencyMs: number, time: number): void {
     this.waiting--;
     if (end !== 'cancelled' || this.waiting === 0) this.silentSince = Infinity;
-    // A caller that leaves early shows nothing. One that leaves an overdue call, by its deadline or
-    // because a hedge has won, has been failed.
-    if (end === 'cancelled' && !this.pattern.isOverdue(latencyMs)) return;
+    // A caller that leaves before an answer usually comes shows nothing. One that leaves later, by its
+    // deadline or because a hedge has won, has been failed.
+    if (end === 'cancelled' && latencyMs <= this.pattern.usualMs + FLOOR_MS) return;
     if (end === 'answered') this.pattern.recordAnswer(latencyMs);
 
     // An error counts as taking no less than an answer does, since the work is still to be done.
