@@ -1,8 +1,12 @@
 import { expect, test } from 'vitest';
 import { Ejection } from './ejection.js';
 
+/** Gives whether it is due after each failure. */
 const fail = (ejection: Ejection, times: number) =>
-  Array.from({ length: times }, () => ejection.recordFailure());
+  Array.from({ length: times }, () => {
+    ejection.recordFailure();
+    return ejection.isDue;
+  });
 
 test('is due after five failures in a row', () => {
   const ejection = new Ejection();
@@ -15,9 +19,9 @@ test('after a probe, one failure is enough and the time doubles, until a call is
   const ejection = new Ejection();
   expect(ejection.eject(() => 1)).toBe(1000);
   ejection.restore();
-  expect(ejection.recordFailure()).toBe(true);
+  expect(fail(ejection, 1)).toEqual([true]);
   expect(ejection.eject(() => 1)).toBe(2000);
   ejection.restore();
   ejection.recordAnswer();
-  expect([ejection.recordFailure(), ejection.eject(() => 1)]).toEqual([false, 1000]);
+  expect([...fail(ejection, 1), ejection.eject(() => 1)]).toEqual([false, 1000]);
 });

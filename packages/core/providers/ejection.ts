@@ -20,11 +20,8 @@ export class Ejection {
     this.strikes = 0;
   }
 
-  /** Returns whether the provider is now due to be ejected. */
-  recordFailure(): boolean {
-    if (this.isEjected) return false;
-    this.failures++;
-    return this.isDue;
+  recordFailure(): void {
+    if (!this.isEjected) this.failures++;
   }
 
   /** Returns how long to wait before probing. */
