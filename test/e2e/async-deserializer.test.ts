@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import { connect } from 'node:net';
-import { setTimeout as sleep } from 'node:timers/promises';
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import type { WireServerOptions } from 'nestwire';
 import { expect, onTestFinished, test } from 'vitest';
 import { logs, startHandlers } from '../support/apps.js';
@@ -71,6 +71,16 @@ test('events start in the order sent, and calls overtake one that is slow', asyn
   await until(() => seen.length === 4);
   expect(seen).toEqual(['call', 'a', 'b', 'c']);
   expect(logs).toEqual([expect.stringContaining('Dropped an event')]);
+});
+
+test('messages that were held up together start in one turn of the event loop', async () => {
+  const { send, seen, resolve, whenHolding } = await start();
+  const names = Array.from({ length: 100 }, (_, n) => `n${n}`);
+  send(...names.map(event));
+  await whenHolding(names.length);
+  resolve(...names.toReversed());
+  await nextTurn();
+  expect(seen).toEqual(names);
 });
 
 test.each([

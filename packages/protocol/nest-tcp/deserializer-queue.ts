@@ -33,7 +33,7 @@ export class DeserializerQueue {
   private readonly entries = new LinkedList<Entry>();
   /** So that a burst is not searched once for each message that is added. */
   private readyCount = 0;
-  private pause: NodeJS.Immediate | undefined;
+  private isPaused = false;
 
   /** `onChange` is called when `take` may have something new to give, or there is room again. */
   constructor(private readonly onChange: () => void) {}
@@ -83,7 +83,7 @@ export class DeserializerQueue {
 
   /** The oldest request that may start now. */
   take(): StockRequest | undefined {
-    if (this.readyCount === 0 || this.pause) return undefined;
+    if (this.readyCount === 0 || this.isPaused) return undefined;
     let mayEventStart = true;
     for (let entry = this.entries.first; entry; entry = entry.next) {
       const { result, holdsUp } = entry;
@@ -92,7 +92,7 @@ export class DeserializerQueue {
         if (holdsUp === 'events') mayEventStart = false;
       } else if (mayEventStart || result.stockId !== undefined) {
         this.remove(entry);
-        if (this.readyCount > 0) this.pauseForTurn();
+        if (this.readyCount > 0) this.pause();
         return result;
       }
     }
@@ -101,7 +101,6 @@ export class DeserializerQueue {
 
   /** Whatever the deserializer still gives is ignored. */
   clear(): void {
-    clearImmediate(this.pause);
     while (this.entries.first) {
       stopWaiting(this.entries.first);
       this.remove(this.entries.first);
@@ -109,14 +108,18 @@ export class DeserializerQueue {
   }
 
   /**
-   * Messages that were held up together start one in each turn of the event loop, as they came from the
-   * deserializer. So an event is through its guards and pipes before the call behind it starts.
+   * Of the messages that were held up together, each goes as far as it can without I/O before the next
+   * starts. So an event is through its guards and pipes ahead of the call behind it. Waiting for a whole
+   * turn of the event loop would leave a connection to a busy provider a few hundred messages a second.
    */
-  private pauseForTurn(): void {
-    this.pause = setImmediate(() => {
-      this.pause = undefined;
+  private pause(): void {
+    const resume = (): void => {
+      this.isPaused = false;
       this.onChange();
-    });
+    };
+    this.isPaused = true;
+    // A tick that a microtask asks for runs once no microtask is left.
+    queueMicrotask(() => process.nextTick(resume));
   }
 
   private remove(entry: Entry): void {
