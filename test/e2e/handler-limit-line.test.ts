@@ -1,6 +1,6 @@
 // @MaxConcurrentCalls, for the events and stock calls that wait in the provider.
 import { AsyncLocalStorage } from 'node:async_hooks';
-import { Controller, UseGuards } from '@nestjs/common';
+import { Controller, UseGuards, UseInterceptors } from '@nestjs/common';
 import { EventPattern, Payload } from '@nestjs/microservices';
 import { Idempotent, MaxConcurrentCalls, type WireServerOptions } from 'nestwire';
 import { lastValueFrom } from 'rxjs';
@@ -163,6 +163,21 @@ describe('events', () => {
       expect([slow.most, quick.most]).toEqual([1, 1]);
     },
   );
+
+  test('wait for their turn though an earlier handler of theirs has failed', async () => {
+    const work = heldWork();
+    const passThrough = UseInterceptors({ intercept: (_, next) => next.handle() });
+    const failing = () => Promise.reject(new Error('no stock'));
+    const controllers = [
+      controllerOf({ paid: failing }, EventPattern),
+      controllerOf({ paid: [passThrough, MaxConcurrentCalls(1), work.handler] }, EventPattern),
+    ];
+    const client = clientOf((await startProvider({ controllers })).port);
+    await Promise.all(numbers(3).map((number) => client.tell('paid', number)));
+    work.endAll();
+    await until(() => work.started.length === 3);
+    expect(work.started).toEqual(numbers(3));
+  });
 });
 
 describe("a stock client's calls", () => {

@@ -12,9 +12,13 @@ export class EventRun extends HandlerRun<ServerEvent> {
   private openResults = 1;
   private thrown: Thrown | undefined;
 
-  /** Before Nest 12, a handler that fails unsubscribes its siblings, which would leave their keys half run. */
+  /**
+   * Before Nest 12, a handler that fails unsubscribes its siblings. That would leave their keys half run,
+   * and one that is waiting for its turn under `@MaxConcurrentCalls` would never start.
+   */
   join(result: unknown): boolean {
-    if (!this.call.route!.isIdempotent) return false;
+    const { isIdempotent, limits } = this.call.route!;
+    if (!isIdempotent && limits.length === 0) return false;
     this.openResults++;
     const follow = (value: unknown): void => {
       if (isObservable(value) && this.isOpen) this.onValues(value);
