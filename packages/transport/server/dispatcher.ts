@@ -190,10 +190,10 @@ export class Dispatcher implements CallHost {
 
   private admit(admitted: Admitted, from: AcceptedConnection): void {
     const { call, route } = admitted;
-    call.takePermit();
-    from.track(call);
     if (route?.limits.length && (call.kind === 'event' || call.request.stock))
       this.backlog.add(call, route);
+    call.takePermit();
+    from.track(call);
     // An event has no reply, so it need not wait for the link.
     const replying = call.kind === 'request' ? route : undefined;
     if (from.gate.tryStart(replying)) return this.pace(admitted, undefined);

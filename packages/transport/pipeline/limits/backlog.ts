@@ -1,4 +1,5 @@
 import { busy, type Failure } from '../../../protocol/index.js';
+import { heapBudget } from '../memory/heap-budget.js';
 import type { Route } from '../route.js';
 import type { ServerCall } from '../server-call.js';
 
@@ -15,8 +16,8 @@ const TOO_MANY_WAITING: Failure = {
 
 /**
  * The events and stock calls that a provider has taken for handlers with `@MaxConcurrentCalls`. Each
- * holds a permit while it waits, so a flood of them could take all of `maxConcurrentCalls`, and starve
- * the other handlers after all. They get half.
+ * holds a permit while it waits, so a flood of them could take all of `maxConcurrentCalls`, or of the heap
+ * for decoded requests, and starve the other handlers after all. They get half of each.
  *
  * They count from their admission, since a whole burst is admitted before the first has passed its guards.
  */
@@ -24,11 +25,16 @@ export class Backlog {
   private readonly callsByRoute = new Map<Route, number>();
   private calls = 0;
   private bytes = 0;
+  private decodedBytes = 0;
 
   constructor(private readonly maxConcurrentCalls: number) {}
 
   get isFull(): boolean {
-    return this.calls >= this.maxConcurrentCalls / 2 || this.bytes >= MAX_BYTES;
+    return (
+      this.calls >= this.maxConcurrentCalls / 2 ||
+      this.bytes >= MAX_BYTES ||
+      this.decodedBytes >= heapBudget.limitBytes / 2
+    );
   }
 
   /** However long one handler's line is, another is still given as many calls as it has places. */
@@ -38,23 +44,26 @@ export class Backlog {
     return route.limits.some(({ mark }) => calls >= mark.maxCalls) ? TOO_MANY_WAITING : undefined;
   }
 
-  /** Counts the call until its work has ended. */
+  /** Counts the call until its work has ended. Call it just before the permit is taken, so that both weigh alike. */
   add(call: ServerCall, route: Route): void {
     const { size } = call.request;
+    const weight = heapBudget.weighRequest(call.request);
+    // A payload that has not been scanned gets no other call refused.
+    const decodedBytes = weight.isScanned ? weight.bytes : 0;
+    const count = (change: 1 | -1): void => {
+      this.calls += change;
+      this.bytes += change * size;
+      this.decodedBytes += change * decodedBytes;
+      this.callsByRoute.set(route, (this.callsByRoute.get(route) ?? 0) + change);
+    };
     let isCounted = true;
-    this.count(route, size, 1);
+    count(1);
     call.watch({
       onClosed: () => {
         // A call closes twice if an interceptor starts its method after it has been answered.
-        if (isCounted) this.count(route, size, -1);
+        if (isCounted) count(-1);
         isCounted = false;
       },
     });
-  }
-
-  private count(route: Route, bytes: number, change: 1 | -1): void {
-    this.calls += change;
-    this.bytes += change * bytes;
-    this.callsByRoute.set(route, (this.callsByRoute.get(route) ?? 0) + change);
   }
 }
