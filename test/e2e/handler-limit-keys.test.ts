@@ -6,7 +6,7 @@ import { type Claim, Idempotent, MaxConcurrentCalls, MemoryIdempotencyStore } fr
 import { KeyTable } from 'nestwire/sql';
 import { retry } from 'rxjs';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { clientOf, controllerOf, startHandlers, startProvider } from '../support/apps.js';
+import { clientOf, controllerOf, logs, startHandlers, startProvider } from '../support/apps.js';
 import { record } from '../support/channels.js';
 import { heldWork } from '../support/held-work.js';
 import { gate, until } from '../support/waiting.js';
@@ -216,6 +216,7 @@ test.each(['ROLLBACK', 'COMMIT'])(
     await work.whenStarted('held');
     expect(await client.call('pay', 'a', key('a'))).toBe(1);
     expect(await client.failure('pay', 'b', key('b'))).toMatchObject(REFUSED);
+    expect(logs).toContainEqual(expect.stringContaining('only the work inside context.once()'));
     work.endAll();
     await held;
     expect([await client.call('pay', 'b', key('b')), ran]).toEqual([2, ['a', 'b']]);

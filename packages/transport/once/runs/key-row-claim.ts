@@ -102,7 +102,11 @@ export class KeyRowClaim {
 
   /** The rows are deleted, since a handler may catch the error and commit, which would leave the key abandoned. */
   private async refuse(place: Place, query: SqlQuery, inserted: RowClaim[]): Promise<never> {
-    for (const { key } of inserted) await this.policy.options.keyTable!.forget(query, key);
+    const { policy } = this;
+    policy.warnOnce(
+      `${String(policy.methodKey)} has a keyTable, so @MaxConcurrentCalls limits only the work inside context.once(). What the handler does before that also runs for the calls that are refused, so keep slow work inside.`,
+    );
+    for (const { key } of inserted) await policy.options.keyTable!.forget(query, key);
     throw refusal(this.call, place.refuse());
   }
 

@@ -20,6 +20,8 @@ const logger = new Logger('MaxConcurrentCalls');
  * 1,000,000. A call beyond that is refused as `'not-run'`, and its client tries another provider. Events,
  * and the calls of stock clients, wait for their turn instead. A replay needs no place.
  *
+ * With a `keyTable`, only `context.once` can tell a replay, so the limit covers the work inside that.
+ *
  * @example
  * ```ts
  * import { MaxConcurrentCalls } from 'nestwire';
