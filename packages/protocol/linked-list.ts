@@ -7,7 +7,7 @@ export interface Linked<Item> {
 /** Items in the order of their arrival. They hold the links themselves, so any can leave at no cost. */
 export class LinkedList<Item extends Linked<Item>> {
   first: Item | undefined;
-  private last: Item | undefined;
+  last: Item | undefined;
 
   add(item: Item): void {
     item.previous = this.last;

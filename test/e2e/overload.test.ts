@@ -1,8 +1,9 @@
 // The policies themselves are tested on a virtual clock, beside their source. This is their wiring.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { EventPattern } from '@nestjs/microservices';
-import { Idempotent, MemoryIdempotencyStore, WireError } from 'nestwire';
+import { Idempotent, MaxConcurrentCalls, MemoryIdempotencyStore, WireError } from 'nestwire';
 import { RedisIdempotencyStore } from 'nestwire/redis';
+import { NEVER } from 'rxjs';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { LoadShedder } from '../../packages/core/index.js';
 import { clientOf, controllerOf, startHandlers, startProvider } from '../support/apps.js';
@@ -48,6 +49,70 @@ describe('shedLoad', () => {
     stuck.open();
   });
 
+  test('finds the queue of a handler that stops at its deadline', async () => {
+    const { client } = await startHandlers(
+      { query: () => NEVER },
+      { shedLoad: true },
+      { timeoutMs: 300, busyWaitMs: 0 },
+    );
+    const refusals = record('nestwire:refusal');
+    await until(() => {
+      for (let call = 0; call < 15; call++) void client.failure('query');
+      return refusals.length > 0;
+    });
+    expect(refusals[0].reason).toBe('overload');
+  });
+
+  test('learns from the results and errors of the handler, and from no other end of a call', async () => {
+    const [finish, withdraw] = (['finish', 'withdraw'] as const).map((method) => {
+      const spy = vi.spyOn(LoadShedder.prototype, method);
+      onTestFinished(() => spy.mockRestore());
+      return spy;
+    });
+    const [building, report] = [gate(), gate()];
+    const { client } = await startHandlers(
+      {
+        pay: [Idempotent(), () => 'paid'],
+        missing: () => Promise.reject(new WireError({ statusCode: 404, message: 'No' })),
+        watch: () => NEVER,
+        report: [Idempotent(), MaxConcurrentCalls(1), () => (building.open(), report.opened)],
+      },
+      { shedLoad: true },
+      { busyWaitMs: 0 },
+    );
+    await client.call('pay', 0, key);
+    await client.failure('missing');
+    await client.call('pay', 0, { timeoutMs: Infinity });
+    expect(finish.mock.calls.map((args) => args[2])).toEqual([true, false]);
+
+    await client.call('pay', 0, key);
+    const running = client.call('report');
+    await building.opened;
+    await client.failure('report', 0, key);
+    const started = record('nestwire:server:start');
+    const watching = client.send('watch', 0).subscribe();
+    await until(() => started.length);
+    watching.unsubscribe();
+    await until(() => withdraw.mock.calls.length === 3);
+    expect(finish).toHaveBeenCalledTimes(2);
+    report.open();
+    await running;
+  });
+
+  test('starts a cheap call ahead of the backlog of a heavy pattern', async () => {
+    let rendered = 0;
+    const render = () => {
+      for (const endAt = performance.now() + 5; performance.now() < endAt;);
+      return ++rendered;
+    };
+    const { client } = await startHandlers({ render, lookup: () => rendered }, { shedLoad: true });
+    await client.call('render');
+    await client.call('lookup');
+    const renders = Array.from({ length: 60 }, () => client.call('render'));
+    expect(await client.call('lookup')).toBeLessThan(40);
+    await Promise.all(renders);
+  });
+
   test.each([0, 2])(
     'still replays a key, and leaves a new one free (retries: %s)',
     async (retries) => {
@@ -66,14 +131,15 @@ describe('shedLoad', () => {
     },
   );
 
-  test('sheds no event, and keeps events in order while it paces them', async () => {
+  test('sheds no event, and keeps those of all patterns in order while it paces them', async () => {
     const seen: number[] = [];
-    const controllers = [controllerOf({ paid: (id) => seen.push(id) }, EventPattern)];
+    const note = (id: number) => seen.push(id);
+    const controllers = [controllerOf({ paid: note, shipped: (id) => note(id) }, EventPattern)];
     const client = clientOf((await startProvider({ controllers }, { shedLoad: true })).port);
     const started = record('nestwire:server:start');
     overload();
     const ids = Array.from({ length: 2000 }, (_, id) => id);
-    await Promise.all(ids.map((id) => client.tell('paid', id)));
+    await Promise.all(ids.map((id) => client.tell(id % 7 ? 'paid' : 'shipped', id)));
     expect(await until(() => seen.length === ids.length && seen)).toEqual(ids);
     expect(started.some(({ queuedMs }) => queuedMs! > 0)).toBe(true);
   });

@@ -1,8 +1,10 @@
+// Single situations, by name. `npm run test:overload` scores the shedder on generated traffic.
 import { describe, expect, test } from 'vitest';
 import { seededRandom } from '../../../test/support/random.js';
 import { LoadShedder, type Ticket } from './load-shedder.js';
 
 const TIMEOUT_MS = 500;
+const FLOW = {};
 /** Says when a call that starts now will end. */
 type Handler = (time: number) => number;
 
@@ -16,7 +18,10 @@ function database(slots: number, queryMs: (time: number) => number): Handler {
   };
 }
 
-/** Runs on a virtual clock, with Poisson arrivals. Gives, for each second, what became of the calls made in it. */
+/**
+ * Runs on a virtual clock, with Poisson arrivals. Gives, for each second, what became of the calls made in it.
+ * Only the refusals of calls with the usual timeout are counted.
+ */
 function simulate(
   seconds: number,
   perSecond: (second: number) => number,
@@ -26,7 +31,7 @@ function simulate(
 ) {
   const [shedder, random] = [new LoadShedder(), seededRandom(1)];
   const tally = Array.from({ length: seconds }, () => ({ inTime: 0, refused: 0 }));
-  const endings = new Map<number, Ticket[]>();
+  const endings = new Map<number, { ticket: Ticket; admittedAt: number; timeoutMs: number }[]>();
   let [nextAt, unread] = [0, 0];
   for (let time = 0; time < seconds * 1000 + TIMEOUT_MS; time++) {
     const second = Math.min(Math.floor(time / 1000), seconds - 1);
@@ -35,18 +40,19 @@ function simulate(
     if (time >= pausedAt && time < resumedAt) continue;
     for (; unread > 0; unread--) {
       const timeoutMs = timeoutOf();
-      if (shedder.refuses(time, timeoutMs)) {
-        tally[second].refused++;
+      if (shedder.refuses(time, FLOW, timeoutMs)) {
+        if (timeoutMs === TIMEOUT_MS) tally[second].refused++;
         continue;
       }
       const due = Math.ceil(handler(time));
       const endsAt = due >= pausedAt && due < resumedAt ? resumedAt + 1 : due;
-      endings.set(endsAt, [...(endings.get(endsAt) ?? []), shedder.admit(time, timeoutMs)]);
+      const ticket = shedder.admit(time, FLOW, timeoutMs);
+      if (!endings.has(endsAt)) endings.set(endsAt, []);
+      endings.get(endsAt)!.push({ ticket, admittedAt: time, timeoutMs });
     }
-    for (const ticket of endings.get(time) ?? []) {
+    for (const { ticket, admittedAt, timeoutMs } of endings.get(time) ?? []) {
       shedder.finish(ticket, time, true);
-      if (time - ticket.admittedAt < TIMEOUT_MS)
-        tally[Math.floor(ticket.admittedAt / 1000)].inTime++;
+      if (time - admittedAt < timeoutMs) tally[Math.floor(admittedAt / 1000)].inTime++;
     }
   }
   const sum = (field: 'inTime' | 'refused', from: number, to: number) =>
@@ -120,7 +126,7 @@ test('it recovers after a time in which every call hung for good', () => {
   expect([refused() > 0, refused(7), goodput(7) > 90]).toEqual([true, 0, true]);
 });
 
-test('callers who never wait long enough for the handler do not keep it shedding', () => {
+test('callers who never wait long enough for the handler do not keep it refusing the others', () => {
   const random = seededRandom(4);
   const { refused } = simulate(
     30,
@@ -129,7 +135,7 @@ test('callers who never wait long enough for the handler do not keep it shedding
     undefined,
     () => (random() < 0.5 ? TIMEOUT_MS : 100),
   );
-  expect([refused() > 0, refused(13)]).toEqual([true, 0]);
+  expect([refused() > 0, refused(16)]).toEqual([true, 0]);
 });
 
 describe('a healthy provider refuses nothing', () => {
@@ -174,5 +180,58 @@ describe('a healthy provider refuses nothing', () => {
         (time) => time + (time < 5000 ? 20 : 450),
       ).refused(12),
     ).toBe(0);
+  });
+});
+
+describe('after a hang, a handler with no queue is not kept under a limit', () => {
+  const random = seededRandom(5);
+  test.each([
+    ['that takes 0.9 deadlines', () => 450, 0.99],
+    ['that takes 0.7 to 1.1 deadlines', () => 350 + 200 * random(), 0.9],
+    ['that takes 0.5 to 1.5 deadlines', () => 250 + 500 * random(), 0.8],
+  ])('%s', (_, latencyMs, leastShare) => {
+    const { refused } = simulate(
+      100,
+      () => 60,
+      (time) => (time < 3000 ? time + 20 : time < 5000 ? Infinity : time + latencyMs()),
+    );
+    expect(refused()).toBeGreaterThan(50);
+    expect(1 - refused(20) / (80 * 60)).toBeGreaterThan(leastShare);
+  });
+});
+
+describe('behind 20 overdue calls', () => {
+  /** A flow that has answered in 20 ms, and whose later calls have all waited for over a second. */
+  function stuck() {
+    const shedder = new LoadShedder();
+    shedder.finish(shedder.admit(0, FLOW, TIMEOUT_MS), 20, true);
+    for (let time = 100; time < 120; time++) shedder.admit(time, FLOW, TIMEOUT_MS);
+    expect(shedder.refuses(1200, FLOW, TIMEOUT_MS)).toBe(false);
+    return { shedder, latest: shedder.admit(1200, FLOW, TIMEOUT_MS) };
+  }
+
+  test('a call is refused, unless it has more time or is of a flow that is not held up', () => {
+    const { shedder } = stuck();
+    expect(shedder.refuses(1300, FLOW, TIMEOUT_MS)).toBe(true);
+    expect(shedder.refuses(1300, FLOW, 5000)).toBe(false);
+    expect(shedder.refuses(1300, {}, TIMEOUT_MS)).toBe(false);
+  });
+
+  test.each([
+    ['an answer', 1, true, false],
+    ['a failure that has waited as an answer would', 300, false, false],
+    ['a failure at once', 1, false, true],
+  ])('%s, to a later call', (_, latencyMs, hasSucceeded, isStillRefused) => {
+    const { shedder, latest } = stuck();
+    shedder.finish(latest, 1200 + latencyMs, hasSucceeded);
+    shedder.admit(1500, FLOW, TIMEOUT_MS);
+    expect(shedder.refuses(1510, FLOW, TIMEOUT_MS)).toBe(isStillRefused);
+  });
+
+  test('a probe that turns out to be a replay leaves room for another', () => {
+    const { shedder, latest } = stuck();
+    expect(shedder.refuses(1300, FLOW, TIMEOUT_MS)).toBe(true);
+    shedder.withdraw(latest, 1301);
+    expect(shedder.refuses(1302, FLOW, TIMEOUT_MS)).toBe(false);
   });
 });

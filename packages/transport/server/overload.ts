@@ -1,4 +1,4 @@
-import { LoadShedder, now, Pacer, type Ticket, Workload } from '../../core/index.js';
+import { LoadShedder, now, Pacer, PacerLane, type Ticket, Workload } from '../../core/index.js';
 import {
   type AnswerFrame,
   busy,
@@ -28,16 +28,19 @@ const OVERLOADED_AND_UNSURE: Failure = mayHaveRun(
   `${OVERLOADED.message} An earlier call with its key may have run.`,
 );
 
-/** Each kind of call may be waiting for another store, so one kind's queue says nothing of another's. */
-class RouteLoad extends Workload {
-  readonly plain = new LoadShedder();
-  readonly retried = new LoadShedder();
-  readonly keyed = new LoadShedder();
+/** The shedder's flows and the pacer's lane for one handler. */
+class RouteLoad {
+  // Each kind of call may be waiting for another store, so one kind's queue says nothing of another's.
+  readonly plainFlow = {};
+  readonly retriedFlow = {};
+  readonly keyedFlow = {};
+  readonly workload = new Workload();
+  readonly lane = new PacerLane();
 }
 
-/** Tells a shedder when a call that it let in has been served: at its first value, or when its work is over. */
+/** Tells the shedder when a call that it let in has been served: at its first value, or when its work is over. */
 class ServiceWatch implements CallWatcher {
-  private hasSucceeded = false;
+  private failure: Failure | undefined;
 
   constructor(
     private readonly call: ServerCall,
@@ -46,12 +49,11 @@ class ServiceWatch implements CallWatcher {
   ) {}
 
   onValue(): void {
-    this.hasSucceeded = true;
     this.report();
   }
 
   onAnswered(last: AnswerFrame): void {
-    this.hasSucceeded = last.type === FrameType.Reply;
+    if (last.type === FrameType.Error) this.failure = last.failure;
   }
 
   onClosed(): void {
@@ -59,31 +61,40 @@ class ServiceWatch implements CallWatcher {
   }
 
   private report(): void {
-    const { call, shedder, ticket } = this;
+    const { shedder, ticket } = this;
     if (!ticket) return;
     this.ticket = undefined;
-    // A call that was not started, or was replayed, says nothing of how fast the handler is.
-    if (!call.work || call.record?.isReplay) shedder.withdraw(ticket);
-    else shedder.finish(ticket, now(), this.hasSucceeded);
+    if (this.isHandlersAnswer) shedder.finish(ticket, now(), !this.failure);
+    else shedder.withdraw(ticket, now());
+  }
+
+  /** False for a call that was not started, or was replayed, refused or stopped. */
+  private get isHandlersAnswer(): boolean {
+    const { call, failure } = this;
+    if (!call.work || call.record?.isReplay) return false;
+    return !failure || (!failure.refusal && !call.cancellation);
   }
 }
 
-/** What `shedLoad` adds to a server: `LoadShedder`s for each handler, and one `Pacer`. */
+/** What `shedLoad` adds to a server: a `LoadShedder` and a `Pacer`. */
 export class Overload {
   private readonly loads = new WeakMap<ServerRoute, RouteLoad>();
   private readonly unrouted = new RouteLoad();
+  private readonly shedder = new LoadShedder();
   private readonly pacer = new Pacer(now, setImmediate);
+  /** Events must start in the order in which they came, whatever their patterns. */
+  private readonly eventLane = new PacerLane();
 
   constructor(private readonly log: ServerLog) {}
 
   /** Whether a request would miss its deadline behind the calls that are already waiting. */
   sheds(call: ServerCall, route: ServerRoute): boolean {
     const { request } = call;
-    if (request.timeoutMs === 0 || isUpload(request)) return false;
+    if (!hasFixedDeadline(request)) return false;
     // A resend is let in, since its record may hold an answer. The client's retry budget bounds those.
     // A `@Repeatable` handler keeps no records, so its resends are shed like any call.
     if (request.attempt > 1 && !route.isRepeatable) return false;
-    return this.shedderOf(call, route).refuses(now(), request.timeoutMs);
+    return this.shedder.refuses(now(), this.flowOf(call, route), request.timeoutMs);
   }
 
   /** A call that is shed but has a key may repeat a payment that went through, so its key is still looked up. */
@@ -99,19 +110,19 @@ export class Overload {
   /** Counts a request as waiting, until it has been served. */
   admit(call: ServerCall, route: ServerRoute): void {
     const { request } = call;
-    if (isUpload(request)) return;
-    const shedder = this.shedderOf(call, route);
-    const ticket = shedder.admit(now(), request.timeoutMs || Infinity);
-    call.watch(new ServiceWatch(call, shedder, ticket));
+    if (!hasFixedDeadline(request)) return;
+    const ticket = this.shedder.admit(now(), this.flowOf(call, route), request.timeoutMs);
+    call.watch(new ServiceWatch(call, this.shedder, ticket));
   }
 
   /** Returns false if the call must go through `wait`. */
   tryStart(route: ServerRoute | undefined): boolean {
-    return this.pacer.tryStart(this.loadOf(route));
+    return this.pacer.tryStart(this.loadOf(route).workload);
   }
 
   wait(call: ServerCall, route: ServerRoute | undefined, start: () => void): void {
-    this.pacer.wait(this.loadOf(route), () => {
+    const { lane, workload } = this.loadOf(route);
+    this.pacer.wait(call.kind === 'event' ? this.eventLane : lane, workload, () => {
       const { cancellation } = call;
       if (cancellation) call.fail(cancellation);
       else start();
@@ -119,10 +130,10 @@ export class Overload {
     });
   }
 
-  private shedderOf(call: ServerCall, route: ServerRoute): LoadShedder {
+  private flowOf(call: ServerCall, route: ServerRoute): object {
     const load = this.loadOf(route);
-    if (mayHaveKey(call, route)) return load.keyed;
-    return call.request.retry ? load.retried : load.plain;
+    if (mayHaveKey(call, route)) return load.keyedFlow;
+    return call.request.retry ? load.retriedFlow : load.plainFlow;
   }
 
   private loadOf(route: ServerRoute | undefined): RouteLoad {
@@ -137,6 +148,6 @@ export class Overload {
 }
 
 /** An upload's deadline starts again with each value, so it can take long without being late. */
-function isUpload({ flags }: IncomingRequest): boolean {
-  return (flags & RequestFlag.Input) !== 0;
+function hasFixedDeadline({ timeoutMs, flags }: IncomingRequest): boolean {
+  return timeoutMs > 0 && (flags & RequestFlag.Input) === 0;
 }

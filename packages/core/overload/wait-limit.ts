@@ -1,0 +1,84 @@
+/** The share of its deadline that a call may wait: this much after a miss, and more for each deadline without one. */
+const SHARE_AFTER_MISS = 0.4;
+const SHARE_GROWTH = 0.04;
+/** The limit ends after this many deadlines with no refusal. */
+const CALM_DEADLINES = 3;
+/** A call that takes this many deadlines shows that the queue moves more slowly than was thought. */
+const VERY_LATE = 1.5;
+/** The limit ends after this many signs that it does not shorten the wait. See `countRelapse`. */
+const MAX_RELAPSES = 8;
+
+/**
+ * How long calls may wait, from when a queue has made them miss their deadlines until the overload
+ * is over. As TCP's window does, the limit drops at each miss, and otherwise grows by degrees.
+ */
+export class WaitLimit {
+  private missedAt: number;
+  private refusedAt: number;
+  private slowedAt: number;
+  private wasLastLate = true;
+  private relapses = 0;
+  private relapsedAt = -Infinity;
+
+  /**
+   * @param deadlineMs The deadline that was missed.
+   * @param leastCallsPerMs The queue's rate until then. Refusals leave a real queue's rate as it is, but
+   *   lower that of a handler which is only slow. Believing the lower rate would lead to yet more refusals.
+   */
+  constructor(
+    readonly deadlineMs: number,
+    public leastCallsPerMs: number,
+    time: number,
+  ) {
+    this.missedAt = time;
+    this.refusedAt = time;
+    this.slowedAt = time;
+  }
+
+  isOver(time: number): boolean {
+    const isCalm = time - this.refusedAt > CALM_DEADLINES * this.deadlineMs;
+    return isCalm || this.relapses >= MAX_RELAPSES;
+  }
+
+  shareAt(time: number): number {
+    return SHARE_AFTER_MISS + (SHARE_GROWTH * (time - this.missedAt)) / this.deadlineMs;
+  }
+
+  onRefusal(time: number): void {
+    this.refusedAt = time;
+  }
+
+  onAnswer(admittedAt: number, time: number): void {
+    const latencyMs = time - admittedAt;
+    const isLate = latencyMs >= this.deadlineMs;
+    if (latencyMs <= this.shareAt(time) * this.deadlineMs) this.relapses = 0;
+    else if (this.wasLastLate && !isLate) this.countRelapse(time);
+    this.wasLastLate = isLate;
+    if (isLate) this.missedAt = time;
+    if (latencyMs >= VERY_LATE * this.deadlineMs) this.slowDown(admittedAt, time);
+  }
+
+  /** A call has stopped at its deadline, and might have been very late. */
+  onExpiry(admittedAt: number, time: number): void {
+    this.missedAt = time;
+    this.slowDown(admittedAt, time);
+  }
+
+  /**
+   * Under the limit a real queue drains, and answers go from late to quick. A handler that takes from
+   * 0.7 to 1.1 deadlines by nature goes back and forth between late and slow instead, and its misses
+   * would keep the limit low for ever. One crossing counts in each deadline.
+   */
+  private countRelapse(time: number): void {
+    if (time - this.relapsedAt <= this.deadlineMs) return;
+    this.relapses++;
+    this.relapsedAt = time;
+  }
+
+  /** Calls that were let in before the last slowdown cannot show that it was too little. */
+  private slowDown(admittedAt: number, time: number): void {
+    if (admittedAt <= this.slowedAt) return;
+    this.leastCallsPerMs /= 2;
+    this.slowedAt = time;
+  }
+}
