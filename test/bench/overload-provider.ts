@@ -1,4 +1,3 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { Controller, Module } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import { GrpcMethod, MessagePattern, RpcException, Transport } from '@nestjs/microservices';
@@ -6,20 +5,17 @@ import { WireServer } from 'nestwire';
 import { HOST } from '../support/ports.js';
 import { programSettings } from '../support/processes.js';
 import { GRPC } from './contestants.js';
+import { connectToDatabase, localDatabase } from './database.js';
 
-const { name, port, slots, queryMs, isFailing } = programSettings();
-const freeAt = Array<number>(slots).fill(0);
+const { name, port, slots, queryMs, isFailing, databasePort } = programSettings();
+const query = databasePort ? connectToDatabase(databasePort) : localDatabase(slots, queryMs);
 
 @Controller()
 class QueryController {
-  /** A database with so many connections. Like most drivers, it runs a query whose caller has gone. */
   @(name === 'grpc' ? GrpcMethod('Bench', 'Echo') : MessagePattern('echo'))
   async query() {
     if (isFailing) throw new RpcException('The database is down.');
-    const time = performance.now();
-    freeAt.sort((one, other) => one - other);
-    freeAt[0] = Math.max(freeAt[0], time) + queryMs;
-    await sleep(freeAt[0] - time);
+    await query();
     return { id: 1 };
   }
 }

@@ -9,6 +9,7 @@ import { startProgram, stop } from '../support/processes.js';
 import { seededRandom } from '../support/random.js';
 import { drawLines } from './chart.js';
 import { GRPC } from './contestants.js';
+import { serveDatabase } from './database.js';
 import { describeMachine, markdownTable } from './report.js';
 
 const TITLES: Record<string, string> = {
@@ -24,6 +25,7 @@ const FAULTS = {
   'One of four fails at once': { isFailing: true },
   'One of four is ten times slower': { slots: 50, queryMs: 200 },
 };
+const FLEET = { providers: 8, loads: [0.9, 2, 5] };
 const TIMEOUT_MS = 500;
 const SETTLE_MS = 2000;
 const MEASURE_MS = 4000;
@@ -109,6 +111,12 @@ async function measure(name: string, fleet: object[], perSecond: number) {
   }
 }
 
+async function measureOnOneDatabase(name: string, perSecond: number) {
+  const { port, close } = await serveDatabase(DATABASE.slots, DATABASE.queryMs);
+  const fleet = Array.from({ length: FLEET.providers }, () => ({ databasePort: port }));
+  return measure(name, fleet, perSecond).finally(close);
+}
+
 type Result = Awaited<ReturnType<typeof measure>>;
 
 export async function measureOverload(writesChart: boolean) {
@@ -119,6 +127,15 @@ export async function measureOverload(writesChart: boolean) {
   const byLoad: Result[][] = LOADS.map(() => []);
   for (const [index, load] of LOADS.entries())
     for (const name of names) byLoad[index].push(await measure(name, [{}], load * CAPACITY));
+  const fleetRows = [];
+  for (const load of FLEET.loads) {
+    const row = [`${load} × capacity`];
+    for (const name of names) {
+      const result = await measureOnOneDatabase(name, load * CAPACITY);
+      row.push(cell(result.goodput.toFixed(0), result));
+    }
+    fleetRows.push(row);
+  }
   const faultRows = [];
   for (const [title, fault] of Object.entries(FAULTS)) {
     const row = [title];
@@ -150,6 +167,7 @@ export async function measureOverload(writesChart: boolean) {
         ...results.map((result) => cell(result.goodput.toFixed(0), result)),
       ]),
     ),
+    markdownTable([`${FLEET.providers} providers, one database`, ...titles], fleetRows),
     markdownTable(['Fault: calls in time, p95, p99', ...titles], faultRows),
   ].join('\n\n');
 }
