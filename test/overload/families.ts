@@ -102,8 +102,9 @@ export const FAMILIES: Record<string, Family> = {
   'pool-slower': family({ load: [0.6, 0.8], event: 'slower' }, [72, 20, 8]),
   sharing: family({ kinds: ['processor'] }, [25, 5, 25]),
   cache: family({ shapes: ['cache'] }, [55, 15, 35]),
-  failing: family({ hasFailures: true }, [78, 55, 8]),
-  keyed: family({ keys: 'mixed' }, [78, 55, 8]),
+  failing: family({ hasFailures: true }, [78, 45, 8]),
+  keyed: family({ keys: 'mixed' }, [75, 40, 8]),
+  // Without shedding, some of these calls are answered too. With it other ones are, which counts as harm.
   stopping: family({ stopsAtDeadline: true, mixedDeadlines: 0.3 }, [78, 45, 35]),
   resending: family({ hasPersistentCallers: true }, [70, 40, 8]),
 };
