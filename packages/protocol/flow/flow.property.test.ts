@@ -152,3 +152,20 @@ test('a flood of small values is queued in little memory, and arrives as it was'
   allow(Infinity);
   expect([received.get(1)!.join(), scheduler.queuedBytes]).toEqual([values.join(), 0]);
 });
+
+test.each([1, 2])(
+  'a stream that ends after %i values, out of credit, is forgotten',
+  async (count) => {
+    const { scheduler, allow } = connect();
+    const tally = { bytes: 0 };
+    allow(Infinity);
+    scheduler.open(1, 1);
+    for (let sent = 0; sent < count; sent++)
+      scheduler.send(replyFrame(1, 1, Buffer.of(0), false), tally);
+    const ready = scheduler.whenReady(1);
+    scheduler.send(replyFrame(1, 1, Buffer.of(0), true), tally);
+    scheduler.grant(1, count * creditCostOf(Buffer.of(0)));
+    expect([scheduler.lanes.size, tally.bytes]).toEqual([0, 0]);
+    await ready;
+  },
+);

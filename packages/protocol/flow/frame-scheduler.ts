@@ -219,7 +219,9 @@ export class FrameScheduler {
   /** Puts a lane where its state belongs: in the rotation, paused, or out of the table. */
   private schedule(lane: Lane): void {
     this.setPaused(lane, lane.isOutOfCredit ? lane.queuedBytes : 0);
-    if (!lane.head && !lane.onReady) {
+    // If an interceptor ends a paused stream, its source waits for credit that will never come.
+    const isSpent = !lane.isOpen && lane.isOutOfCredit;
+    if (!lane.head && (isSpent || !lane.onReady)) {
       if (!lane.isOpen) this.drop(lane.id);
     } else if (!lane.isOutOfCredit && !this.unstarted.has(lane)) {
       const isBulk = isOnBulk(lane);
