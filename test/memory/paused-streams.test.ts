@@ -8,6 +8,9 @@ import { errorOf, gate, until } from '../support/waiting.js';
 const MIB = 2 ** 20;
 const REFUSED = { code: 'RESOURCE_EXHAUSTED', outcome: 'not-run' };
 
+setFlagsFromString('--expose-gc');
+const collectGarbage = runInNewContext('gc');
+
 async function startFeeds() {
   const seen = { started: 0, made: 0 };
   const provider = await startHandlers(
@@ -66,8 +69,6 @@ test('a client full of unread values refuses new streams, and goes on with calls
 });
 
 test('streams that have ended unread stop counting once their readers are garbage', async () => {
-  setFlagsFromString('--expose-gc');
-  const collectGarbage = runInNewContext('gc');
   const { client } = await startFeeds();
   const { paused, error } = await fill(client, { bytes: 256 * 1024, count: 4 });
   expect(error).toMatchObject(REFUSED);
@@ -76,6 +77,29 @@ test('streams that have ended unread stop counting once their readers are garbag
     collectGarbage();
     return pause(client, { bytes: 1 }).catch(() => undefined);
   });
+});
+
+test('a stream whose reader is garbage is cancelled if it is out of credit, and otherwise runs on', async () => {
+  const endless = new Counter(65_536);
+  const database = gate();
+  const saved = gate();
+  const { client } = await startHandlers({
+    async *feed({ isJob }) {
+      if (!isJob) return yield* endless.values();
+      yield 'accepted';
+      await database.opened;
+      yield 'half done';
+      saved.open();
+    },
+  });
+  await pause(client, { isJob: true });
+  await pause(client, {});
+  await until(() => {
+    collectGarbage();
+    return endless.isEnded;
+  });
+  database.open();
+  await saved.opened;
 });
 
 test('a burst of streams that all pause is bounded, and each can still be read', async () => {

@@ -45,6 +45,12 @@ export class OutgoingStream extends OutgoingSend implements CreditLink {
     return this.errorFor({ ...cancelled(signal.reason), outcome: 'ran' });
   }
 
+  /** Whether all has arrived that this client has given credit for. */
+  get isOutOfCredit(): boolean {
+    const { window } = this;
+    return window !== undefined && this.credit <= STREAM_WINDOW_BYTES - window.firstBytes;
+  }
+
   /** If the value cannot be used, this stops the call, and throws the error to give the reader. */
   read({ codec, payload }: EncodedValue): unknown {
     this.window!.onRead(creditCostOf(payload));

@@ -12,30 +12,63 @@ const TOO_FAR_AHEAD: Failure = hasRun(
   'The provider has no flow control, and sent more than could be kept. Upgrade its nestwire, or read faster.',
 );
 
+/** The reader is held weakly, since its call's async context may lead back to the iterator. */
+const collected = new FinalizationRegistry<{
+  readonly reader: WeakRef<ReplyReader<unknown>>;
+  readonly unread: UnreadShare;
+}>(({ reader, unread }) => {
+  reader.deref()?.abandon();
+  unread.clear();
+});
+
+/**
+ * What the application holds of a `ReplyReader`. It may let go of it with no `return`, as
+ * `Readable.from(stream).pipe(response)` does when a browser leaves. Only the garbage collector can
+ * tell, and only if the open call has no reference to this.
+ */
+export class ReplyIterator<Value> implements AsyncIterableIterator<Value> {
+  private readonly reader: ReplyReader<Value>;
+
+  /** `start` makes the call, at the first read. */
+  constructor(start: (observer: CallObserver) => OutgoingStream, budget: UnreadBudget) {
+    const reader = new ReplyReader<Value>(start, budget);
+    this.reader = reader;
+    collected.register(this, { reader: new WeakRef(reader), unread: reader.unread }, reader);
+  }
+
+  [Symbol.asyncIterator](): this {
+    return this;
+  }
+
+  next(): Promise<IteratorResult<Value>> {
+    return this.reader.next();
+  }
+
+  return(): Promise<IteratorResult<Value>> {
+    return this.reader.return();
+  }
+}
+
 /**
  * One `for await` loop over `WireClient.stream`. Values wait in a queue from their arrival until
  * the loop reads them, and only reading gives the provider credit to send more. So a loop that
  * writes each row to a slow disk holds about a window of rows, however many the handler has.
  */
-export class ReplyIterator<Value> implements AsyncIterableIterator<Value> {
+class ReplyReader<Value> {
+  readonly unread: UnreadShare;
   private readonly queue = new ValueQueue<EncodedValue>();
-  private readonly unread: UnreadShare;
   private call: OutgoingStream | undefined;
   /** The reads that are waiting for a value. Below zero, the values that are waiting for a read. */
   private demand = 0;
   private isOver = false;
   private hasFailed = false;
+  private isAbandoned = false;
 
-  /** `start` makes the call, at the first read. */
   constructor(
     private readonly start: (observer: CallObserver) => OutgoingStream,
     private readonly budget: UnreadBudget,
   ) {
     this.unread = new UnreadShare(budget);
-  }
-
-  [Symbol.asyncIterator](): this {
-    return this;
   }
 
   async next(): Promise<IteratorResult<Value>> {
@@ -60,7 +93,19 @@ export class ReplyIterator<Value> implements AsyncIterableIterator<Value> {
     this.dropUnread();
     this.queue.end();
     this.call?.unsubscribe();
+    collected.unregister(this);
     return Promise.resolve({ done: true, value: undefined });
+  }
+
+  /**
+   * Nobody can ask for another value. The program may count on its handler to run to the end, so
+   * the call is cancelled only once it cannot.
+   */
+  abandon(): void {
+    this.isAbandoned = true;
+    if (this.demand > 0) return;
+    this.dropUnread();
+    if (this.call?.isOutOfCredit) this.call.unsubscribe();
   }
 
   private read(call: OutgoingStream, encoded: EncodedValue): Value {
@@ -93,15 +138,12 @@ export class ReplyIterator<Value> implements AsyncIterableIterator<Value> {
     const call = this.call!;
     if (this.queue.isOver) return;
     const isAwaited = this.demand > 0;
+    if (this.isAbandoned && !isAwaited) return this.abandon();
     const isOverLimit = !isAwaited && (budget.isFull || unread.bytes > MAX_UNREAD_BYTES);
     // The last value is kept in any case, since the call has ended, and could no longer fail.
     if (isOverLimit && call.isOverrun && !call.isEnded) return call.abort(TOO_FAR_AHEAD);
     this.demand--;
     this.queue.push({ codec, payload: isAwaited ? payload : unread.keep(payload) });
-  }
-
-  private onEnd(): void {
-    if (this.unread.bytes > 0) this.budget.clearWhenCollected(this, this.unread);
   }
 
   private observe(): CallObserver {
@@ -112,12 +154,8 @@ export class ReplyIterator<Value> implements AsyncIterableIterator<Value> {
         if (this.call?.isAborted && this.unread.bytes > 0) this.dropUnread();
         this.hasFailed = true;
         this.queue.fail(error);
-        this.onEnd();
       },
-      complete: () => {
-        this.queue.end();
-        this.onEnd();
-      },
+      complete: () => this.queue.end(),
     };
   }
 }

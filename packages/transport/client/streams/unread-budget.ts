@@ -16,7 +16,6 @@ export class UnreadBudget {
   bytes = 0;
   readonly credit: CreditPool;
   private readonly limitBytes: number;
-  private readonly dropped = new FinalizationRegistry<UnreadShare>((share) => share.clear());
 
   constructor(maxMessageBytes: number) {
     this.limitBytes = bufferLimitFor(maxMessageBytes);
@@ -34,14 +33,6 @@ export class UnreadBudget {
       'RESOURCE_EXHAUSTED',
       `This client's streams are at their limit of ${this.limitBytes} bytes of unread values. Read or end those that are paused.`,
     );
-  }
-
-  /**
-   * A stream has arrived to its end, and its reader may let go of it half read, with no `return`.
-   * Only the garbage collector can tell.
-   */
-  clearWhenCollected(reader: object, share: UnreadShare): void {
-    this.dropped.register(reader, share);
   }
 }
 
