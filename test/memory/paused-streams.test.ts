@@ -68,10 +68,17 @@ test('a client full of unread values refuses new streams, and goes on with calls
   expect(await errorOf(paused[0].next())).toMatchObject({ code: 'CANCELLED', outcome: 'ran' });
 });
 
-test('streams that have ended unread stop counting once their readers are garbage', async () => {
+test('streams that have ended unread stop counting at an abort, or once their readers are garbage', async () => {
   const { client } = await startFeeds();
-  const { paused, error } = await fill(client, { bytes: 256 * 1024, count: 4 });
-  expect(error).toMatchObject(REFUSED);
+  const abort = new AbortController();
+  const data = { bytes: 250_000, count: 4 };
+  const aborted = await fill(client, data, { signal: abort.signal });
+  expect(aborted.error).toMatchObject(REFUSED);
+  abort.abort();
+  const { paused } = await fill(client, data);
+  expect(paused.length).toBeGreaterThan(300);
+  expect(await errorOf(aborted.paused[0].next())).toMatchObject({ code: 'CANCELLED' });
+
   paused.length = 0;
   await until(() => {
     collectGarbage();

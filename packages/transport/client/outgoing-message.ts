@@ -63,6 +63,7 @@ export abstract class OutgoingMessage extends AsyncResource implements EncodedCa
   attemptTimeoutMs = 0;
   retries = 0;
   isEnded = false;
+  signal: AbortSignal | undefined;
   /**
    * What to abort if the caller gives up: the `Preparation` while there is one, and then what
    * `send` started.
@@ -72,7 +73,6 @@ export abstract class OutgoingMessage extends AsyncResource implements EncodedCa
   protected parent: AmbientCall | undefined;
   /** The limit that the options give. `timeoutMs` is less if the parent's deadline comes sooner. */
   protected ownTimeoutMs = 0;
-  protected signal: AbortSignal | undefined;
   private channel: ClientChannel | undefined;
   private trace: ClientCallMessage | undefined;
   private unwatchSignal: (() => void) | undefined;

@@ -1,5 +1,6 @@
 import { type Failure, hasRun } from '../../../protocol/index.js';
 import { ValueQueue } from '../../value-queue.js';
+import { watchAbort } from '../abort-watch.js';
 import type { CallObserver } from '../call-site.js';
 import type { EncodedValue, OutgoingStream } from './outgoing-stream.js';
 import { type UnreadBudget, UnreadShare } from './unread-budget.js';
@@ -63,6 +64,8 @@ class ReplyReader<Value> {
   private isOver = false;
   private hasFailed = false;
   private isAbandoned = false;
+  /** Set while values are unread after the call has ended. */
+  private unwatchSignal: (() => void) | undefined;
 
   constructor(
     private readonly start: (observer: CallObserver) => OutgoingStream,
@@ -83,6 +86,7 @@ class ReplyReader<Value> {
     if (!isQueued) call.window?.onDemand();
     const taken = this.queue.take();
     if (isQueued) this.unread.remove((taken as EncodedValue).payload);
+    if (this.unread.bytes === 0) this.unwatchSignal?.();
     const encoded = await taken;
     if (!encoded) return this.return();
     return { done: false, value: this.read(call, encoded) };
@@ -131,6 +135,7 @@ class ReplyReader<Value> {
     this.queue.clear();
     this.unread.clear();
     this.demand = 0;
+    this.unwatchSignal?.();
   }
 
   private onValue({ codec, payload }: EncodedValue): void {
@@ -146,6 +151,13 @@ class ReplyReader<Value> {
     this.queue.push({ codec, payload: isAwaited ? payload : unread.keep(payload) });
   }
 
+  /** The call no longer watches its `signal`, but an abort must still free what is unread. */
+  private onEnd(): void {
+    const signal = this.call?.signal;
+    if (!signal || this.unread.bytes === 0) return;
+    this.unwatchSignal = watchAbort(signal, () => this.fail(this.call!.abortError));
+  }
+
   private observe(): CallObserver {
     return {
       next: (encoded) => this.onValue(encoded as EncodedValue),
@@ -154,8 +166,12 @@ class ReplyReader<Value> {
         if (this.call?.isAborted && this.unread.bytes > 0) this.dropUnread();
         this.hasFailed = true;
         this.queue.fail(error);
+        this.onEnd();
       },
-      complete: () => this.queue.end(),
+      complete: () => {
+        this.queue.end();
+        this.onEnd();
+      },
     };
   }
 }
