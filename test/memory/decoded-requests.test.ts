@@ -83,11 +83,17 @@ test('small calls that decode to a thousand times their size are bounded too', a
   await Promise.all([...calls, control.call('open', 0)]);
 });
 
-test('an idle provider serves a call that is over the limit by itself', async () => {
-  await control.call('open', 0);
-  const page = rowsOf(1.1);
+test('a call that is over the limit by itself runs beside light ones, but not beside its like', async () => {
   const client = clientOf(ports[0], { busyWaitMs: 0 });
-  expect(await client.call('save', { rows: page })).toBe(page.length);
+  const pages = [rowsOf(0.1), rowsOf(1.1), rowsOf(0.1)];
+  const calls: Promise<unknown>[] = [];
+  for (const page of pages) {
+    calls.push(client.call('save', { rows: page }));
+    await Promise.race([untilStarted(calls.length), calls.at(-1)]);
+  }
+  expect(await client.failure('save', { rows: pages[1] })).toMatchObject(REFUSED);
+  await control.call('open', 0);
+  expect(await Promise.all(calls)).toEqual(pages.map(({ length }) => length));
 });
 
 test("a refusal leaves the call's key and its retry record free", async () => {

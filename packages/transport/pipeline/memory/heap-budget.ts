@@ -8,6 +8,11 @@ import {
 
 /** The rest is for the application, which may well copy a payload, as a `ValidationPipe` does. */
 const SHARE_OF_HEAP = 1 / 4;
+/**
+ * On a small heap, one legal payload may be over the limit by itself. It counts for this much of it,
+ * so that it and ordinary calls do not shut each other out, and yet two such never run together.
+ */
+const MAX_SHARE_OF_ONE = 2 / 3;
 
 /** What one payload counts for. */
 export interface Weight {
@@ -26,36 +31,35 @@ export const NO_WEIGHT: Weight = { bytes: 0, isScanned: false };
  * at the most that its length allows, and are scanned only once that comes to half of the limit.
  */
 export class HeapBudget {
-  /** So little that a call is served as by an idle provider, though a few subscriptions may be open. */
-  readonly idleBytes: number;
+  private readonly maxWeightBytes: number;
   private scannedBytes = 0;
   private unscannedBytes = 0;
   /** One for each upload that is waiting for room, oldest first. */
   private readonly waiting: (() => void)[] = [];
 
   constructor(readonly limitBytes: number) {
-    this.idleBytes = limitBytes / 16;
+    this.maxWeightBytes = Math.floor(limitBytes * MAX_SHARE_OF_ONE);
   }
 
   weigh(codecId: number, payload: Buffer): Weight {
     const maxBytes = maxDecodedSizeOf(codecId, payload);
     if (this.unscannedBytes + maxBytes <= this.limitBytes / 2)
       return { bytes: maxBytes, isScanned: false };
-    return { bytes: decodedSizeOf(codecId, payload), isScanned: true };
+    return this.scanned(decodedSizeOf(codecId, payload));
   }
 
   weighRequest({ codec, payload, size, stock }: IncomingRequest): Weight {
     if (stock?.metadata === undefined) return this.weigh(codec, payload);
     // A stock client's metadata is kept as it was parsed, and may be any JSON.
     const metadataBytes = Math.max(size - payload.length, 0) * MAX_JSON_BYTES_PER_BYTE;
-    return { bytes: decodedSizeOf(codec, payload) + metadataBytes, isScanned: true };
+    return this.scanned(decodedSizeOf(codec, payload) + metadataBytes);
   }
 
-  /** `replaced` is what would be taken out to make room. One legal payload may be over the limit alone. */
+  /** `replaced` is what would be taken out to make room. */
   hasRoomFor({ bytes, isScanned }: Weight, replaced: Weight = NO_WEIGHT): boolean {
     if (!isScanned) return true;
     const otherBytes = this.scannedBytes - (replaced.isScanned ? replaced.bytes : 0);
-    return otherBytes + bytes <= this.limitBytes || otherBytes <= this.idleBytes;
+    return otherBytes + bytes <= this.limitBytes;
   }
 
   count({ bytes, isScanned }: Weight, sign: 1 | -1): void {
@@ -71,6 +75,10 @@ export class HeapBudget {
 
   wake(): void {
     while (this.waiting.length > 0) this.waiting.shift()!();
+  }
+
+  private scanned(bytes: number): Weight {
+    return { bytes: Math.min(bytes, this.maxWeightBytes), isScanned: true };
   }
 }
 

@@ -1,5 +1,8 @@
 import { heapBudget, NO_WEIGHT, type Weight } from './heap-budget.js';
 
+/** An upload does not wait for others whose values come to as little as this. */
+const LIGHT_WORK_BYTES = heapBudget.limitBytes / 16;
+
 /**
  * Counts the value that an upload's handler has read last, which it keeps until it has the next one.
  *
@@ -16,7 +19,7 @@ export class InputShare {
   /** Counts a value in place of the last. If there is no room, it returns false, and `wait` is next. */
   tryTake(codecId: number, payload: Buffer): boolean {
     const next = heapBudget.weigh(codecId, payload);
-    const isAlone = InputShare.allWorkingBytes - this.workingBytes <= heapBudget.idleBytes;
+    const isAlone = InputShare.allWorkingBytes - this.workingBytes <= LIGHT_WORK_BYTES;
     // The chunks of a file are views of their payloads, and add next to nothing.
     const addsLittle = next.bytes <= Math.max(this.workingBytes, payload.length);
     if (!isAlone && !addsLittle && !heapBudget.hasRoomFor(next, this.weight)) return false;
