@@ -17,6 +17,16 @@ test.each([msgpackCodec, msgpackPlainCodec, jsonCodec])(
   },
 );
 
+test.each([msgpackCodec, msgpackPlainCodec, jsonCodec])(
+  '$name counts the table that V8 makes for an integer key',
+  (codec) => {
+    for (const key of [34, 99_999]) {
+      const rows = Array.from({ length: 1000 }, () => ({ [key]: 0 }));
+      expect(decodedSizeOf(codec.id, codec.encode(rows)) / rows.length).toBeGreaterThan(200);
+    }
+  },
+);
+
 test('a Buffer lies outside the heap, and what cannot be decoded takes none of it', () => {
   expect(decodedSizeOf(1, msgpackCodec.encode(Buffer.alloc(MIB)))).toBeLessThan(1024);
   expect(decodedSizeOf(1, Buffer.of(0xc1))).toBe(0);

@@ -7,8 +7,8 @@ import { MAX_SMALL_BYTES } from './payload-limits.js';
 
 /** Nothing is known of what an application's own codec makes, so this is a guess. */
 const CUSTOM_BYTES_PER_BYTE = 4;
-/** The worst that JSON can do, with text such as `[[[[]]]]`. */
-export const MAX_JSON_BYTES_PER_BYTE = 40;
+/** The worst that JSON can do, with text such as `{"34":{"34":{}}}`. */
+export const MAX_JSON_BYTES_PER_BYTE = 52;
 /** The worst that msgpack's maps can do. V8 gives `{ "1000": 0 }` an array of 1,500 slots. */
 const MAX_MAP_BYTES_PER_BYTE = 4096;
 

@@ -7,6 +7,8 @@ type Fields = Record<string, unknown>;
 
 const QUOTE = 0x22;
 const COMMA = 0x2c;
+const ZERO = 0x30;
+const NINE = 0x39;
 const COLON = 0x3a;
 const OPEN_ARRAY = 0x5b;
 const BACKSLASH = 0x5c;
@@ -117,10 +119,13 @@ function checkJsonLimits(bytes: Buffer, maxDepth: number): number {
   const limit = heapLimitFor(bytes.length);
   let depth = 0;
   let heap = 0;
+  let stringStart = 0;
+  let integerKeys = 0;
   for (let index = 0; index < bytes.length; index++) {
     switch (bytes[index]) {
       case QUOTE:
         heap += HeapCost.string;
+        stringStart = index + 1;
         for (index++; index < bytes.length && bytes[index] !== QUOTE; index++) {
           if (bytes[index] === BACKSLASH) index++;
         }
@@ -135,11 +140,23 @@ function checkJsonLimits(bytes: Buffer, maxDepth: number): number {
       case CLOSE_OBJECT:
         depth--;
         break;
-      case COMMA:
       case COLON:
+        heap += HeapCost.slot;
+        if (isInteger(bytes, stringStart)) integerKeys++;
+        // In text that is not valid, many colons may follow one long string.
+        stringStart = index;
+        break;
+      case COMMA:
         heap += HeapCost.slot;
     }
   }
   if (heap > limit) throw tooHeavy(limit);
-  return heap;
+  return heap + integerKeys * HeapCost.integerKey;
+}
+
+/** Whether the string whose text begins at `start` has only digits. */
+function isInteger(bytes: Buffer, start: number): boolean {
+  let end = start;
+  while (bytes[end] >= ZERO && bytes[end] <= NINE) end++;
+  return end > start && bytes[end] === QUOTE;
 }

@@ -18,6 +18,9 @@ const MAX_FAST_FIELDS = 16;
 /** V8 keeps small integer keys in an array, unless one lies this far past the array's end. */
 const MAX_INDEX_GAP = 1024;
 const MAX_DENSE_INDEX = 5000;
+/** Stands for an integer key beyond that, for which V8 gives the object a hash table. */
+const SPARSE_INDEX = -1;
+const MAX_INDEX_DIGITS = 10;
 const PROTO = Buffer.from('__proto__');
 /** The bytes that follow the tokens 0xca to 0xd3, which are the numbers. */
 const NUMBER_BYTES = [4, 8, 1, 2, 4, 8, 1, 2, 4, 8];
@@ -62,6 +65,8 @@ export class MsgpackScanner {
   private compileCost = 0;
   private markedStrings: StringPlace[] | undefined;
   private binaryBytes = 0;
+  /** How many objects have a `SPARSE_INDEX`. */
+  private sparseObjects = 0;
   private bytes: Buffer = PROTO;
   private dialect: Dialect = 'maps';
   private offset = 0;
@@ -72,6 +77,7 @@ export class MsgpackScanner {
   private readonly definedInRun = new Float64Array(RECORD_IDS);
   private readonly fieldCounts = new Uint32Array(RECORD_IDS);
   private readonly heapCosts = new Uint32Array(RECORD_IDS);
+  private readonly isSparse = new Uint8Array(RECORD_IDS);
   private readonly uses = new Uint32Array(RECORD_IDS);
 
   /** Throws a `CodecError` unless `bytes` is exactly one value within the limits. */
@@ -81,6 +87,7 @@ export class MsgpackScanner {
     this.offset = 0;
     this.heap = 0;
     this.binaryBytes = 0;
+    this.sparseObjects = 0;
     this.compileCost = 0;
     this.heapLimit = heapLimitFor(bytes.length);
     this.hasBuffer = false;
@@ -96,7 +103,8 @@ export class MsgpackScanner {
     }
     const { hasBuffer, hasInt64, compileCost, markedStrings } = this;
     // The walk counts what holds the text and the numbers. They take about their size on the wire.
-    const heapBytes = this.heap + bytes.length - this.binaryBytes;
+    const contentBytes = bytes.length - this.binaryBytes;
+    const heapBytes = this.heap + contentBytes + this.sparseObjects * HeapCost.integerKey;
     return { heapBytes, hasBuffer, hasInt64, compileCost, markedStrings };
   }
 
@@ -170,10 +178,14 @@ export class MsgpackScanner {
     if (this.dialect === 'records') return this.collection(2 * entries, depth);
     if (depth === MAX_DEPTH) throw tooDeep();
     let slots = 0;
+    let isSparse = false;
     for (let left = entries; left > 0; left--) {
-      slots = slotsAfter(slots, this.key());
+      const index = this.key();
+      slots = slotsAfter(slots, index);
+      isSparse ||= index === SPARSE_INDEX;
       this.values(1, depth + 1);
     }
+    if (isSparse) this.sparseObjects++;
     // Unlike records, maps may each have new keys, for which V8 builds new hidden classes.
     this.spend(objectCost(entries, slots) + entries * HeapCost.hashedEntry);
   }
@@ -188,6 +200,7 @@ export class MsgpackScanner {
     this.uses[id]++;
     if (this.uses[id] === USES_BEFORE_COMPILING) this.compileCost += MAX_FAST_FIELDS + fields;
     this.spend(this.heapCosts[id]);
+    this.sparseObjects += this.isSparse[id];
     this.values(fields, depth + 1);
   }
 
@@ -228,7 +241,12 @@ export class MsgpackScanner {
   private define(id: number): void {
     const fields = this.arrayLength();
     let slots = 0;
-    for (let left = fields; left > 0; left--) slots = slotsAfter(slots, this.key());
+    this.isSparse[id] = 0;
+    for (let left = fields; left > 0; left--) {
+      const index = this.key();
+      slots = slotsAfter(slots, index);
+      if (index === SPARSE_INDEX) this.isSparse[id] = 1;
+    }
     this.spend(HeapCost.collection + fields * HeapCost.hashedEntry);
     this.definedInRun[id] = this.run;
     this.fieldCounts[id] = fields;
@@ -236,7 +254,7 @@ export class MsgpackScanner {
     this.uses[id] = 0;
   }
 
-  /** Reads an object's key. Returns its number if V8 would make it an array index, and else 0. */
+  /** Reads an object's key. Returns its number or `SPARSE_INDEX` if V8 would make it an array index, and else 0. */
   private key(): number {
     const { bytes } = this;
     if (this.dialect === 'standard' && isInteger(bytes[this.offset])) return this.integerKey();
@@ -250,9 +268,10 @@ export class MsgpackScanner {
     ) {
       throw new CodecError('it has a key named "__proto__"');
     }
-    if (bytes[start] > 0x39 || length > 4) return 0;
+    if (bytes[start] > 0x39 || length > MAX_INDEX_DIGITS) return 0;
     const index = Number(bytes.toString('latin1', start, this.offset));
-    return index < MAX_DENSE_INDEX ? index : 0;
+    if (index >= MAX_DENSE_INDEX) return SPARSE_INDEX;
+    return length <= 4 && index > 0 ? index : 0;
   }
 
   private integerKey(): number {
@@ -262,7 +281,7 @@ export class MsgpackScanner {
     for (let left = NUMBER_BYTES[token - 0xca]; left > 0; left--)
       index = index * 256 + this.length(1);
     this.heap += HeapCost.string;
-    return index < MAX_DENSE_INDEX ? index : 0;
+    return index < MAX_DENSE_INDEX ? index : SPARSE_INDEX;
   }
 
   private keyLength(): number {

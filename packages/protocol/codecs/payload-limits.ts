@@ -27,6 +27,11 @@ export const HeapCost = {
   hashedEntry: 48,
   collection: 256,
   binary: 192,
+  /**
+   * V8 keeps the value of `{ "34": 0 }` in a table of its own. This counts in a payload's weight, but
+   * not against `heapLimitFor`, which would refuse payloads that older peers send.
+   */
+  integerKey: 144,
 } as const;
 
 export function tooDeep(): CodecError {
