@@ -28,6 +28,8 @@ local fields = {
   has_input = ProtoField.bool("nestwire.has_input", "Input follows", 8, nil, 0x02),
   has_credit = ProtoField.bool("nestwire.has_credit", "Replies need credit", 8, nil, 0x04),
   follows = ProtoField.bool("nestwire.follows", "Follows an unacknowledged event", 8, nil, 0x08),
+  broadcast = ProtoField.bool("nestwire.broadcast", "Sent to every provider", 8, nil, 0x10),
+  small_window = ProtoField.bool("nestwire.small_window", "Replies start with 16 KiB of credit", 8, nil, 0x20),
   credit = ProtoField.uint32("nestwire.credit", "Credit"),
   whole_type = ProtoField.uint8("nestwire.whole_type", "Type of the whole frame", base.DEC, TYPES),
   whole_length = ProtoField.uint32("nestwire.whole_length", "Body length of the whole frame"),
@@ -67,8 +69,8 @@ end
 local function read_request(frame, tree)
   tree:add(fields.timeout, frame(12, 4))
   tree:add(fields.attempt, frame(16, 1))
-  for _, flag in ipairs({ fields.has_input, fields.has_credit, fields.follows }) do
-    tree:add(flag, frame(17, 1))
+  for _, flag in ipairs({ "has_input", "has_credit", "follows", "broadcast", "small_window" }) do
+    tree:add(fields[flag], frame(17, 1))
   end
   local offset = 18
   if is_set(frame(17, 1):uint(), 0x01) then

@@ -108,6 +108,7 @@ test('tshark reads credit, input and fragments', async () => {
     'FRAGMENT #1 of REPLY',
   ])
     expect(verbose).toContain(`nestwire RPC, ${summary}`);
+  expect(verbose).toContain('..0. .... = Replies start with 16 KiB of credit');
   expect(verbose).not.toContain(Buffer.from('authorization').toString('hex'));
   expect(tshark('-Y', '_ws.lua.error || _ws.malformed')).toBe('');
 });
