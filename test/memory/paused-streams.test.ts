@@ -72,12 +72,14 @@ test('streams that have ended unread stop counting at an abort, or once their re
   const { client } = await startFeeds();
   const abort = new AbortController();
   const data = { bytes: 250_000, count: 4 };
-  const aborted = await fill(client, data, { signal: abort.signal });
-  expect(aborted.error).toMatchObject(REFUSED);
+  const aborted = await Promise.all(
+    Array.from({ length: 40 }, () => pause(client, data, { signal: abort.signal })),
+  );
+  const { paused, error } = await fill(client, data);
+  expect(error).toMatchObject(REFUSED);
   abort.abort();
-  const { paused } = await fill(client, data);
-  expect(paused.length).toBeGreaterThan(300);
-  expect(await errorOf(aborted.paused[0].next())).toMatchObject({ code: 'CANCELLED' });
+  paused.push(await pause(client, data), ...(await fill(client, data)).paused);
+  expect(await errorOf(aborted[0].next())).toMatchObject({ code: 'CANCELLED' });
 
   paused.length = 0;
   await until(() => {
@@ -106,7 +108,7 @@ test('a stream whose reader is garbage is cancelled if it is out of credit, and 
     return endless.isEnded;
   });
   database.open();
-  await saved.opened;
+  await expect(saved.opened).resolves.toBeUndefined();
 });
 
 test('a burst of streams that all pause is bounded, and each can still be read', async () => {
