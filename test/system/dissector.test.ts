@@ -75,6 +75,7 @@ test.each([
     'Header: tenant: ż',
     'Outcome: ran (1)',
     'HTTP status: 404',
+    '..0. .... = Replies start with 16 KiB of credit',
     'Text: Gone',
     'PONG #1',
   ])
@@ -108,7 +109,6 @@ test('tshark reads credit, input and fragments', async () => {
     'FRAGMENT #1 of REPLY',
   ])
     expect(verbose).toContain(`nestwire RPC, ${summary}`);
-  expect(verbose).toContain('..0. .... = Replies start with 16 KiB of credit');
   expect(verbose).not.toContain(Buffer.from('authorization').toString('hex'));
   expect(tshark('-Y', '_ws.lua.error || _ws.malformed')).toBe('');
 });
