@@ -8,6 +8,9 @@ import { errorOf, gate, until } from '../support/waiting.js';
 const MIB = 2 ** 20;
 const REFUSED = { code: 'RESOURCE_EXHAUSTED', outcome: 'not-run' };
 
+setFlagsFromString('--expose-gc');
+const collectGarbage = runInNewContext('gc');
+
 async function startFeeds() {
   const seen = { started: 0, made: 0 };
   const provider = await startHandlers(
@@ -65,17 +68,47 @@ test('a client full of unread values refuses new streams, and goes on with calls
   expect(await errorOf(paused[0].next())).toMatchObject({ code: 'CANCELLED', outcome: 'ran' });
 });
 
-test('streams that have ended unread stop counting once their readers are garbage', async () => {
-  setFlagsFromString('--expose-gc');
-  const collectGarbage = runInNewContext('gc');
+test('streams that have ended unread stop counting at an abort, or once their readers are garbage', async () => {
   const { client } = await startFeeds();
-  const { paused, error } = await fill(client, { bytes: 256 * 1024, count: 4 });
+  const abort = new AbortController();
+  const data = { bytes: 250_000, count: 4 };
+  const aborted = await Promise.all(
+    Array.from({ length: 40 }, () => pause(client, data, { signal: abort.signal })),
+  );
+  const { paused, error } = await fill(client, data);
   expect(error).toMatchObject(REFUSED);
+  abort.abort();
+  paused.push(await pause(client, data), ...(await fill(client, data)).paused);
+  expect(await errorOf(aborted[0].next())).toMatchObject({ code: 'CANCELLED' });
+
   paused.length = 0;
   await until(() => {
     collectGarbage();
     return pause(client, { bytes: 1 }).catch(() => undefined);
   });
+});
+
+test('a stream whose reader is garbage is cancelled if it is out of credit, and otherwise runs on', async () => {
+  const endless = new Counter(65_536);
+  const database = gate();
+  const saved = gate();
+  const { client } = await startHandlers({
+    async *feed({ isJob }) {
+      if (!isJob) return yield* endless.values();
+      yield 'accepted';
+      await database.opened;
+      yield 'half done';
+      saved.open();
+    },
+  });
+  await pause(client, { isJob: true });
+  await pause(client, {});
+  await until(() => {
+    collectGarbage();
+    return endless.isEnded;
+  });
+  database.open();
+  await expect(saved.opened).resolves.toBeUndefined();
 });
 
 test('a burst of streams that all pause is bounded, and each can still be read', async () => {

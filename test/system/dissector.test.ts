@@ -75,6 +75,7 @@ test.each([
     'Header: tenant: ż',
     'Outcome: ran (1)',
     'HTTP status: 404',
+    '..0. .... = Replies start with 16 KiB of credit',
     'Text: Gone',
     'PONG #1',
   ])
