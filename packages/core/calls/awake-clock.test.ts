@@ -18,7 +18,7 @@ function startLimit(limitMs: number) {
   const onAlarm = () => clock.set(alarm, leftMs() > 0 ? performance.now() + leftMs() : Infinity);
   const alarm = { alarmAt: Infinity, alarmIndex: -1, onAlarm };
   onAlarm();
-  return { leftMs, end: () => clock.clear(alarm) };
+  return { clock, leftMs, end: () => clock.clear(alarm) };
 }
 
 function stall(ms: number) {
@@ -44,6 +44,21 @@ test('a limit ends in a process that stalls at every turn', () => {
   const { leftMs } = startLimit(400);
   for (let turn = 0; turn < 20; turn++) stall(200);
   expect(leftMs()).toBeLessThanOrEqual(0);
+});
+
+test('a limit ends in a process that stalls at every turn, and always has an alarm due', () => {
+  const { clock, leftMs } = startLimit(400);
+  const onAlarm = () => clock.set(other, performance.now() + 1);
+  const other = { alarmAt: Infinity, alarmIndex: -1, onAlarm };
+  onAlarm();
+  for (let turn = 0; turn < 20; turn++) stall(30);
+  expect(leftMs()).toBeLessThanOrEqual(0);
+});
+
+test('a limit outlasts a few stalls in a row', () => {
+  const { leftMs } = startLimit(400);
+  for (let turn = 0; turn < 5; turn++) stall(2000);
+  expect(leftMs()).toBeGreaterThan(0);
 });
 
 test('no timer runs once no alarm is set', () => {
