@@ -111,6 +111,40 @@ test('a stream whose reader is garbage is cancelled if it is out of credit, and 
   await expect(saved.opened).resolves.toBeUndefined();
 });
 
+test('a stream whose reader became garbage during its last read is cancelled too', async () => {
+  const endless = new Counter(65_536);
+  const database = gate();
+  const { client } = await startHandlers({
+    async *feed({ isIdle }) {
+      if (isIdle) yield 'hello';
+      await (isIdle ? gate() : database).opened;
+      yield* endless.values();
+    },
+  });
+  // These spend the client's credit, so that the next stream is sent a large value only on demand.
+  const idle = await Promise.all(
+    Array.from({ length: 320 }, () => pause(client, { isIdle: true })),
+  );
+  let isCollected = false;
+  const registry = new FinalizationRegistry(() => {
+    isCollected = true;
+  });
+  const peek = () => {
+    const iterator = client.stream('feed', {})[Symbol.asyncIterator]();
+    registry.register(iterator, undefined);
+    return iterator.next();
+  };
+  const first = peek();
+  await until(() => {
+    collectGarbage();
+    return isCollected;
+  });
+  database.open();
+  expect(await first).toMatchObject({ done: false });
+  await until(() => endless.isEnded);
+  await Promise.all(idle.map((iterator) => iterator.return!()));
+});
+
 test('a burst of streams that all pause is bounded, and each can still be read', async () => {
   const { client, seen } = await startFeeds();
   const data = { bytes: 65_536, count: 100 };

@@ -89,7 +89,10 @@ class ReplyReader<Value> {
     if (this.unread.bytes === 0) this.unwatchSignal?.();
     const encoded = await taken;
     if (!encoded) return this.return();
-    return { done: false, value: this.read(call, encoded) };
+    const value = this.read(call, encoded);
+    // The iterator was collected while this read waited, and there may be no credit for another value.
+    if (this.isAbandoned) this.abandon();
+    return { done: false, value };
   }
 
   return(): Promise<IteratorResult<Value>> {
