@@ -79,8 +79,8 @@ export class Dispatcher implements CallHost {
   /** Asked for a stock client's message, which cannot be refused, and stays with its connection until there is room. */
   hasRoomFor(request: IncomingRequest, kind: ServerCall['kind']): boolean {
     if (this.admission.check(request)) return false;
-    const route = this.backlog.isFull ? this.routes.find(request.pattern, kind) : undefined;
-    return !route || !this.backlog.check(route);
+    const route = this.backlog.isEmpty ? undefined : this.routes.find(request.pattern, kind);
+    return !route || !this.backlog.check(request, route);
   }
 
   onRequest(request: IncomingRequest, connection: AcceptedConnection): void {
@@ -116,7 +116,7 @@ export class Dispatcher implements CallHost {
   onEvent(request: IncomingRequest, connection: AcceptedConnection): boolean {
     const route = this.routes.find(request.pattern, 'event');
     const mayStall = route && connection.transport.acknowledgesEvents;
-    const full = this.admission.check(request) ?? (route && this.backlog.check(route));
+    const full = this.admission.check(request) ?? (route && this.backlog.check(request, route));
     const refusal = full ?? (mayStall ? this.admission.checkStalled(route) : undefined);
     if (refusal) {
       this.refuse(request, route, connection, full ? 'capacity' : 'store', refusal);

@@ -1,4 +1,4 @@
-import { busy, type Failure } from '../../../protocol/index.js';
+import { busy, type Failure, type IncomingRequest } from '../../../protocol/index.js';
 import { heapBudget } from '../memory/heap-budget.js';
 import type { Route } from '../route.js';
 import type { ServerCall } from '../server-call.js';
@@ -17,7 +17,8 @@ const TOO_MANY_WAITING: Failure = {
 /**
  * The events and stock calls that a provider has taken for handlers with `@MaxConcurrentCalls`. Each
  * holds a permit while it waits, so a flood of them could take all of `maxConcurrentCalls`, or of the heap
- * for decoded requests, and starve the other handlers after all. They get half of each.
+ * for decoded requests, and starve the other handlers after all. They get half of the first,
+ * and so much of the second as leaves room for any other call.
  *
  * They count from their admission, since a whole burst is admitted before the first has passed its guards.
  */
@@ -29,17 +30,13 @@ export class Backlog {
 
   constructor(private readonly maxConcurrentCalls: number) {}
 
-  get isFull(): boolean {
-    return (
-      this.calls >= this.maxConcurrentCalls / 2 ||
-      this.bytes >= MAX_BYTES ||
-      this.decodedBytes >= heapBudget.limitBytes / 2
-    );
+  get isEmpty(): boolean {
+    return this.calls === 0;
   }
 
   /** However long one handler's line is, another is still given as many calls as it has places. */
-  check(route: Route): Failure | undefined {
-    if (!this.isFull) return undefined;
+  check(request: IncomingRequest, route: Route): Failure | undefined {
+    if (route.limits.length === 0 || this.hasRoomFor(request)) return undefined;
     const calls = this.callsByRoute.get(route) ?? 0;
     return route.limits.some(({ mark }) => calls >= mark.maxCalls) ? TOO_MANY_WAITING : undefined;
   }
@@ -47,9 +44,7 @@ export class Backlog {
   /** Counts the call until its work has ended. Call it just before the permit is taken, so that both weigh alike. */
   add(call: ServerCall, route: Route): void {
     const { size } = call.request;
-    const weight = heapBudget.weighRequest(call.request);
-    // A payload that has not been scanned gets no other call refused.
-    const decodedBytes = weight.isScanned ? weight.bytes : 0;
+    const decodedBytes = decodedBytesOf(call.request);
     const count = (change: 1 | -1): void => {
       this.calls += change;
       this.bytes += change * size;
@@ -66,4 +61,18 @@ export class Backlog {
       },
     });
   }
+
+  private hasRoomFor(request: IncomingRequest): boolean {
+    return (
+      this.calls < this.maxConcurrentCalls / 2 &&
+      this.bytes < MAX_BYTES &&
+      this.decodedBytes + decodedBytesOf(request) <= heapBudget.spareBytes
+    );
+  }
+}
+
+/** A payload that has not been scanned gets no other call refused, and so counts for nothing. */
+function decodedBytesOf(request: IncomingRequest): number {
+  const weight = heapBudget.weighRequest(request);
+  return weight.isScanned ? weight.bytes : 0;
 }

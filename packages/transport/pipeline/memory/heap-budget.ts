@@ -31,6 +31,8 @@ export const NO_WEIGHT: Weight = { bytes: 0, isScanned: false };
  * at the most that its length allows, and are scanned only once that comes to half of the limit.
  */
 export class HeapBudget {
+  /** While the running requests come to no more than this, any legal payload is taken. */
+  readonly spareBytes: number;
   private readonly maxWeightBytes: number;
   private scannedBytes = 0;
   private unscannedBytes = 0;
@@ -39,6 +41,7 @@ export class HeapBudget {
 
   constructor(readonly limitBytes: number) {
     this.maxWeightBytes = Math.floor(limitBytes * MAX_SHARE_OF_ONE);
+    this.spareBytes = limitBytes - this.maxWeightBytes;
   }
 
   weigh(codecId: number, payload: Buffer): Weight {
