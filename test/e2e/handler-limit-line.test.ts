@@ -65,7 +65,8 @@ describe('events', () => {
   });
 
   test.each([
-    ['half of maxConcurrentCalls', { maxConcurrentCalls: 10 }, 0, 5],
+    ['nine tenths of maxConcurrentCalls', { maxConcurrentCalls: 50 }, 0, 45],
+    ['one of two permits', { maxConcurrentCalls: 2 }, 0, 1],
     ['32 MiB', {}, 8 * 1024 * 1024, 4],
   ])('take only %s, and the rest wait in their sender', async (_, options, bytes, most) => {
     const refusals = record('nestwire:refusal');
@@ -85,13 +86,32 @@ describe('events', () => {
     expect(work.started.filter(Array.isArray).map(([n]) => n)).toEqual(numbers(count));
   });
 
+  test.each([
+    [4, 14],
+    [9, 10],
+  ])('beside %i other calls take %i of 20 permits', async (others, most) => {
+    const [work, other] = [heldWork(), heldWork()];
+    const controllers = [
+      controllerOf({ get: other.handler }),
+      controllerOf({ print: [MaxConcurrentCalls(1), work.handler] }, EventPattern),
+    ];
+    const { port } = await startProvider({ controllers }, { maxConcurrentCalls: 20 });
+    const client = clientOf(port, { busyWaitMs: 0 });
+    const calls = Promise.all(numbers(others).map((number) => client.call('get', number)));
+    await until(() => other.started.length === others);
+    for (const number of numbers(most)) await client.tell('print', number);
+    await expect(client.tell('print', most)).rejects.toThrow('@MaxConcurrentCalls');
+    for (const each of [work, other]) each.endAll();
+    await calls;
+  });
+
   test('that are refused for a full line get no provider ejected', async () => {
     const [refusals, ejections] = [record('nestwire:refusal'), record('nestwire:ejection')];
     const options = { maxConcurrentCalls: 40 };
     const providers = [await start(options), await start(options)];
     const client = clientOf(undefined, { addresses: providers.map(({ address }) => address) });
     await client.ping();
-    const told = Promise.all(numbers(80).map((number) => client.tell('print', number)));
+    const told = Promise.all(numbers(112).map((number) => client.tell('print', number)));
     await until(() => refusals.length > 45);
     for (const { work } of providers) work.endAll();
     await told;
@@ -194,13 +214,13 @@ describe("a stock client's calls", () => {
     ]);
   });
 
-  test('leave half of maxConcurrentCalls to other callers', async () => {
+  test('leave a tenth of maxConcurrentCalls to other callers', async () => {
     const { client, port, work } = await start({ maxConcurrentCalls: 10 });
     const starts = record('nestwire:server:start');
     const { collect } = stockClient(port);
     const reports = Promise.all(numbers(30).map((number) => collect('report', number)));
-    await until(() => starts.length >= 5);
-    expect([await client.call('get'), starts.length]).toEqual(['mug', 6]);
+    await until(() => starts.length >= 9);
+    expect([await client.call('get'), starts.length]).toEqual(['mug', 10]);
     work.endAll();
     expect((await reports).flat()).toEqual(numbers(30));
   });

@@ -72,7 +72,7 @@ export class Dispatcher implements CallHost {
   ) {
     this.clock = app.clock;
     this.admission = new Admission(config);
-    this.backlog = new Backlog(config.maxConcurrentCalls);
+    this.backlog = new Backlog(config.maxConcurrentCalls, this.admission);
     this.overload = config.shedLoad ? new Overload(app.log) : undefined;
   }
 

@@ -6,6 +6,9 @@ import type { ServerCall } from '../server-call.js';
 /** Half of what a client sends on one connection before it holds back its large calls, of any pattern. */
 const MAX_BYTES = 32 * 1024 * 1024;
 
+/** The share of `maxConcurrentCalls` that a long line leaves free, beyond what other calls are using. */
+const RESERVE_SHARE = 1 / 10;
+
 const TOO_MANY_WAITING: Failure = {
   ...busy(
     'RESOURCE_EXHAUSTED',
@@ -17,8 +20,12 @@ const TOO_MANY_WAITING: Failure = {
 /**
  * The events and stock calls that a provider has taken for handlers with `@MaxConcurrentCalls`. Each
  * holds a permit while it waits, so a flood of them could take all of `maxConcurrentCalls`, or of the heap
- * for decoded requests, and starve the other handlers after all. They get half of the first,
- * and so much of the second as leaves room for any other call.
+ * for decoded requests, and starve the other handlers after all. So they get only as much of that heap
+ * as leaves room for any other call.
+ *
+ * Of the permits they are sure of half. But an event that is refused holds up all of its sender's later
+ * ones, so they may also have those that nobody is using, but for a reserve. As the other handlers get
+ * busier, the line shrinks back.
  *
  * They count from their admission, since a whole burst is admitted before the first has passed its guards.
  */
@@ -28,7 +35,10 @@ export class Backlog {
   private bytes = 0;
   private decodedBytes = 0;
 
-  constructor(private readonly maxConcurrentCalls: number) {}
+  constructor(
+    private readonly maxConcurrentCalls: number,
+    private readonly admission: { readonly running: readonly ServerCall[] },
+  ) {}
 
   get isEmpty(): boolean {
     return this.calls === 0;
@@ -63,8 +73,13 @@ export class Backlog {
   }
 
   private hasRoomFor(request: IncomingRequest): boolean {
+    const { maxConcurrentCalls } = this;
+    const freePermits = maxConcurrentCalls - this.admission.running.length;
+    const hasPermit =
+      this.calls < maxConcurrentCalls / 2 ||
+      freePermits > Math.ceil(maxConcurrentCalls * RESERVE_SHARE);
     return (
-      this.calls < this.maxConcurrentCalls / 2 &&
+      hasPermit &&
       this.bytes < MAX_BYTES &&
       this.decodedBytes + decodedBytesOf(request) <= heapBudget.spareBytes
     );
