@@ -75,6 +75,7 @@ describe('shedLoad', () => {
         pay: [Idempotent(), () => 'paid'],
         missing: () => Promise.reject(new WireError({ statusCode: 404, message: 'No' })),
         watch: () => NEVER,
+        relay: () => Promise.reject(new WireError({ code: 'DEADLINE_EXCEEDED', message: 'Late' })),
         report: [Idempotent(), MaxConcurrentCalls(1), () => (building.open(), report.opened)],
       },
       { shedLoad: true },
@@ -86,6 +87,7 @@ describe('shedLoad', () => {
     expect(finish.mock.calls.map((args) => args[2])).toEqual([true, false]);
 
     await client.call('pay', 0, key);
+    await client.failure('relay');
     const running = client.call('report');
     await building.opened;
     await client.failure('report', 0, key);
@@ -93,7 +95,7 @@ describe('shedLoad', () => {
     const watching = client.send('watch', 0).subscribe();
     await until(() => started.length);
     watching.unsubscribe();
-    await until(() => withdraw.mock.calls.length === 3);
+    await until(() => withdraw.mock.calls.length === 4);
     expect(finish).toHaveBeenCalledTimes(2);
     report.open();
     await running;

@@ -45,6 +45,12 @@ export interface Family {
   hasPersistentCallers?: boolean;
   /** A handler stops at its deadline, as one that follows `context.signal` or returns an Observable does. */
   stopsAtDeadline?: boolean;
+  /** Calls come in bursts, with idle times between, as from a job that fans out. */
+  hasBursts?: boolean;
+  /** The providers start in the overload, and their first answers are slow, as while a pool connects. */
+  startsCold?: boolean;
+  /** Each group of patterns is quicker than the one before, and has shorter deadlines to match. */
+  hasQuickNeighbours?: boolean;
   targets: Targets;
 }
 
@@ -83,6 +89,11 @@ export const FAMILIES: Record<string, Family> = {
   'no-queue-failing': family({ ...NO_QUEUE, hasFailures: true }, [99, 90, 10]),
   'no-queue-resending': family({ ...NO_QUEUE, hasPersistentCallers: true }, [99, 90, 10]),
   'no-queue-stopping': family({ ...NO_QUEUE, stopsAtDeadline: true }, [99, 90, 10]),
+  'no-queue-bursts': family({ ...NO_QUEUE, load: [0.3, 3], hasBursts: true }, [99, 90, 10]),
+  'no-queue-neighbours': family(
+    { ...NO_QUEUE, load: [0.3, 3], neighbours: 2, hasQuickNeighbours: true },
+    [99, 90, 10],
+  ),
   hang: family({ ...QUIET, kinds: ['pool', 'unlimited'], event: 'hang' }, [90, 70, 20]),
   'hang-late': family(
     { ...QUIET, kinds: ['unlimited'], shapes: ['partlyLate'], event: 'hang' },
@@ -98,6 +109,7 @@ export const FAMILIES: Record<string, Family> = {
   fleet: family({}, [78, 55, 8]),
   'mixed-deadlines': family({ mixedDeadlines: 1 }, [80, 55, 8]),
   neighbours: family({ neighbours: 2 }, [75, 25, 8]),
+  'cold-start': family({ startsCold: true }, [55, 5, 35]),
   spike: family({ event: 'spike' }, [80, 40, 8]),
   'pool-slower': family({ load: [0.6, 0.8], event: 'slower' }, [72, 20, 8]),
   sharing: family({ kinds: ['processor'] }, [25, 5, 25]),

@@ -32,6 +32,8 @@ export interface Group {
 
 /** A calm time, a time of trouble and, after a spike or a hang, a calm time again. */
 interface Timeline {
+  /** The first group's resource does nothing until then. */
+  warmAt: number;
   troubleAt: number;
   healAt: number;
   endAt: number;
@@ -72,6 +74,8 @@ export function drawScenario(name: string, seed: number): Scenario {
   if (family.keys === 'mixed') addKeys(dice, calls);
   if (family.keys === 'troubled') keyTheFirstGroup(calls);
   if (family.hasPersistentCallers) addResends(dice, calls);
+  if (family.hasBursts) gatherIntoBursts(dice, calls, deadlines.longMs);
+  if (family.hasQuickNeighbours) speedUpNeighbours(dice, calls);
   const dropsStoppedCalls = family.stopsAtDeadline === true && dice.chance(0.5);
   return { ...setting, groups: drawn.map(({ group }) => group), calls, dropsStoppedCalls };
 }
@@ -88,14 +92,15 @@ function drawDeadlines(dice: Dice, family: Family): Deadlines {
   return { shortMs, longMs, drawTimeout };
 }
 
-function drawTimeline(dice: Dice, { event }: Family, longMs: number): Timeline {
-  const troubleAt = Math.max(10_000, 2 * longMs);
+function drawTimeline(dice: Dice, { event, startsCold }: Family, longMs: number): Timeline {
+  const warmAt = startsCold ? longMs * dice.between(0.2, 1.5) : 0;
+  const troubleAt = startsCold ? 0 : Math.max(10_000, 2 * longMs);
   if (event !== 'spike' && event !== 'hang') {
     const endAt = troubleAt + Math.max(30_000, 10 * longMs);
-    return { troubleAt, healAt: endAt, endAt };
+    return { warmAt, troubleAt, healAt: endAt, endAt };
   }
   const healAt = troubleAt + dice.between(1, 4) * Math.max(2000, longMs);
-  return { troubleAt, healAt, endAt: healAt + Math.max(10_000, 4 * longMs) };
+  return { warmAt, troubleAt, healAt, endAt: healAt + Math.max(10_000, 4 * longMs) };
 }
 
 function drawGroup(dice: Dice, setting: Setting, index: number): { group: Group; calls: Call[] } {
@@ -212,6 +217,24 @@ function keyTheFirstGroup(calls: Call[]): void {
 function addResends(dice: Dice, calls: Call[]): void {
   const resend = dice.oneOf(['joins', 'repeats'] as const);
   for (const call of calls) if (dice.chance(0.2)) call.resend = resend;
+}
+
+/** The calls of each period all come in its first few milliseconds. */
+function gatherIntoBursts(dice: Dice, calls: Call[], longMs: number): void {
+  const periodMs = longMs * dice.between(0.2, 2);
+  const burstMs = dice.between(1, 30);
+  for (const call of calls) {
+    const offsetMs = call.at % periodMs;
+    call.at += (offsetMs * burstMs) / periodMs - offsetMs;
+  }
+}
+
+function speedUpNeighbours(dice: Dice, calls: Call[]): void {
+  const factor = dice.between(2, 10);
+  for (const call of calls) {
+    call.workMs /= factor ** call.group;
+    call.timeoutMs /= factor ** call.group;
+  }
 }
 
 /** Adds so many calls for each one that there is, which arrive as those do. */

@@ -64,7 +64,7 @@ export function score(scenario: Scenario, shedding: Float64Array, without: Float
   const possible =
     countPossible(scenario, troubleAt, healAt, groups[0].speed) +
     countPossible(scenario, healAt, endAt, 1);
-  return { goodput: (100 * good) / possible, harm: (100 * lost) / answeredWithout };
+  return { goodput: (100 * good) / possible, harm: (100 * lost) / Math.max(answeredWithout, 1) };
 }
 
 /** Replays and calls that fail at once are there to mislead the shedder, and would only pad its score. */

@@ -30,7 +30,7 @@ export class Simulation {
   private readonly shedders: Shedder[];
   /** For each pattern, what stands for its calls with no key, and for those with one. */
   private readonly flows: [object, object][];
-  private readonly reflowsByGroup: Resource[][];
+  private readonly resourcesByGroup: Resource[][];
   private readonly noResource = new Resource('unlimited', Infinity);
   private readonly timers = new Heap<{ due: number; run(time: number): void }>();
   private readonly answeredAt: Float64Array;
@@ -41,7 +41,7 @@ export class Simulation {
   ) {
     this.shedders = Array.from({ length: scenario.providers }, () => new Shedder());
     this.flows = Array.from({ length: scenario.patterns }, () => [{}, {}]);
-    this.reflowsByGroup = scenario.groups.map(({ kind, slots, copies }) =>
+    this.resourcesByGroup = scenario.groups.map(({ kind, slots, copies }) =>
       Array.from({ length: copies }, () => new Resource(kind, slots)),
     );
     this.answeredAt = new Float64Array(scenario.calls.length).fill(Infinity);
@@ -49,14 +49,15 @@ export class Simulation {
 
   /** Gives the time of each call's answer, or `Infinity` if it was refused or late. */
   run(): Float64Array {
-    const { calls, groups, troubleAt, healAt, endAt, longMs } = this.scenario;
+    const { calls, groups, warmAt, troubleAt, healAt, endAt, longMs } = this.scenario;
     const { timers } = this;
-    this.setSpeedAt(troubleAt, groups[0].speed);
+    if (warmAt > 0) this.setSpeedAt(0, 0);
+    this.setSpeedAt(Math.max(warmAt, troubleAt), groups[0].speed);
     if (healAt < endAt) this.setSpeedAt(healAt, 1);
-    const reflows = [...this.reflowsByGroup.flat(), this.noResource];
+    const resources = [...this.resourcesByGroup.flat(), this.noResource];
     for (let index = 0; ;) {
-      let first = reflows[0];
-      for (const resource of reflows) if (resource.nextAt < first.nextAt) first = resource;
+      let first = resources[0];
+      for (const resource of resources) if (resource.nextAt < first.nextAt) first = resource;
       const arrivalAt = index < calls.length ? calls[index].at : Infinity;
       const time = Math.min(timers.firstDue, first.nextAt, arrivalAt);
       if (time > endAt + longMs) return this.answeredAt;
@@ -67,7 +68,7 @@ export class Simulation {
   }
 
   private setSpeedAt(due: number, speed: number): void {
-    const run = () => this.reflowsByGroup[0].forEach((each) => each.setSpeed(due, speed));
+    const run = () => this.resourcesByGroup[0].forEach((each) => each.setSpeed(due, speed));
     this.timers.add({ due, run });
   }
 
@@ -120,7 +121,7 @@ export class Simulation {
     const { call } = caller;
     const shedder = this.shedders[provider];
     const ticket = shedder.admit(time, this.flowOf(call), timeLeft(call, time));
-    const copies = this.reflowsByGroup[call.group];
+    const copies = this.resourcesByGroup[call.group];
     const resource = call.workMs === 0 ? this.noResource : copies[provider % copies.length];
     const deadlineAt = call.at + call.timeoutMs;
     const startBy = this.scenario.dropsStoppedCalls ? deadlineAt : Infinity;
@@ -128,7 +129,9 @@ export class Simulation {
     if (this.scenario.family.stopsAtDeadline)
       this.timers.add({ due: deadlineAt, run: (at) => shedder.withdraw(ticket, at) });
     resource.add(time, call.workMs || QUICK_MS, startBy, (endedAt) => {
-      if (call.isReplay) shedder.withdraw(ticket, endedAt);
+      // The server cannot tell a failure after the deadline from a handler that has stopped for it.
+      const isStopped = call.fails && endedAt >= deadlineAt;
+      if (call.isReplay || isStopped) shedder.withdraw(ticket, endedAt);
       else shedder.finish(ticket, endedAt, !call.fails);
       caller.onFirstEnd?.(endedAt);
       this.answer(caller, endedAt);

@@ -54,6 +54,22 @@ export class CallQueue {
     return entry ? time - entry.admittedAt : 0;
   }
 
+  /** The shortest timeout among the oldest calls, or `Infinity` if there are none. */
+  shortestOldTimeoutMs(): number {
+    let shortestMs = Infinity;
+    let entry = this.entries.first;
+    for (let rank = 1; entry && rank <= LONG_QUEUE; rank++) {
+      shortestMs = Math.min(shortestMs, entry.timeoutMs);
+      entry = entry.next;
+    }
+    return shortestMs;
+  }
+
+  /** How long the queue has not moved. */
+  stillMs(time: number): number {
+    return time - this.movedAt;
+  }
+
   ageOfNewest(time: number): number {
     const { last } = this.entries;
     return last ? time - last.admittedAt : 0;

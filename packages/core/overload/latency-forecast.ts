@@ -18,6 +18,12 @@ export class LatencyForecast {
     return Math.min(this.latestMs, this.previousMs);
   }
 
+  /** The queue is empty. A burst that has drained must not count against the next one. */
+  reset(): void {
+    this.latestMs = 0;
+    this.previousMs = 0;
+  }
+
   /** Takes answers in the order in which their calls came. */
   add({ admittedAt, timeoutMs }: QueueEntry, time: number): void {
     if (time - this.answeredAt < ROUND_SHARE * timeoutMs) return;

@@ -235,3 +235,45 @@ describe('behind 20 overdue calls', () => {
     expect(shedder.refuses(1302, FLOW, TIMEOUT_MS)).toBe(false);
   });
 });
+
+describe('beside reports that have 5 s', () => {
+  /** Gives the times at which lookups are refused. They have 500 ms, and stop when that is up. */
+  function refusedLookups(perSecond: number, lookupMs: Handler, reportMs: Handler) {
+    const [shedder, random, reports] = [new LoadShedder(), seededRandom(6), {}];
+    const endings = new Map<number, (() => void)[]>();
+    const refusedAt: number[] = [];
+    function offer(time: number, flow: object, timeoutMs: number, latencyMs: number) {
+      if (shedder.refuses(time, flow, timeoutMs)) return flow === FLOW && refusedAt.push(time);
+      const ticket = shedder.admit(time, flow, timeoutMs);
+      const stops = flow === FLOW && latencyMs > timeoutMs;
+      const endsAt = time + Math.ceil(stops ? timeoutMs : latencyMs);
+      const end = () =>
+        stops ? shedder.withdraw(ticket, endsAt) : shedder.finish(ticket, endsAt, true);
+      return endings.set(endsAt, [...(endings.get(endsAt) ?? []), end]);
+    }
+    for (let time = 0; time < 30_000; time++) {
+      if (time % 20 === 0) offer(time, reports, 5000, reportMs(time));
+      if (random() < perSecond / 1000) offer(time, FLOW, TIMEOUT_MS, lookupMs(time));
+      for (const end of endings.get(time) ?? []) end();
+    }
+    return refusedAt;
+  }
+
+  const random = seededRandom(7);
+  test.each([
+    ['are slow', () => 1500 + 1000 * random()],
+    ['hang', () => Infinity],
+  ])('and %s, no lookup is refused for being now quick and now less so', (_, reportMs) => {
+    expect(refusedLookups(2, () => 20 + 180 * random(), reportMs)).toEqual([]);
+  });
+
+  test('and hang, lookups are served again soon after their own hang', () => {
+    const refusedAt = refusedLookups(
+      40,
+      (time) => (time > 4000 && time < 6000 ? Infinity : 10),
+      (time) => (time > 4000 ? Infinity : 10),
+    );
+    expect(refusedAt.length).toBeGreaterThan(0);
+    expect(refusedAt.at(-1)).toBeLessThan(7500);
+  });
+});

@@ -12,7 +12,8 @@ export type Ticket = readonly { readonly monitor: QueueMonitor; readonly entry: 
  * served beside one that is overloaded.
  *
  * But say that 100 patterns share a database, and each has only a call or two in its queue. So a flow
- * that is held up is also judged together with the others that are, and with all calls.
+ * that is held up is also judged by two shared queues. That of all calls shows an overload first. That
+ * of the held-up flows shows it even if a quick pattern, such as a health check, overtakes all the rest.
  */
 export class LoadShedder {
   private readonly flows = new WeakMap<object, QueueMonitor>();
@@ -21,9 +22,9 @@ export class LoadShedder {
 
   refuses(time: number, flow: object, timeoutMs: number): boolean {
     const own = this.monitorOf(flow);
-    if (own.refuses(time, timeoutMs)) return true;
+    if (own.refuses(time, timeoutMs, own)) return true;
     if (!own.isHeldUp(time, timeoutMs)) return false;
-    return this.heldUp.refuses(time, timeoutMs) || this.all.refuses(time, timeoutMs);
+    return this.heldUp.refuses(time, timeoutMs, own) || this.all.refuses(time, timeoutMs, own);
   }
 
   /** The call counts until `finish` or `withdraw`, even if its caller leaves. */

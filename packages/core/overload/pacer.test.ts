@@ -1,8 +1,9 @@
 import { expect, test } from 'vitest';
+import { seededRandom } from '../../../test/support/random.js';
 import { Pacer, PacerLane, Workload } from './pacer.js';
 
 /** A pacer on a virtual clock. Calls of one cost are one workload. */
-function virtualPacer(otherWorkMs = 0) {
+function virtualPacer(otherWorkMs = () => 0) {
   let [time, owedMs] = [0, 0];
   let endTurn: (() => void) | undefined;
   const pacer = new Pacer(
@@ -21,7 +22,7 @@ function virtualPacer(otherWorkMs = 0) {
     /** Gives the time that the turn's calls took, or undefined if no turn is open. */
     endTurn() {
       const [step, turnMs] = [endTurn, owedMs];
-      time += owedMs + otherWorkMs;
+      time += owedMs + otherWorkMs();
       [owedMs, endTurn] = [0, undefined];
       step?.();
       return step && turnMs;
@@ -29,13 +30,13 @@ function virtualPacer(otherWorkMs = 0) {
   };
 }
 
-/** Offers calls of these costs at once, in one lane. Gives each turn's length, and the order of the starts. */
+/** Offers calls of these costs at once, in one lane. Gives the length of each turn that started any, and the order of the starts. */
 function pace(costsMs: number[], isWanted = (_index: number) => true, otherWorkMs = 0) {
-  const [pacer, lane] = [virtualPacer(otherWorkMs), new PacerLane()];
+  const [pacer, lane] = [virtualPacer(() => otherWorkMs), new PacerLane()];
   const [turnsMs, order] = [[] as number[], [] as number[]];
   for (const [index, costMs] of costsMs.entries())
     pacer.offer(lane, costMs, () => isWanted(index) && (order.push(index), true));
-  for (let turnMs; (turnMs = pacer.endTurn()) !== undefined;) turnsMs.push(turnMs);
+  for (let turnMs; (turnMs = pacer.endTurn()) !== undefined;) if (turnMs > 0) turnsMs.push(turnMs);
   return { turnsMs, order };
 }
 
@@ -47,8 +48,8 @@ test('after its first turn it starts about 10 ms of calls in each, in order', ()
   expect(order).toEqual([...costs.keys()]);
 });
 
-test('calls that are dearer than a turn go two at most, and cheap ones share theirs by the hundred', () => {
-  expect(Math.max(...pace(Array(200).fill(50)).turnsMs.slice(3))).toBe(100);
+test('calls that are dearer than a turn go one at a time, and cheap ones share theirs by the hundred', () => {
+  expect(Math.max(...pace(Array(200).fill(50)).turnsMs.slice(3))).toBe(50);
   expect(pace(Array(5000).fill(0.005)).turnsMs.length).toBeLessThan(15);
 });
 
@@ -103,4 +104,36 @@ test('a call that comes as an unwanted one ends is started, in a lane that was i
   pacer.offer(lane, 1, () => (pacer.offer(other, 1, () => (hasStarted = true)), false));
   while (pacer.endTurn() !== undefined);
   expect(hasStarted).toBe(true);
+});
+
+test.each([
+  [8, 8],
+  [15, 15],
+  [5, 100],
+  [200, 200],
+])(
+  'beside other work of %s to %s ms in each turn, a cheap call every ms is kept up with',
+  (least, most) => {
+    const random = seededRandom(1);
+    const [pacer, lane] = [virtualPacer(() => least + (most - least) * random()), new PacerLane()];
+    const waitsMs: number[] = [];
+    for (let offered = 0; pacer.now() < 60_000; pacer.endTurn()) {
+      for (const offeredAt = pacer.now(); offered < offeredAt; offered++)
+        pacer.offer(lane, 0.02, () => (waitsMs.push(pacer.now() - offeredAt), true));
+    }
+    const late = waitsMs.filter((ms) => ms > 5 * most);
+    expect(waitsMs.length).toBeGreaterThan(59_000);
+    expect(late.length / waitsMs.length).toBeLessThan(0.02);
+  },
+);
+
+test('heavy calls are paced again once the other work has ended', () => {
+  let otherWorkMs = 100;
+  const [pacer, lane] = [virtualPacer(() => otherWorkMs), new PacerLane()];
+  for (let call = 0; call < 5000; call++) pacer.offer(lane, 5);
+  while (pacer.now() < 5000) pacer.endTurn();
+  otherWorkMs = 0;
+  const turnsMs = Array.from({ length: 200 }, () => pacer.endTurn()!);
+  expect(Math.max(...turnsMs)).toBeLessThan(500);
+  expect(Math.max(...turnsMs.slice(150))).toBeLessThan(25);
 });

@@ -4,8 +4,18 @@ import Denque from 'denque';
 const TURN_MS = 10;
 /** Limits a turn's length when calls suddenly cost much more than their estimates say. */
 const MAX_CALLS_PER_TURN = 512;
-/** A turn counts for no more than this towards later ones, since it may have held a garbage collection. */
+/** The most that a lane is charged for one turn, since a long one may have held a garbage collection. */
 const MAX_CHARGE_MS = 5 * TURN_MS;
+/** One turn lowers an estimate to no less than this share, since its calls' work may be still to come. */
+const LEAST_CORRECTION = 0.25;
+/** A turn's calls are blamed for this share of it at least, in case the other work has ended unnoticed. */
+const LEAST_BLAME = 0.25;
+/** While calls wait, other work is timed after this many turns, over this many in which nothing is started. */
+const TURNS_BETWEEN_PAUSES = 8;
+const PAUSE_TURNS = 2;
+/** Other work varies from turn to turn. So twice its timing is excused, and a new timing keeps most of the last. */
+const OTHER_WORK_MARGIN = 2;
+const OTHER_WORK_KEPT = 0.75;
 
 /** Calls that cost about the same, such as a pattern's. Its field belongs to the `Pacer`. */
 export class Workload {
@@ -34,14 +44,17 @@ export class PacerLane {
  *
  * Most of a call's work comes after its start has returned, in promise callbacks. So its cost
  * cannot be timed directly, and is estimated from how long whole turns take.
+ *
+ * A turn also holds other work, such as an export that yields every 15 ms. Holding calls back would
+ * not shorten that. So now and then nothing is started, to see how long a turn takes by itself. The
+ * calls are not blamed for that time, and may have as much again.
  */
 export class Pacer {
   private readonly waiting = new Set<PacerLane>();
   /** The `usedMs` of the last lane to go first. A lane that has been idle starts from here, with no credit. */
   private fairMs = 0;
-  /** How much a turn may start, by the estimates. */
-  private budgetMs = TURN_MS;
-  private lastTurnMs = 0;
+  private otherWorkMs = 0;
+  private turnsSincePause = Infinity;
   // The present turn.
   private readonly started = new Set<Workload>();
   private readonly plannedByLane = new Map<PacerLane, number>();
@@ -69,7 +82,8 @@ export class Pacer {
 
   private hasRoomFor({ costMs }: Workload): boolean {
     if (this.calls === 0) return true;
-    return this.plannedMs + costMs <= this.budgetMs && this.calls < MAX_CALLS_PER_TURN;
+    const budgetMs = Math.max(TURN_MS, this.otherWorkMs);
+    return this.plannedMs + costMs <= budgetMs && this.calls < MAX_CALLS_PER_TURN;
   }
 
   private plan(workload: Workload, startedAt?: number): void {
@@ -84,30 +98,38 @@ export class Pacer {
 
   private endTurn(): void {
     const time = this.clock();
-    const turnMs = time - this.startedAt;
-    const error = Math.max(turnMs / this.plannedMs, 0.25);
-    for (const workload of this.started) workload.costMs *= error;
-    for (const [lane, plannedMs] of this.plannedByLane)
-      lane.usedMs += Math.min(plannedMs * error, MAX_CHARGE_MS);
-    this.budgetMs = Math.max(this.budgetAfter(turnMs), TURN_MS);
-    this.lastTurnMs = turnMs;
-
+    this.learnFromTurn(time - this.startedAt);
     this.started.clear();
     this.plannedByLane.clear();
     this.calls = 0;
     this.plannedMs = 0;
-    if (this.waiting.size > 0) this.startWaiting(time);
+    this.turnsSincePause++;
+    if (this.waiting.size === 0) return;
+    if (this.turnsSincePause < TURNS_BETWEEN_PAUSES) this.startWaiting(time);
+    else this.pause(time, PAUSE_TURNS, Infinity);
   }
 
-  /**
-   * Keeps other work, such as a slow timer, from being blamed on the calls. After a long turn, the
-   * next may start half as much. If it takes as long all the same, the calls are not the cause, and
-   * holding them back gains nothing, so it may start twice as much.
-   */
-  private budgetAfter(turnMs: number): number {
-    if (turnMs < 2 * TURN_MS) return this.budgetMs / 2;
-    const isAsLong = Math.abs(turnMs - this.lastTurnMs) < turnMs / 4;
-    return isAsLong ? 2 * turnMs : Math.min(turnMs / 2, MAX_CHARGE_MS);
+  private learnFromTurn(turnMs: number): void {
+    // A turn this short shows that the other work has ended.
+    if (turnMs < this.otherWorkMs / 10) this.otherWorkMs /= 2;
+    const blamedMs = Math.max(turnMs - OTHER_WORK_MARGIN * this.otherWorkMs, LEAST_BLAME * turnMs);
+    const correction = Math.max(blamedMs / this.plannedMs, LEAST_CORRECTION);
+    for (const workload of this.started) workload.costMs *= correction;
+    for (const [lane, plannedMs] of this.plannedByLane)
+      lane.usedMs += Math.min(plannedMs * correction, MAX_CHARGE_MS);
+  }
+
+  /** The shortest turn counts, since the first may still hold the work of calls that were waiting for Redis. */
+  private pause(startedAt: number, turnsLeft: number, shortestMs: number): void {
+    if (turnsLeft === 0) {
+      this.otherWorkMs = Math.max(shortestMs, OTHER_WORK_KEPT * this.otherWorkMs);
+      this.turnsSincePause = 0;
+      return this.startWaiting(startedAt);
+    }
+    this.atNextTurn(() => {
+      const time = this.clock();
+      this.pause(time, turnsLeft - 1, Math.min(shortestMs, time - startedAt));
+    });
   }
 
   private startWaiting(time: number): void {

@@ -11,11 +11,11 @@ const GRACE_MS = 50;
 const PROBE_MS = 800;
 /** Deadlines within this factor count as the same. A client sends what is left of its timeout, which varies. */
 const SAME_DEADLINE = 1.1;
-/** A call may always wait this many times the best latency, or a slow handler could never be kept busy. */
-const LEAST_WAIT = 1.25;
 /** Calls are held up once they have lost this share of the time between the best latency and the deadline. */
 const HELD_UP_SHARE = 0.15;
-/** A call that ends with no result after this share of its timeout has run out of time. */
+/** A call that has waited for this share of its timeout is nearly late. */
+const NEARLY_LATE_SHARE = 0.8;
+/** A call that is stopped after this share of its timeout has run out of time. */
 const EXPIRY_SHARE = 0.9;
 /** A failure within this share of the other calls' latency has not been through their queue. */
 const QUICK_FAILURE_SHARE = 0.15;
@@ -34,34 +34,41 @@ export class QueueMonitor {
   private readonly forecast = new LatencyForecast();
   private limit: WaitLimit | undefined;
   private latestMs = 0;
-  /** Undefined before the first answer. */
+  /** Undefined before the first answer in time. */
   private bestMs: number | undefined;
   /** The timeout of the last call that expired in the queue. */
   private expiredMs = 0;
   private suspectedAt = -Infinity;
+  /** When a call last ended nearly late, or later. */
+  private lateAt = -Infinity;
 
-  refuses(time: number, timeoutMs: number): boolean {
+  /**
+   * Decides on a call that has just come, and starts or ends the limit if it is time to.
+   *
+   * @param own The monitor of the call's own flow, which may be this one.
+   */
+  refuses(time: number, timeoutMs: number, own: QueueMonitor): boolean {
     if (this.limit?.isOver(time)) this.limit = undefined;
     if (!this.limitFor(timeoutMs)) this.lookForMiss(time, timeoutMs);
     const limit = this.limitFor(timeoutMs);
-    if (limit) {
-      const waitMs = limit.shareAt(time) * timeoutMs;
-      if (this.fits(Math.max(waitMs, LEAST_WAIT * this.bestWithin(timeoutMs)))) return false;
-      limit.onRefusal(time);
-    } else {
-      const isForecastLate = this.queue.isLong && this.forecast.latencyMs > timeoutMs;
-      if (!isForecastLate || this.fits(timeoutMs)) return false;
-    }
-    return this.queue.ageOfNewest(time) < PROBE_MS;
+    // Other patterns may be late for a reason of their own, such as a partner's API that hangs.
+    const isLimited = limit && (own === this || own.hasBeenLate(time, timeoutMs, limit));
+    const isRefused = isLimited
+      ? this.exceeds(limit, time, timeoutMs)
+      : this.isForecastLate(timeoutMs) && !this.fits(timeoutMs);
+    return isRefused && !this.isProbeDue(time, limit);
   }
 
   /** Whether the calls are slower than they can be. That is a hint of a queue, and no proof. */
   isHeldUp(time: number, timeoutMs: number): boolean {
-    const bestMs = this.bestWithin(timeoutMs);
-    return this.delayMs(time) > bestMs + HELD_UP_SHARE * (timeoutMs - bestMs);
+    const { bestMs = 0 } = this;
+    const usualMs = bestMs < timeoutMs ? bestMs : 0;
+    return this.delayMs(time) > usualMs + HELD_UP_SHARE * (timeoutMs - usualMs);
   }
 
   add(time: number, timeoutMs: number): QueueEntry {
+    if (this.queue.size === 0) this.forecast.reset();
+    this.limitFor(timeoutMs)?.onAdmission(time);
     return this.queue.add(time, timeoutMs);
   }
 
@@ -69,11 +76,7 @@ export class QueueMonitor {
     if (!entry.isQueued) return;
     const latencyMs = time - entry.admittedAt;
     // A 404 from the database has waited like any answer, and a guard's 401 has not.
-    if (hasSucceeded) {
-      this.advanceTo(entry, time);
-    } else if (hasExpired(entry, time)) {
-      this.expire(entry, time);
-    } else if (latencyMs >= QUICK_FAILURE_SHARE * this.delayMs(time)) {
+    if (hasSucceeded || latencyMs >= QUICK_FAILURE_SHARE * this.delayMs(time)) {
       this.advanceTo(entry, time);
     } else {
       this.latestMs *= QUICK_FAILURE_DECAY;
@@ -83,13 +86,16 @@ export class QueueMonitor {
 
   withdraw(entry: QueueEntry, time: number): void {
     if (!entry.isQueued) return;
-    if (hasExpired(entry, time)) this.expire(entry, time);
+    const hasExpired = time - entry.admittedAt >= EXPIRY_SHARE * entry.timeoutMs;
+    if (hasExpired) this.expire(entry, time);
     else this.queue.remove(entry);
   }
 
   private advanceTo(entry: QueueEntry, time: number): void {
-    this.latestMs = time - entry.admittedAt;
-    this.bestMs = Math.min(this.bestMs ?? Infinity, this.latestMs);
+    this.noteLatency(entry, time);
+    // A provider that starts during an overload must not take its late answers for the best it can do.
+    if (this.latestMs < entry.timeoutMs)
+      this.bestMs = Math.min(this.bestMs ?? Infinity, this.latestMs);
     this.queue.advanceTo(entry, time);
     this.forecast.add(entry, time);
     this.limit?.onAnswer(entry.admittedAt, time);
@@ -98,15 +104,43 @@ export class QueueMonitor {
   /** A handler that stops at its deadline leaves no overdue calls in the queue, so these stand for them. */
   private expire(entry: QueueEntry, time: number): void {
     const { limit } = this;
-    this.latestMs = time - entry.admittedAt;
+    this.noteLatency(entry, time);
     this.expiredMs = entry.timeoutMs;
     this.queue.expire(entry);
+    // A call with a shorter deadline than the limit's may expire though the limit is right.
     if (limit && covers(entry.timeoutMs, limit.deadlineMs)) limit.onExpiry(entry.admittedAt, time);
+  }
+
+  private noteLatency({ admittedAt, timeoutMs }: QueueEntry, time: number): void {
+    this.latestMs = time - admittedAt;
+    if (this.latestMs >= NEARLY_LATE_SHARE * timeoutMs) this.lateAt = time;
+  }
+
+  /** Whether a call has been late, or nearly, in the overload that began another monitor's limit. */
+  private hasBeenLate(time: number, timeoutMs: number, limit: WaitLimit): boolean {
+    if (this.lateAt >= limit.startedAt - limit.deadlineMs) return true;
+    return this.delayMs(time) >= NEARLY_LATE_SHARE * timeoutMs;
   }
 
   private limitFor(timeoutMs: number): WaitLimit | undefined {
     const { limit } = this;
     return limit && covers(limit.deadlineMs, timeoutMs) ? limit : undefined;
+  }
+
+  private exceeds(limit: WaitLimit, time: number, timeoutMs: number): boolean {
+    if (this.fits(limit.shareAt(time) * timeoutMs)) return false;
+    // A call that is too short for the handler exceeds any limit, and must not keep one alive.
+    if (timeoutMs > (this.bestMs ?? 0)) limit.onRefusal(time);
+    return true;
+  }
+
+  private isProbeDue(time: number, limit: WaitLimit | undefined): boolean {
+    const { queue } = this;
+    if (queue.ageOfNewest(time) >= PROBE_MS) return true;
+    // Calls with longer deadlines than the limit's may be let in all the time, and hang.
+    return (
+      limit !== undefined && Math.min(time - limit.admittedAt, queue.stillMs(time)) >= PROBE_MS
+    );
   }
 
   private lookForMiss(time: number, timeoutMs: number): void {
@@ -120,29 +154,31 @@ export class QueueMonitor {
     const { queue, bestMs = 0 } = this;
     // A deadline that the handler has never met is missed with no queue too.
     if (!queue.isLong || timeoutMs <= bestMs) return false;
-    if (queue.ageOf(LEAST_OVERDUE, time) > timeoutMs) return true;
+    if (this.isTooLong(queue.ageOf(LEAST_OVERDUE, time), timeoutMs)) return true;
     return queue.recentlyExpired >= LEAST_EXPIRED && covers(this.expiredMs, timeoutMs);
+  }
+
+  private isForecastLate(timeoutMs: number): boolean {
+    return this.queue.isLong && this.isTooLong(this.forecast.latencyMs, timeoutMs);
+  }
+
+  /**
+   * Whether a wait is too long for a new call, and for some that are in the queue too. Reports that
+   * take 2 s of their 5 s are no sign of trouble for a lookup that has only 500 ms.
+   */
+  private isTooLong(waitMs: number, timeoutMs: number): boolean {
+    return waitMs > timeoutMs && waitMs > this.queue.shortestOldTimeoutMs();
   }
 
   /** Whether the queue will be gone within this time, by Little's law. */
   private fits(waitMs: number): boolean {
     const { size, callsPerMs } = this.queue;
-    return size === 0 || size < waitMs * Math.max(callsPerMs, this.limit?.leastCallsPerMs ?? 0);
+    return size === 0 || size < waitMs * (this.limit?.believedRate(callsPerMs) ?? callsPerMs);
   }
 
   private delayMs(time: number): number {
     return Math.max(this.latestMs, this.queue.ageOf(1, time));
   }
-
-  /** The best latency so far, or 0 if no answer has come within this timeout. */
-  private bestWithin(timeoutMs: number): number {
-    const { bestMs = 0 } = this;
-    return bestMs < timeoutMs ? bestMs : 0;
-  }
-}
-
-function hasExpired({ admittedAt, timeoutMs }: QueueEntry, time: number): boolean {
-  return time - admittedAt >= EXPIRY_SHARE * timeoutMs;
 }
 
 /** Whether a queue that makes calls miss the first deadline does so for the second too. */

@@ -13,9 +13,11 @@ const MAX_RELAPSES = 8;
  * is over. As TCP's window does, the limit drops at each miss, and otherwise grows by degrees.
  */
 export class WaitLimit {
+  private lastAdmittedAt: number;
   private missedAt: number;
   private refusedAt: number;
   private slowedAt: number;
+  private hasAnsweredSinceSlowed = false;
   private wasLastLate = true;
   private relapses = 0;
   private relapsedAt = -Infinity;
@@ -27,12 +29,23 @@ export class WaitLimit {
    */
   constructor(
     readonly deadlineMs: number,
-    public leastCallsPerMs: number,
-    time: number,
+    private leastCallsPerMs: number,
+    readonly startedAt: number,
   ) {
-    this.missedAt = time;
-    this.refusedAt = time;
-    this.slowedAt = time;
+    this.lastAdmittedAt = startedAt;
+    this.missedAt = startedAt;
+    this.refusedAt = startedAt;
+    this.slowedAt = startedAt;
+  }
+
+  /** When a call that the limit applies to was last let in. */
+  get admittedAt(): number {
+    return this.lastAdmittedAt;
+  }
+
+  /** The rate to go by, given the one that is measured now. */
+  believedRate(callsPerMs: number): number {
+    return Math.max(callsPerMs, this.leastCallsPerMs);
   }
 
   isOver(time: number): boolean {
@@ -42,6 +55,10 @@ export class WaitLimit {
 
   shareAt(time: number): number {
     return SHARE_AFTER_MISS + (SHARE_GROWTH * (time - this.missedAt)) / this.deadlineMs;
+  }
+
+  onAdmission(time: number): void {
+    this.lastAdmittedAt = time;
   }
 
   onRefusal(time: number): void {
@@ -54,14 +71,15 @@ export class WaitLimit {
     if (latencyMs <= this.shareAt(time) * this.deadlineMs) this.relapses = 0;
     else if (this.wasLastLate && !isLate) this.countRelapse(time);
     this.wasLastLate = isLate;
+    this.hasAnsweredSinceSlowed = true;
     if (isLate) this.missedAt = time;
     if (latencyMs >= VERY_LATE * this.deadlineMs) this.slowDown(admittedAt, time);
   }
 
-  /** A call has stopped at its deadline, and might have been very late. */
+  /** A call has stopped at its deadline, and might have been very late. A hang, with no answers at all, shows no rate. */
   onExpiry(admittedAt: number, time: number): void {
     this.missedAt = time;
-    this.slowDown(admittedAt, time);
+    if (this.hasAnsweredSinceSlowed) this.slowDown(admittedAt, time);
   }
 
   /**
@@ -79,6 +97,7 @@ export class WaitLimit {
   private slowDown(admittedAt: number, time: number): void {
     if (admittedAt <= this.slowedAt) return;
     this.leastCallsPerMs /= 2;
+    this.hasAnsweredSinceSlowed = false;
     this.slowedAt = time;
   }
 }

@@ -72,7 +72,9 @@ class ServiceWatch implements CallWatcher {
   private get isHandlersAnswer(): boolean {
     const { call, failure } = this;
     if (!call.work || call.record?.isReplay) return false;
-    return !failure || (!failure.refusal && !call.cancellation);
+    if (!failure) return true;
+    // A call that the handler has made may fail at the inherited deadline, just before this one is cancelled.
+    return !failure.refusal && !call.cancellation && failure.code !== 'DEADLINE_EXCEEDED';
   }
 }
 
