@@ -1,6 +1,10 @@
 import type { QueueEntry } from './call-queue.js';
 import { QueueMonitor } from './queue-monitor.js';
 
+/** A flow is held up, or held up badly, once its calls lose this much of their slack. See `QueueMonitor.lostShare`. */
+const HELD_UP_SHARE = 0.15;
+const BADLY_HELD_UP_SHARE = 0.5;
+
 /** A call that has been let in, in each queue that it is part of. */
 export type Ticket = readonly { readonly monitor: QueueMonitor; readonly entry: QueueEntry }[];
 
@@ -12,25 +16,28 @@ export type Ticket = readonly { readonly monitor: QueueMonitor; readonly entry: 
  * served beside one that is overloaded.
  *
  * But say that 100 patterns share a database, and each has only a call or two in its queue. So a flow
- * that is held up is also judged by two shared queues. That of all calls shows an overload first. That
- * of the held-up flows shows it even if a quick pattern, such as a health check, overtakes all the rest.
+ * that is held up is also judged by shared queues. That of all calls shows an overload first. But a
+ * healthy pattern's calls overtake the rest, and so empty any queue that they are in. So there are two
+ * more, which leave out the flows that are quick, and those that are only a little slow.
  */
 export class LoadShedder {
   private readonly flows = new WeakMap<object, QueueMonitor>();
-  private readonly heldUp = new QueueMonitor();
   private readonly all = new QueueMonitor();
+  private readonly heldUp = new QueueMonitor();
+  private readonly badlyHeldUp = new QueueMonitor();
 
   refuses(time: number, flow: object, timeoutMs: number): boolean {
     const own = this.monitorOf(flow);
     if (own.refuses(time, timeoutMs, own)) return true;
-    if (!own.isHeldUp(time, timeoutMs)) return false;
-    return this.heldUp.refuses(time, timeoutMs, own) || this.all.refuses(time, timeoutMs, own);
+    const lostShare = own.lostShare(time, timeoutMs);
+    if (lostShare <= HELD_UP_SHARE) return false;
+    return this.sharedAt(lostShare).some((monitor) => monitor.refuses(time, timeoutMs, own));
   }
 
   /** The call counts until `finish` or `withdraw`, even if its caller leaves. */
   admit(time: number, flow: object, timeoutMs: number): Ticket {
     const own = this.monitorOf(flow);
-    const monitors = own.isHeldUp(time, timeoutMs) ? [own, this.heldUp, this.all] : [own, this.all];
+    const monitors = [own, ...this.sharedAt(own.lostShare(time, timeoutMs))];
     return monitors.map((monitor) => ({ monitor, entry: monitor.add(time, timeoutMs) }));
   }
 
@@ -42,6 +49,11 @@ export class LoadShedder {
   /** The call has ended without showing how fast its handler is, as a replay or a cancelled call does. */
   withdraw(ticket: Ticket, time: number): void {
     for (const { monitor, entry } of ticket) monitor.withdraw(entry, time);
+  }
+
+  private sharedAt(lostShare: number): QueueMonitor[] {
+    if (lostShare > BADLY_HELD_UP_SHARE) return [this.badlyHeldUp, this.heldUp, this.all];
+    return lostShare > HELD_UP_SHARE ? [this.heldUp, this.all] : [this.all];
   }
 
   private monitorOf(flow: object): QueueMonitor {

@@ -11,8 +11,6 @@ const GRACE_MS = 50;
 const PROBE_MS = 800;
 /** Deadlines within this factor count as the same. A client sends what is left of its timeout, which varies. */
 const SAME_DEADLINE = 1.1;
-/** Calls are held up once they have lost this share of the time between the best latency and the deadline. */
-const HELD_UP_SHARE = 0.15;
 /** A call that has waited for this share of its timeout is nearly late. */
 const NEARLY_LATE_SHARE = 0.8;
 /** A call that is stopped after this share of its timeout has run out of time. */
@@ -59,11 +57,14 @@ export class QueueMonitor {
     return isRefused && !this.isProbeDue(time, limit);
   }
 
-  /** Whether the calls are slower than they can be. That is a hint of a queue, and no proof. */
-  isHeldUp(time: number, timeoutMs: number): boolean {
+  /**
+   * The share of the time between the best latency and this deadline that calls are losing now. It is
+   * a hint of a queue, and no proof.
+   */
+  lostShare(time: number, timeoutMs: number): number {
     const { bestMs = 0 } = this;
-    const usualMs = bestMs < timeoutMs ? bestMs : 0;
-    return this.delayMs(time) > usualMs + HELD_UP_SHARE * (timeoutMs - usualMs);
+    const ownMs = bestMs < timeoutMs ? bestMs : 0;
+    return (this.delayMs(time) - ownMs) / (timeoutMs - ownMs);
   }
 
   add(time: number, timeoutMs: number): QueueEntry {
