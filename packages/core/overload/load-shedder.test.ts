@@ -200,6 +200,15 @@ describe('after a hang, a handler with no queue is not kept under a limit', () =
   });
 });
 
+test('a handler that takes most of its deadline is served in full soon after a stall', () => {
+  const { refused, goodput } = simulate(
+    14,
+    () => 100,
+    (time) => (time > 5000 && time < 7000 ? 7000 : time) + 400,
+  );
+  expect([refused() > 0, goodput(8, 10) > 85]).toEqual([true, true]);
+});
+
 describe('behind 20 overdue calls', () => {
   /** A flow that has answered in 20 ms, and whose later calls have all waited for over a second. */
   function stuck() {
@@ -265,6 +274,14 @@ describe('beside reports that have 5 s', () => {
     ['hang', () => Infinity],
   ])('and %s, no lookup is refused for being now quick and now less so', (_, reportMs) => {
     expect(refusedLookups(2, () => 20 + 180 * random(), reportMs)).toEqual([]);
+  });
+
+  test('and hang, one slow lookup does not have the later ones refused', () => {
+    let slowOnes = 1;
+    const lookupMs = (time: number) => (time > 7000 && slowOnes-- > 0 ? 450 : 10);
+    expect(
+      refusedLookups(1, lookupMs, (time) => (time > 2000 ? Infinity : 10)).length,
+    ).toBeLessThan(3);
   });
 
   test('and hang, lookups are served again soon after their own hang', () => {

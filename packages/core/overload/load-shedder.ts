@@ -1,5 +1,5 @@
 import type { QueueEntry } from './call-queue.js';
-import { QueueMonitor } from './queue-monitor.js';
+import { PROBE_MS, QueueMonitor } from './queue-monitor.js';
 
 /** A flow is held up, or held up badly, once its calls lose this much of their slack. See `QueueMonitor.lostShare`. */
 const HELD_UP_SHARE = 0.15;
@@ -25,13 +25,21 @@ export class LoadShedder {
   private readonly all = new QueueMonitor();
   private readonly heldUp = new QueueMonitor();
   private readonly badlyHeldUp = new QueueMonitor();
+  private idleProbeAt = -Infinity;
 
   refuses(time: number, flow: object, timeoutMs: number): boolean {
     const own = this.monitorOf(flow);
     if (own.refuses(time, timeoutMs, own)) return true;
     const lostShare = own.lostShare(time, timeoutMs);
     if (lostShare <= HELD_UP_SHARE) return false;
-    return this.sharedAt(lostShare).some((monitor) => monitor.refuses(time, timeoutMs, own));
+    const refuser = this.sharedAt(lostShare).find((each) => each.refuses(time, timeoutMs, own));
+    if (!refuser) return false;
+    // A busy pattern that hangs takes all of the shared queue's probes. One that was late just once, and
+    // has no call waiting, needs a probe too, or it could never show that it is well.
+    const needsProbe = own.isIdle && refuser.isStalled(time, timeoutMs);
+    if (!needsProbe || time - this.idleProbeAt < PROBE_MS) return true;
+    this.idleProbeAt = time;
+    return false;
   }
 
   /** The call counts until `finish` or `withdraw`, even if its caller leaves. */

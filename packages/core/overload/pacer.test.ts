@@ -134,6 +134,17 @@ test('heavy calls are paced again once the other work has ended', () => {
   while (pacer.now() < 5000) pacer.endTurn();
   otherWorkMs = 0;
   const turnsMs = Array.from({ length: 200 }, () => pacer.endTurn()!);
-  expect(Math.max(...turnsMs)).toBeLessThan(500);
-  expect(Math.max(...turnsMs.slice(150))).toBeLessThan(25);
+  expect(Math.max(...turnsMs)).toBeLessThan(1000);
+  expect(Math.max(...turnsMs.slice(30))).toBeLessThan(25);
+});
+
+test('calls that take no time that the clock can show go on sharing their turns', () => {
+  const [pacer, lane] = [virtualPacer(), new PacerLane()];
+  for (let turn = 0; turn < 1000; turn++) {
+    pacer.offer(lane, 0);
+    pacer.endTurn();
+  }
+  let started = 0;
+  for (let call = 0; call < 100; call++) pacer.offer(lane, 0, () => (started++, true));
+  expect(started).toBe(100);
 });

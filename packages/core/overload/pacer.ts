@@ -6,6 +6,8 @@ const TURN_MS = 10;
 const MAX_CALLS_PER_TURN = 512;
 /** The most that a lane is charged for one turn, since a long one may have held a garbage collection. */
 const MAX_CHARGE_MS = 5 * TURN_MS;
+/** An estimate of 0 could never be corrected. */
+const LEAST_COST_MS = 0.001;
 /** One turn lowers an estimate to no less than this share, since its calls' work may be still to come. */
 const LEAST_CORRECTION = 0.25;
 /** A turn's calls are blamed for this share of it at least, in case the other work has ended unnoticed. */
@@ -47,7 +49,7 @@ export class PacerLane {
  *
  * A turn also holds other work, such as an export that yields every 15 ms. Holding calls back would
  * not shorten that. So now and then nothing is started, to see how long a turn takes by itself. The
- * calls are not blamed for that time, and may have as much again.
+ * calls are not blamed for that time, and may have their share beside it.
  */
 export class Pacer {
   private readonly waiting = new Set<PacerLane>();
@@ -82,7 +84,7 @@ export class Pacer {
 
   private hasRoomFor({ costMs }: Workload): boolean {
     if (this.calls === 0) return true;
-    const budgetMs = Math.max(TURN_MS, this.otherWorkMs);
+    const budgetMs = Math.max(TURN_MS, OTHER_WORK_MARGIN * this.otherWorkMs);
     return this.plannedMs + costMs <= budgetMs && this.calls < MAX_CALLS_PER_TURN;
   }
 
@@ -110,19 +112,24 @@ export class Pacer {
   }
 
   private learnFromTurn(turnMs: number): void {
-    // A turn this short shows that the other work has ended.
-    if (turnMs < this.otherWorkMs / 10) this.otherWorkMs /= 2;
+    if (this.showsEndOfOtherWork(turnMs)) this.otherWorkMs /= 2;
     const blamedMs = Math.max(turnMs - OTHER_WORK_MARGIN * this.otherWorkMs, LEAST_BLAME * turnMs);
     const correction = Math.max(blamedMs / this.plannedMs, LEAST_CORRECTION);
-    for (const workload of this.started) workload.costMs *= correction;
+    for (const workload of this.started)
+      workload.costMs = Math.max(workload.costMs * correction, LEAST_COST_MS);
     for (const [lane, plannedMs] of this.plannedByLane)
       lane.usedMs += Math.min(plannedMs * correction, MAX_CHARGE_MS);
+  }
+
+  private showsEndOfOtherWork(turnMs: number): boolean {
+    return turnMs < this.otherWorkMs / 20;
   }
 
   /** The shortest turn counts, since the first may still hold the work of calls that were waiting for Redis. */
   private pause(startedAt: number, turnsLeft: number, shortestMs: number): void {
     if (turnsLeft === 0) {
-      this.otherWorkMs = Math.max(shortestMs, OTHER_WORK_KEPT * this.otherWorkMs);
+      const keptMs = this.showsEndOfOtherWork(shortestMs) ? 0 : OTHER_WORK_KEPT * this.otherWorkMs;
+      this.otherWorkMs = Math.max(shortestMs, keptMs);
       this.turnsSincePause = 0;
       return this.startWaiting(startedAt);
     }

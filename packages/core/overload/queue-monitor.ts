@@ -8,7 +8,7 @@ const LEAST_EXPIRED = 8;
 /** It must still be late after this long. What a pause of the process has left is gone by then. */
 const GRACE_MS = 50;
 /** One call is let in this often in any case, since only an answer can show that a hang has healed. */
-const PROBE_MS = 800;
+export const PROBE_MS = 800;
 /** Deadlines within this factor count as the same. A client sends what is left of its timeout, which varies. */
 const SAME_DEADLINE = 1.1;
 /** A call that has waited for this share of its timeout is nearly late. */
@@ -40,6 +40,15 @@ export class QueueMonitor {
   /** When a call last ended nearly late, or later. */
   private lateAt = -Infinity;
 
+  get isIdle(): boolean {
+    return this.queue.size === 0;
+  }
+
+  /** Whether no call has been answered for this long. */
+  isStalled(time: number, timeoutMs: number): boolean {
+    return this.queue.stillMs(time) >= timeoutMs;
+  }
+
   /**
    * Decides on a call that has just come, and starts or ends the limit if it is time to.
    *
@@ -49,8 +58,11 @@ export class QueueMonitor {
     if (this.limit?.isOver(time)) this.limit = undefined;
     if (!this.limitFor(timeoutMs)) this.lookForMiss(time, timeoutMs);
     const limit = this.limitFor(timeoutMs);
+    const isOwn = own === this;
+    // A shared queue that holds only this flow's calls shows nothing new, and knows less of their past.
+    if (!isOwn && own.limitFor(timeoutMs) && this.queue.size <= own.queue.size) return false;
     // Other patterns may be late for a reason of their own, such as a partner's API that hangs.
-    const isLimited = limit && (own === this || own.hasBeenLate(time, timeoutMs, limit));
+    const isLimited = limit && (isOwn || own.hasBeenLate(time, timeoutMs, limit));
     const isRefused = isLimited
       ? this.exceeds(limit, time, timeoutMs)
       : this.isForecastLate(timeoutMs) && !this.fits(timeoutMs);
@@ -148,7 +160,7 @@ export class QueueMonitor {
     if (!this.isLate(time, timeoutMs)) return;
     if (time - this.suspectedAt > timeoutMs + GRACE_MS) this.suspectedAt = time;
     if (time - this.suspectedAt >= GRACE_MS)
-      this.limit = new WaitLimit(timeoutMs, this.queue.callsPerMs, time);
+      this.limit = new WaitLimit(timeoutMs, this.queue.callsPerMs, this.bestMs ?? 0, time);
   }
 
   private isLate(time: number, timeoutMs: number): boolean {

@@ -1,6 +1,8 @@
 /** The share of its deadline that a call may wait: this much after a miss, and more for each deadline without one. */
 const SHARE_AFTER_MISS = 0.4;
-const SHARE_GROWTH = 0.04;
+const SHARE_GROWTH = 0.03;
+/** Calls may wait this many times the best latency, until that is seen to be too long. */
+const BEST_FACTOR = 1.25;
 /** The limit ends after this many deadlines with no refusal. */
 const CALM_DEADLINES = 3;
 /** A call that takes this many deadlines shows that the queue moves more slowly than was thought. */
@@ -15,6 +17,9 @@ const MAX_RELAPSES = 8;
 export class WaitLimit {
   private lastAdmittedAt: number;
   private missedAt: number;
+  /** After a hang, a handler that takes 80% of the deadline would need ten deadlines to be given that again. */
+  private leastShare: number;
+  private firstAnswerAt = Infinity;
   private refusedAt: number;
   private slowedAt: number;
   private hasAnsweredSinceSlowed = false;
@@ -30,9 +35,11 @@ export class WaitLimit {
   constructor(
     readonly deadlineMs: number,
     private leastCallsPerMs: number,
+    bestMs: number,
     readonly startedAt: number,
   ) {
     this.lastAdmittedAt = startedAt;
+    this.leastShare = (BEST_FACTOR * bestMs) / deadlineMs;
     this.missedAt = startedAt;
     this.refusedAt = startedAt;
     this.slowedAt = startedAt;
@@ -54,7 +61,8 @@ export class WaitLimit {
   }
 
   shareAt(time: number): number {
-    return SHARE_AFTER_MISS + (SHARE_GROWTH * (time - this.missedAt)) / this.deadlineMs;
+    const growth = (SHARE_GROWTH * (time - this.missedAt)) / this.deadlineMs;
+    return Math.max(SHARE_AFTER_MISS + growth, this.leastShare);
   }
 
   onAdmission(time: number): void {
@@ -72,14 +80,21 @@ export class WaitLimit {
     else if (this.wasLastLate && !isLate) this.countRelapse(time);
     this.wasLastLate = isLate;
     this.hasAnsweredSinceSlowed = true;
-    if (isLate) this.missedAt = time;
+    this.firstAnswerAt = Math.min(this.firstAnswerAt, time);
+    if (isLate) this.onMiss(admittedAt, time);
     if (latencyMs >= VERY_LATE * this.deadlineMs) this.slowDown(admittedAt, time);
   }
 
   /** A call has stopped at its deadline, and might have been very late. A hang, with no answers at all, shows no rate. */
   onExpiry(admittedAt: number, time: number): void {
-    this.missedAt = time;
+    this.onMiss(admittedAt, time);
     if (this.hasAnsweredSinceSlowed) this.slowDown(admittedAt, time);
+  }
+
+  private onMiss(admittedAt: number, time: number): void {
+    this.missedAt = time;
+    // This was no hang, since the queue was moving. A provider that started under load has a poor best.
+    if (admittedAt > this.firstAnswerAt) this.leastShare = 0;
   }
 
   /**
