@@ -193,7 +193,7 @@ test.each([
     'refused the handshake: "too\\nold"',
   ],
   ['an HTTP server', 'HTTP/1.1 400 Bad Request\r\n\r\n', 'it speaks HTTP'],
-  ['silence', '', /did not shake hands within|no answer/],
+  ['silence', '', /did not shake hands within|has not answered the handshake/],
 ])('the client names %s as the reason that it cannot connect', async (_, bytes, cause) => {
   const port = await fakeProvider((peer) => peer.write(bytes));
   expect((await clientOf(port, { connectTimeoutMs: 400 }).failure('echo')).message).toMatch(cause);
