@@ -3,11 +3,13 @@ import {
   type KeyRows,
   KeyTableError,
   type RowClaim,
+  type RowContent,
   type SqlQuery,
 } from '../core/index.js';
 import { type Dialect, isLike, type TableName } from './dialects.js';
 
-const FORMAT = 1;
+/** Release 0.3 knows only format 1. It refuses a key whose row has another, and so never runs that key again. */
+const FORMATS: Readonly<Record<RowContent, number>> = { result: 1, reply: 2 };
 /**
  * An INSERT can meet a row that has expired, or that is pruned before it is read, and is then tried again.
  * That cannot happen time after time. If it seems to, the app's `query` is not returning its rows.
@@ -38,15 +40,18 @@ export class TableRows implements KeyRows {
     private readonly table: TableName,
   ) {}
 
+  async requireTransaction(query: SqlQuery): Promise<void> {
+    if (!(await this.dialect.isInTransaction((sql) => this.execute(query, sql), this.table)))
+      throw new KeyTableError(OUTSIDE_TRANSACTION);
+  }
+
   async claim(query: SqlQuery, claim: RowClaim): Promise<KeyRow> {
     const { dialect, table } = this;
-    const { key, fingerprint, owner, ttlMs } = claim;
-    if (!(await dialect.isInTransaction((sql) => this.execute(query, sql), table)))
-      throw new KeyTableError(OUTSIDE_TRANSACTION);
-    const insert = `INSERT INTO ${table.sql} (id, format, fingerprint, owner, expires_at) VALUES (?, ${FORMAT}, ?, ?, ${dialect.now} + ${Math.ceil(ttlMs)}) ${dialect.onDuplicate}`;
+    const { key, fingerprint, owner, ttlMs, content } = claim;
+    const insert = `INSERT INTO ${table.sql} (id, format, fingerprint, owner, expires_at) VALUES (?, ${FORMATS[content]}, ?, ?, ${dialect.now} + ${Math.ceil(ttlMs)}) ${dialect.onDuplicate}`;
     for (let count = 0; count < MAX_INSERTS; count++) {
       if (await this.write(query, insert, [key, fingerprint, owner]))
-        return { fingerprint, owner, result: undefined };
+        return { fingerprint, owner, content, result: undefined };
       const row = await this.read(query, key);
       // On MySQL `write` cannot tell that it inserted, so the row may be our own. Another's counts until it
       // expires, and after that it is deleted to make room.
@@ -157,13 +162,15 @@ function rowsIn(result: unknown): unknown {
 }
 
 function readRow({ format, fingerprint, owner, result }: Row): KeyRow {
-  if (Number(format) !== FORMAT)
+  const content = (['result', 'reply'] as const).find((each) => FORMATS[each] === Number(format));
+  if (!content)
     throw new KeyTableError(
       "The key's row is from a later release of nestwire. Upgrade this provider.",
     );
   return {
     fingerprint: textOf(fingerprint),
     owner: textOf(owner),
+    content,
     result: result === null ? undefined : Buffer.from(textOf(result), 'base64'),
   };
 }

@@ -1,6 +1,12 @@
 /** Runs one statement, and gives its rows: as an array, as `{ rows }`, or as `[rows, fields]`. */
 export type SqlQuery = (sql: string, params: string[]) => unknown;
 
+/**
+ * What a row's `result` column holds: the `result` of the work that was given to `context.once`, or the
+ * `reply` of a transactional handler, as its interceptors left it.
+ */
+export type RowContent = 'result' | 'reply';
+
 /** A call's attempt to insert its key. */
 export interface RowClaim {
   readonly key: string;
@@ -8,11 +14,13 @@ export interface RowClaim {
   /** Unique to this attempt. */
   readonly owner: string;
   readonly ttlMs: number;
+  readonly content: RowContent;
 }
 
 export interface KeyRow {
   readonly fingerprint: string;
   readonly owner: string;
+  readonly content: RowContent;
   /** Undefined until the work has succeeded. */
   readonly result: Buffer | undefined;
 }
@@ -24,6 +32,8 @@ export class KeyTableError extends Error {
 
 /** A key table's rows, each reached within a transaction of the application's. */
 export interface KeyRows {
+  /** Rejects if `query` is not in a transaction. */
+  requireTransaction(query: SqlQuery): Promise<void>;
   /** Resolves to the key's row, which is the claim's own unless another transaction has committed one. */
   claim(query: SqlQuery, claim: RowClaim): Promise<KeyRow>;
   complete(query: SqlQuery, claim: RowClaim, result: Uint8Array): Promise<void>;

@@ -42,6 +42,11 @@ export const CLAIM_FAILURES: Record<
   ),
 };
 
+export const STILL_RUNNING: Failure = mayHaveRun(
+  'ABORTED',
+  'An earlier call with this idempotency key is still running (maxWaitMs). Send this one again later, with the same key.',
+);
+
 /** For an interceptor that reaches the key, or the method, after its call has been answered or cancelled. */
 export const CALL_IS_OVER: Failure = mayHaveRun(
   'CANCELLED',

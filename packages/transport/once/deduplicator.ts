@@ -16,6 +16,7 @@ import type { Lease, OnceConfig, RecordOwner } from './lease.js';
 import { type AcquireResult, isKeyClaim, LeaseManager } from './lease-manager.js';
 import { replay } from './replay.js';
 import { type ReplayOnly, StoredCall } from './stored-call.js';
+import { KeyLines } from './tables/key-lines.js';
 
 const MAX_VERBATIM_BYTES = 1024;
 
@@ -32,6 +33,7 @@ export interface DeduplicatorHost {
  */
 export class Deduplicator implements RecordOwner {
   readonly leases: LeaseManager;
+  readonly keyLines = new KeyLines();
   private storeId: string | undefined;
   private identityRefresh: Promise<void> | undefined;
 
@@ -131,15 +133,15 @@ export class Deduplicator implements RecordOwner {
   /** A key that outlasts every attempt recognises them all, so the call needs no record of its own. */
   private mayRelyOnKey(call: ServerCall, route: KeyedRoute): boolean {
     if (!mayHaveKey(call, route) || route.handler.isEventHandler) return false;
-    const { keyTable, ttlMs } = route.policies[0].options;
-    if (keyTable) return true;
+    const [{ isInDatabase, options }] = route.policies;
+    if (isInDatabase) return true;
     // With a `retryStore`, a client knows only that store's identity, so the call needs a record there. The
     // exception is a resend whose first attempt went to another provider: only its key can answer that.
     const isOnRetryStore =
       this.config.retryStore &&
       (call.request.attempt === 1 || call.request.retry!.storeId === this.storeId);
     // A key that expired before the last resend arrived would let that resend run the handler again.
-    return !isOnRetryStore && ttlMs >= RESEND_WINDOW_MS + TOMBSTONE_MS;
+    return !isOnRetryStore && options.ttlMs >= RESEND_WINDOW_MS + TOMBSTONE_MS;
   }
 
   private decide(call: ServerCall, lease: Lease, result: AcquireResult): MaybePromise<Decision> {

@@ -6,6 +6,7 @@ import type { ServerLog } from '../pipeline/server-log.js';
 import type { Decision } from './claim-failures.js';
 import type { KeyPolicy } from './keys/key-policy.js';
 import type { LeaseManager, LeaseRequest } from './lease-manager.js';
+import type { KeyLines } from './tables/key-lines.js';
 
 /** The server's options that deduplication depends on. */
 export interface OnceConfig {
@@ -62,6 +63,7 @@ export interface RecordOwner {
   readonly config: OnceConfig;
   readonly log: ServerLog;
   readonly leases: LeaseManager;
+  readonly keyLines: KeyLines;
   retryLease(call: ServerCall, tag: IncomingRetryTag): Lease;
   /** Claims a record for the call. If a run holds it, this waits, and replays that run's answer. */
   claim(call: ServerCall, lease: Lease): MaybePromise<Decision>;

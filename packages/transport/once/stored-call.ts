@@ -19,7 +19,7 @@ import type { Lease, LeaseHolder, RecordOwner, Settlement } from './lease.js';
 import { contextFor } from './runs/handler-context.js';
 import { currentRun, type KeyedRun } from './runs/keyed-run.js';
 import { StoreRun } from './runs/store-run.js';
-import { TableRun } from './runs/table-run.js';
+import { TableRun } from './tables/table-run.js';
 
 /** The largest answer that is kept. A larger one still blocks a second run. */
 const MAX_STORED_BYTES = 1024 * 1024;
@@ -101,7 +101,7 @@ export class StoredCall implements CallRecord, LeaseHolder {
 
   get forgetsErrors(): boolean {
     if (!this.reliesOnKey || this.retryLease) return false;
-    return this.route.policies[0].options.keyTable !== undefined;
+    return this.route.policies[0].isInDatabase;
   }
 
   get keyedHandler(): KeyedRun | undefined {

@@ -30,6 +30,8 @@ export interface CallWork {
 export interface CallWatcher {
   /** The call has given a value of a stream. */
   onValue?(): void;
+  /** Nobody wants the answer any more. */
+  onCancelled?(): void;
   /** The last frame has been sent, if the caller was still listening. The method may be working on. */
   onAnswered?(last: AnswerFrame): void;
   /** The call has given its permit back. */

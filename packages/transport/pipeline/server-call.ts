@@ -278,6 +278,7 @@ export abstract class ServerCall implements AmbientCall {
     this.runInAsyncContext(() => {
       this.input?.close(reason);
       this.ownSignals?.onCancelled(reason);
+      if (this.watchers) for (const watcher of this.watchers) watcher.onCancelled?.();
       this.ownWork?.cancel();
     });
   }

@@ -62,7 +62,7 @@ export function keyOf(
   const owner = ownerOfCall(call, options, payload, context);
   if (!options.scope && call.issuer?.kind === 'unnamed') policy.noteIssuer(call.issuer.name);
   // The default store ends with its process, so none of its keys can meet another configuration or release.
-  const isLasting = !config.hasDefaultStore || options.keyTable !== undefined;
+  const isLasting = !config.hasDefaultStore || policy.isInDatabase;
   const names = namesOf(parts, isLasting ? owner : { scope: owner.scope }, sent);
   const isShared = owner.scope === null && call.authorization !== undefined;
   return { ...names, isShared };

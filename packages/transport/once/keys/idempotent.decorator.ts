@@ -17,6 +17,7 @@ import {
   OptionError,
   resolveOptions,
 } from '../../../core/index.js';
+import type { IsolationLevel } from '../../../sql/index.js';
 import { NestKey } from '../../nest/metadata.js';
 import { callOf, type WireContext } from '../../pipeline/wire-context.js';
 import { markHandler } from '../../pipeline/route.js';
@@ -47,6 +48,23 @@ export interface IdempotentOptions<Payload = any> {
   onError?: 'replay' | 'release' | ((error: any) => 'replay' | 'release');
   /** A `KeyTable` from `nestwire/sql`. The key is then committed by `context.once`, and the store is not used. */
   keyTable?: { readonly schema: string };
+  /** How long a duplicate waits for a run that has not ended, before it is answered with 409. Default: until its caller leaves. */
+  maxWaitMs?: Numeric;
+  /**
+   * Runs the handler in a transaction on the `database` of `WireModule.forRoot`, and commits its key and
+   * its reply with its work. `@Tx()` gives the transaction. Default: false.
+   */
+  transactional?: boolean;
+  /** With `transactional`. Default: the database's own. */
+  isolationLevel?: IsolationLevel | Uppercase<IsolationLevel>;
+  /** With `transactional`: the longest life of a transaction, after which it is rolled back. Default: 30 seconds. */
+  transactionTimeoutMs?: Numeric;
+  /**
+   * With `transactional`, for a handler that used `context.once` before: makes the method's result from
+   * what `once` has stored under a key. Default: none, and a repeat of such a key fails.
+   */
+  // oxlint-disable-next-line typescript/no-explicit-any -- like a payload, its type is the handler's to declare
+  revive?: (stored: any, context: WireContext) => unknown;
 }
 
 /**
@@ -74,6 +92,11 @@ export function Idempotent<Payload = any>(options?: IdempotentOptions<Payload>):
     onAbandoned: readOnAbandoned,
     onError: optional(readOnError),
     keyTable: optional(readKeyTable),
+    maxWaitMs: optional(duration(0, DAY_MS)),
+    transactional: optional(flag, false),
+    isolationLevel: optional(readIsolationLevel),
+    transactionTimeoutMs: optional(duration(1, DAY_MS), 30_000),
+    revive: optional(callback<(stored: unknown, context: unknown) => unknown>()),
   });
   if (resolved.keyTable && (resolved.onError ?? 'release') !== 'release') {
     throw new TypeError(
@@ -132,6 +155,13 @@ function readOnError(value: unknown): KeyOptions['onError'] {
   if (value === 'replay' || value === 'release' || typeof value === 'function')
     return value as KeyOptions['onError'];
   throw new OptionError("must be 'replay', 'release' or a function");
+}
+
+function readIsolationLevel(value: unknown): IsolationLevel {
+  const level = typeof value === 'string' && value.toLowerCase();
+  if (level === 'read committed' || level === 'repeatable read' || level === 'serializable')
+    return level;
+  throw new OptionError("must be 'read committed', 'repeatable read' or 'serializable'");
 }
 
 function readKeyTable(value: unknown): KeyRows {

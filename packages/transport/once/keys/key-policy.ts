@@ -1,5 +1,7 @@
 import { Logger } from '@nestjs/common';
 import { digest, isThenable, type KeyRows, type ServiceId } from '../../../core/index.js';
+import type { IsolationLevel } from '../../../sql/index.js';
+import type { KeyDatabase } from '../transactions/key-database.js';
 import { fingerprintOf } from './fingerprint.js';
 
 /** Under this key `@Idempotent`'s interceptor, of any copy of the package, has its policy. */
@@ -17,6 +19,11 @@ export interface KeyOptions {
   readonly scope: KeyReader | undefined;
   readonly fingerprint: ((payload: unknown) => unknown) | undefined;
   readonly keyTable: KeyRows | undefined;
+  readonly maxWaitMs: number | undefined;
+  readonly transactional: boolean;
+  readonly isolationLevel: IsolationLevel | undefined;
+  readonly transactionTimeoutMs: number;
+  readonly revive: ((stored: unknown, context: unknown) => unknown) | undefined;
 }
 
 /** What a caller's key is qualified by. */
@@ -43,7 +50,14 @@ export class KeyPolicy {
   constructor(
     readonly options: KeyOptions,
     readonly methodKey: string | symbol,
+    /** That of the app's `WireModule`. A `transactional` handler always has one. */
+    readonly database?: KeyDatabase,
   ) {}
+
+  /** Whether the handler's keys are rows that commit with its work, and not records in a store. */
+  get isInDatabase(): boolean {
+    return this.options.transactional || this.options.keyTable !== undefined;
+  }
 
   fingerprint(payload: unknown): string {
     const chosen = this.options.fingerprint ? this.options.fingerprint(payload) : payload;

@@ -63,7 +63,9 @@ export class KeyRowClaim {
       fingerprint: record.fingerprintFor(policy),
       owner: record.owner.leases.newOwner(),
       ttlMs: policy.options.ttlMs,
+      content: 'result' as const,
     };
+    await this.reportingMisuse(policy.options.keyTable!.requireTransaction(query));
     const inserted: RowClaim[] = [];
     const found = await this.reportingMisuse(this.insertAll(query, key, claim, inserted));
     record.onChecked();

@@ -4,7 +4,7 @@ import type { OnceOptions } from '../../pipeline/call-parts.js';
 import type { Decision } from '../claim-failures.js';
 import type { CallKey } from '../keys/call-key.js';
 import { KeyRowClaim } from './key-row-claim.js';
-import { KeyedRun } from './keyed-run.js';
+import { KeyedRun } from '../runs/keyed-run.js';
 
 const MAX_RERUNS = 8;
 const RERUN: Backoff = { firstMs: 4, maxMs: 200 };

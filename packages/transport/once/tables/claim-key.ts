@@ -1,0 +1,39 @@
+import type { KeyRow, KeyRows, RowClaim, SqlQuery } from '../../../core/index.js';
+import { type CallKey, formerFingerprintOf } from '../keys/call-key.js';
+
+/**
+ * - `won`: the key is this transaction's. `claims` has one for each of its names, to be completed.
+ * - `found`: another transaction has committed `row`.
+ * - `held`: another transaction has the key, and has not ended in the short time for which this one waited.
+ */
+export type KeyClaim =
+  | { readonly state: 'won'; readonly claims: readonly RowClaim[] }
+  | { readonly state: 'found'; readonly row: KeyRow }
+  | { readonly state: 'held' };
+
+/** Inserts a row for each of the key's names, in the order that `KeyLeases` explains. Unless it wins, it leaves none. */
+export async function claimKey(
+  rows: KeyRows,
+  query: SqlQuery,
+  key: CallKey,
+  own: RowClaim,
+): Promise<KeyClaim> {
+  const claims: RowClaim[] = [];
+  for (const name of [key.former, key.digest, key.listed]) {
+    if (!name) continue;
+    const isFormer = name === key.former;
+    const fingerprint = isFormer ? formerFingerprintOf(key, own.fingerprint) : own.fingerprint;
+    const claim = { ...own, key: name, fingerprint };
+    const row = await rows.claim(query, claim);
+    if (row.owner === own.owner) {
+      claims.push(claim);
+      continue;
+    }
+    // Under the former name, only what release 0.3 has stored for this payload counts. For any other row
+    // there, the key's own name decides.
+    if (isFormer && row.fingerprint !== own.fingerprint) continue;
+    for (const each of claims) await rows.forget(query, each.key);
+    return { state: 'found', row };
+  }
+  return { state: 'won', claims };
+}

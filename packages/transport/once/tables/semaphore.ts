@@ -1,0 +1,54 @@
+import type { MaybePromise } from '../../../core/index.js';
+import { type Linked, LinkedList } from '../../../protocol/index.js';
+import type { ServerCall } from '../../pipeline/server-call.js';
+
+interface Waiter extends Linked<Waiter> {
+  readonly leave: (isAdmitted: boolean) => void;
+}
+
+/**
+ * Admits a number of holders at a time, and the others in the order of their arrival. A call that waits
+ * holds one of the `maxConcurrentCalls` permits, which bounds the line.
+ */
+export class Semaphore {
+  private readonly line = new LinkedList<Waiter>();
+  private holders = 0;
+
+  constructor(private readonly size: number) {}
+
+  get isUnused(): boolean {
+    return this.holders === 0;
+  }
+
+  tryAcquire(): boolean {
+    if (this.holders >= this.size) return false;
+    this.holders++;
+    return true;
+  }
+
+  /** Gives false if `call` is cancelled first, or `limitMs` passes. After true, `release` must be called. */
+  acquire(call?: ServerCall, limitMs: number = Infinity): MaybePromise<boolean> {
+    if (this.tryAcquire()) return true;
+    if (call?.cancellation) return false;
+    return new Promise((resolve) => {
+      let isWaiting = true;
+      const leave = (isAdmitted: boolean): void => {
+        if (!isWaiting) return;
+        isWaiting = false;
+        clearTimeout(timer);
+        this.line.remove(waiter);
+        resolve(isAdmitted);
+      };
+      const waiter: Waiter = { previous: undefined, next: undefined, leave };
+      const timer = limitMs < Infinity ? setTimeout(leave, limitMs, false) : undefined;
+      call?.watch({ onCancelled: () => leave(false) });
+      this.line.add(waiter);
+    });
+  }
+
+  release(): void {
+    const next = this.line.first;
+    if (next) next.leave(true);
+    else this.holders--;
+  }
+}
