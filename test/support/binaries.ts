@@ -1,5 +1,6 @@
 import { execFileSync, spawnSync } from 'node:child_process';
-import { existsSync, mkdirSync, readdirSync, renameSync, rmSync } from 'node:fs';
+import { existsSync, mkdirSync, readdirSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 
 const CACHE = resolve('node_modules/.cache/nestwire');
@@ -27,6 +28,28 @@ export function obtainBinary(name: string) {
       { cause },
     );
   }
+}
+
+/**
+ * Installs a package from conda-forge, such as `mysql-server=9.7`, and returns its `bin` folder. It is kept in
+ * the temp folder, since a database that is started by root runs as another user, who must be able to read it.
+ */
+export function obtainFromConda(spec: string) {
+  const prefix = join(tmpdir(), `nestwire-conda-${process.getuid!()}`, spec.replace('=', '-'));
+  const installed = join(prefix, 'installed');
+  if (existsSync(installed)) return join(prefix, 'bin');
+  if (spawnSync('micromamba', ['--version']).error)
+    throw new Error(
+      `${spec} is needed, and comes from conda-forge. Put micromamba on the PATH: https://mamba.readthedocs.io`,
+    );
+  console.log(`Fetching ${spec} from conda-forge…`);
+  // Two test files may get here at once, so each installs into a folder of its own.
+  const work = `${prefix}-${process.pid}`;
+  execFileSync('micromamba', ['create', '-y', '-q', '-p', work, '-c', 'conda-forge', spec]);
+  writeFileSync(join(work, 'installed'), '');
+  if (existsSync(installed)) rmSync(work, { recursive: true });
+  else renameSync(work, prefix);
+  return join(prefix, 'bin');
 }
 
 function unpack(name: string, root: string) {
