@@ -1,42 +1,91 @@
 import type { Database } from '../database.js';
+import { hasMethods } from './arguments.js';
+import { Fence } from './transactions/fence.js';
+import { overlay } from './transactions/overlay.js';
+import { ignore, isolationClause, runTransaction, type Session } from './transactions/session.js';
 
-interface PgClient {
-  query(sql: string, params?: string[]): Promise<{ command: string }>;
+export interface PgClient {
+  query(sql: string, params?: string[]): Promise<unknown>;
   on(event: 'error', listener: () => void): unknown;
   off(event: 'error', listener: () => void): unknown;
   release(destroy?: boolean): void;
 }
 
-interface PgPool {
-  readonly options: { readonly max?: number };
-  connect(): Promise<PgClient>;
+export interface PgPool<Client = PgClient> {
+  readonly options: { readonly max?: number | undefined };
+  connect(): Promise<Client>;
+  /** Unused. TypeScript pairs overloads from the last, so without this one it would not find `Client`. */
+  connect(callback: never): void;
+  on(event: 'error', listener: () => void): unknown;
+  listenerCount(event: 'error'): number;
 }
 
-const ignore = (): void => undefined;
+type Callback = (error: unknown, result?: unknown) => void;
 
-export function fromPg(pool: PgPool): Database<PgClient> {
+/**
+ * A `Database` on a `Pool` of `pg`. `tx` is a `PoolClient`.
+ *
+ * @example
+ * ```ts
+ * import { fromPg } from 'nestwire/sql';
+ * import pg from 'pg';
+ *
+ * const database = fromPg(new pg.Pool({ connectionString: process.env.DATABASE_URL }));
+ * ```
+ */
+export function fromPg<Client extends PgClient>(pool: PgPool<Client>): Database<Client> {
+  if (!hasMethods(pool, 'connect', 'on') || !('totalCount' in pool))
+    throw new TypeError(
+      'fromPg needs a pool, as in fromPg(new pg.Pool()). A Client is one connection, which calls cannot share.',
+    );
+  // When PostgreSQL ends an idle connection the pool drops it, and emits an error that would end the process.
+  if (pool.listenerCount('error') === 0) pool.on('error', ignore);
   return {
     dialect: 'postgres',
     poolSize: pool.options.max,
     async transaction(work, { isolationLevel }) {
       const client = await pool.connect();
+      // The pool does not listen to a client that it has lent. The next statement reports the error.
       client.on('error', ignore);
-      let isClean = true;
-      try {
-        await client.query(isolationLevel ? `BEGIN ISOLATION LEVEL ${isolationLevel}` : 'BEGIN');
-        const result = await work(client, (sql, params) => client.query(sql, params));
-        await client.query('COMMIT');
-        return result;
-      } catch (error) {
-        isClean = await client.query('ROLLBACK').then(
-          () => true,
-          () => false,
-        );
-        throw error;
-      } finally {
-        client.off('error', ignore);
-        client.release(!isClean);
-      }
+      const fence = new Fence('postgres', (sql) => client.query(sql));
+      let isBroken = false;
+      const session: Session = {
+        fence,
+        begin: () => client.query(`BEGIN${isolationClause(isolationLevel)}`),
+        commit: () => client.query('COMMIT'),
+        rollback: () => client.query('ROLLBACK'),
+        close() {
+          isBroken = true;
+        },
+        release() {
+          client.release(isBroken);
+          client.off('error', ignore);
+        },
+      };
+      const tx = fenceClient(client, fence);
+      return runTransaction(session, () => work(tx, (sql, params) => tx.query(sql, params)));
     },
   };
+}
+
+function fenceClient<Client extends PgClient>(client: Client, fence: Fence): Client {
+  const send = client.query.bind(client) as (...args: unknown[]) => Promise<unknown>;
+
+  function query(...args: unknown[]): unknown {
+    const [config] = args;
+    const sql = typeof config === 'string' ? config : (config as { text?: string } | null)?.text;
+    // A cursor, or a config that holds its own callback, gives no promise.
+    if (hasMethods(config, 'submit') || hasMethods(config, 'callback')) {
+      fence.checkStream(sql);
+      return send(...args);
+    }
+    const callback = typeof args.at(-1) === 'function' ? (args.pop() as Callback) : undefined;
+    const result = fence.run(sql, () => send(...args));
+    if (!callback) return result;
+    result.then((value) => callback(null, value), callback);
+    return undefined;
+  }
+
+  // The connection is nestwire's to give back, and may by now be serving another call.
+  return overlay(client, { query, release: ignore, end: async () => undefined });
 }

@@ -1,0 +1,112 @@
+import type { SqlQuery } from '../../core/index.js';
+import type { Database } from '../database.js';
+import { dialectOf, hasMethods, type PoolSizeOptions, readPoolSize } from './arguments.js';
+import { type KyselyConnection, watchConnection } from './kysely-connection.js';
+import { Fence } from './transactions/fence.js';
+import { overlay } from './transactions/overlay.js';
+
+export interface KyselyInstance<Trx = unknown> {
+  transaction(): { execute(work: (trx: Trx) => Promise<unknown>): Promise<unknown> };
+}
+
+interface Provider {
+  provideConnection<Result>(
+    use: (connection: KyselyConnection) => Promise<Result>,
+  ): Promise<Result>;
+}
+
+interface Executor extends Provider {
+  readonly adapter: { readonly supportsMultipleConnections?: boolean };
+  withConnectionProvider(provider: Provider): Executor;
+}
+
+interface Builder<Argument> {
+  setIsolationLevel(level: string): Builder<Argument>;
+  execute<Result>(use: (argument: Argument) => Promise<Result>): Promise<Result>;
+}
+
+interface Internals<Trx> {
+  readonly isTransaction: boolean;
+  getExecutor(): Executor;
+  connection(): Builder<Internals<Trx>>;
+  transaction(): Builder<Trx>;
+}
+
+const DIALECTS = {
+  PostgresAdapter: 'postgres',
+  MysqlAdapter: 'mysql',
+  SqliteAdapter: 'sqlite',
+} as const;
+
+/**
+ * A `Database` on a `Kysely` instance. `tx` is a `Transaction<DB>`. Kysely hides its pool, so give `poolSize`
+ * unless the database is SQLite.
+ */
+export function fromKysely<Trx>(
+  kysely: KyselyInstance<Trx>,
+  options?: PoolSizeOptions,
+): Database<Trx> {
+  const db = kysely as unknown as Internals<Trx>;
+  if (!hasMethods(db, 'getExecutor', 'connection') || db.isTransaction)
+    throw new TypeError(
+      'fromKysely needs the Kysely instance, and not a dialect or a transaction.',
+    );
+  const dialect = dialectOf('fromKysely', db.getExecutor().adapter.constructor.name, DIALECTS);
+  const poolSize = readPoolSize('fromKysely', options);
+  return {
+    dialect,
+    poolSize: dialect === 'sqlite' ? 1 : poolSize,
+    transaction: (work, { isolationLevel }) =>
+      db.connection().execute(async (pinned) => {
+        const executor = pinned.getExecutor();
+        const connection = await executor.provideConnection(async (lent) => lent);
+        const close = watchConnection(connection);
+        // Straight to the connection, since a plugin such as CamelCasePlugin would rename the rows' fields.
+        const execute = (sql: string, parameters: string[] = []): Promise<unknown> =>
+          connection.executeQuery({ sql, parameters, query: { kind: 'RawNode' }, queryId: {} });
+        const fence = new Fence(dialect, execute);
+        const query: SqlQuery = (sql, params) => fence.run(sql, () => execute(sql, params));
+        fenceTransactions(executor, connection, fence);
+
+        let builder = pinned.transaction();
+        if (isolationLevel && dialect !== 'sqlite')
+          builder = builder.setIsolationLevel(isolationLevel);
+        let failure: { error: unknown } | undefined;
+        try {
+          return await builder.execute(async (trx) => {
+            try {
+              return await fence.around(() => work(trx, query));
+            } catch (error) {
+              failure = { error };
+              if (close && fence.isBusy) {
+                close();
+                fence.interrupt();
+              }
+              await fence.idle();
+              throw error;
+            }
+          });
+        } catch (error) {
+          // If ROLLBACK fails too, Kysely throws that error in place of the first.
+          throw failure ? failure.error : error;
+        }
+      }),
+  };
+}
+
+/**
+ * Fences the transactions that are made from `executor`, which serves this one call. Kysely sends its own
+ * BEGIN, COMMIT and ROLLBACK to the connection itself, so those pass.
+ */
+function fenceTransactions(executor: Executor, connection: KyselyConnection, fence: Fence): void {
+  const fenced = overlay(connection, {
+    executeQuery: (...args: Parameters<KyselyConnection['executeQuery']>) =>
+      fence.run(args[0].sql, () => connection.executeQuery(...args)),
+    streamQuery(...args: Parameters<KyselyConnection['streamQuery']>) {
+      fence.checkStream(args[0].sql);
+      return connection.streamQuery(...args);
+    },
+  });
+  const derive = executor.withConnectionProvider.bind(executor);
+  executor.withConnectionProvider = () => derive({ provideConnection: (use) => use(fenced) });
+}

@@ -1,0 +1,88 @@
+import type { SqlQuery } from '../../core/index.js';
+import type { Database } from '../database.js';
+import { dialectOf, hasMethods, type PoolSizeOptions, readPoolSize } from './arguments.js';
+import { Fence } from './transactions/fence.js';
+
+export interface PrismaClientLike<Tx = unknown> {
+  $transaction(work: (tx: Tx) => Promise<unknown>): Promise<unknown>;
+  $connect(): unknown;
+}
+
+interface Operation {
+  readonly args: unknown;
+  readonly query: (args: unknown) => PromiseLike<unknown>;
+}
+
+interface Client {
+  readonly _activeProvider: string;
+  readonly _engineConfig?: { readonly adapter?: DriverAdapter };
+  /** The same transaction, without the last extension. */
+  readonly $parent: Client;
+  $extends(extension: object): Client;
+  $queryRawUnsafe(sql: string, ...params: string[]): Promise<unknown>;
+  $transaction<Result>(work: (tx: Client) => Promise<Result>, options: object): Promise<Result>;
+}
+
+interface DriverAdapter {
+  readonly adapterName: string;
+  readonly config?: { readonly max?: number };
+}
+
+const DIALECTS = { postgresql: 'postgres', mysql: 'mysql', sqlite: 'sqlite' } as const;
+const LEVELS = {
+  'read committed': 'ReadCommitted',
+  'repeatable read': 'RepeatableRead',
+  serializable: 'Serializable',
+} as const;
+const PG_DEFAULT_POOL_SIZE = 10;
+/** Prisma's limit lies this far beyond nestwire's, so that nestwire's is always the one that is met. */
+const MARGIN_MS = 5000;
+const MAX_TIMER_MS = 2 ** 31 - 1;
+
+/**
+ * A `Database` on a `PrismaClient`. `tx` is a `Prisma.TransactionClient`. On MySQL give `poolSize`, which
+ * Prisma's driver adapter hides.
+ */
+export function fromPrisma<Tx>(
+  prisma: PrismaClientLike<Tx>,
+  options?: PoolSizeOptions,
+): Database<Tx> {
+  if (!hasMethods(prisma, '$transaction', '$extends'))
+    throw new TypeError(
+      'fromPrisma needs a PrismaClient, and not its class or the client of a transaction.',
+    );
+  const client = prisma as unknown as Client;
+  const dialect = dialectOf('fromPrisma', client._activeProvider, DIALECTS);
+  const poolSize = readPoolSize('fromPrisma', options) ?? poolSizeOf(client);
+  return {
+    dialect,
+    poolSize: dialect === 'sqlite' ? 1 : poolSize,
+    transaction(work, { isolationLevel, timeoutMs }) {
+      let unfenced: Client;
+      const fence = new Fence(dialect, (sql) => unfenced.$queryRawUnsafe(sql));
+      const $allOperations = ({ args, query }: Operation): Promise<unknown> =>
+        fence.run(Array.isArray(args) ? args[0] : undefined, () => query(args));
+      const settings = {
+        isolationLevel: isolationLevel && dialect !== 'sqlite' ? LEVELS[isolationLevel] : undefined,
+        maxWait: Math.min(timeoutMs, MAX_TIMER_MS),
+        timeout: Math.min(timeoutMs + MARGIN_MS, MAX_TIMER_MS),
+      };
+      return client.$extends({ query: { $allOperations } }).$transaction(async (tx) => {
+        unfenced = tx.$parent;
+        const query: SqlQuery = async (sql, params) => tx.$queryRawUnsafe(sql, ...params);
+        try {
+          return await fence.around(() => work(tx as Tx, query));
+        } finally {
+          // A nested write is several statements, and Prisma would send the rest of them after the ROLLBACK.
+          await fence.idle();
+        }
+      }, settings);
+    },
+  };
+}
+
+function poolSizeOf(client: Client): number | undefined {
+  const adapter = client._engineConfig?.adapter;
+  if (adapter?.adapterName !== '@prisma/adapter-pg' || !adapter.config) return undefined;
+  return adapter.config.max || PG_DEFAULT_POOL_SIZE;
+}
