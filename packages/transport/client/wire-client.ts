@@ -120,6 +120,16 @@ export class WireClient extends PortableClient {
     return this.observe<Result>(this.starter(pattern, data, options));
   }
 
+  /** Calls a handler now, and resolves to its reply. It rejects with a `WireError`. */
+  // oxlint-disable-next-line typescript/no-explicit-any -- as in `send`
+  call<Result = any, Input = any>(
+    pattern: unknown,
+    data: Input,
+    options?: CallOptions,
+  ): Promise<Result> {
+    return firstValueFrom(this.send<Result, Input>(pattern, data, options));
+  }
+
   /**
    * Calls a handler, once for each iteration, and gives the values that `send` would. The provider
    * sends them only as fast as they are read, and leaving the loop cancels the call.

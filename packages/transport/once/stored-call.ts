@@ -138,7 +138,7 @@ export class StoredCall implements CallRecord, LeaseHolder {
   }
 
   runKeyed(invocation: Invocation, interceptors: Interceptors): Promise<unknown> | undefined {
-    const policy = policyAmong(interceptors.list);
+    const policy = policyAmong(interceptors.list, this.route.policies);
     if (!policy) return undefined;
     // A pre-request hook that retries comes here again.
     const run =

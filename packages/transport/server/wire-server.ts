@@ -12,7 +12,12 @@ import {
 import { type Failure, mayHaveRun } from '../../protocol/index.js';
 import { Deduplicator } from '../once/deduplicator.js';
 import { checkStore } from '../once/store-check.js';
-import { AWAIT_APPLICATION, type Pipeline, pipelineOfBound } from '../nest/handler-binding.js';
+import {
+  AWAIT_APPLICATION,
+  modulesOfBound,
+  type Pipeline,
+  pipelineOfBound,
+} from '../nest/handler-binding.js';
 import { forgetKey, type ForgetKeyOptions } from '../once/keys/forget-key.js';
 import { PortableServer } from '../nest/versions.js';
 import { Dispatcher } from './dispatcher.js';
@@ -30,6 +35,7 @@ import {
   type WireServerOptions,
 } from './server-options.js';
 import { asSiblingHandler, extrasOfBound, warnOfRegExp } from './start-up/handler-binder.js';
+import { type ModuleLink, moduleLinkIn } from './start-up/module-link.js';
 import { findMigrationMistakes } from './start-up/migration-mistakes.js';
 import { checkPatches } from './start-up/patch-check.js';
 
@@ -93,6 +99,8 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
   private readonly registration: Registration;
   /** Undefined if every handler was added by hand, and so needs no patch. */
   private pipeline: Pipeline | undefined;
+  /** Undefined unless the app imports `WireModule.forRoot`. */
+  private module: ModuleLink | undefined;
   private applicationReady: Promise<unknown> | undefined;
   private storeCheck: Repeater | undefined;
   private starting: Promise<unknown> | undefined;
@@ -152,6 +160,7 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
   ): void {
     const pipeline = pipelineOfBound();
     if (pipeline && this.isSpent) this.forgetClosedApp();
+    this.module ??= moduleLinkIn(modulesOfBound());
     const pattern = afterJson(declared);
     const route = this.normalizePattern(pattern as string);
     this.oldSpellings.set(this.normalizePattern(declared as string), route);
@@ -162,7 +171,7 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
       pattern,
       handler,
       isEventHandler,
-      extrasOfBound(extras, this.config.reflection),
+      extrasOfBound(extras, this.config.reflection, this.module?.keys),
     );
     this.pipeline ??= pipeline;
     this.routes.onHandlerAdded();
@@ -221,6 +230,7 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
   private forgetClosedApp(): void {
     this.isSpent = false;
     this.pipeline = undefined;
+    this.module = undefined;
     this.messageHandlers.clear();
     this.ownStore.clear();
   }
@@ -231,6 +241,7 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
     this.dispatcher.setClosing(false);
     this.dispatcher.onListen();
     await this.checkSetUp();
+    await this.module?.prepare();
     await this.deduplicator.refreshStoreIdentity();
     const bound = await this.listener.listen();
     if (this.config.port === 0 && typeof bound !== 'string')

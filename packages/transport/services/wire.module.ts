@@ -7,6 +7,9 @@ import {
 } from '@nestjs/common';
 import type { WireClientOptions } from '../client/client-options.js';
 import { WireClient } from '../client/wire-client.js';
+import type { WireModuleOptions } from '../module/module-options.js';
+import { WireRoot } from '../module/wire-root.js';
+import { MODULE_LINK } from '../server/start-up/module-link.js';
 import type { ServiceContract } from './define-service.js';
 import { createRemote } from './remote.js';
 
@@ -48,6 +51,11 @@ class ManagedClient extends WireClient {
  */
 @Module({})
 export class WireModule {
+  static forRoot(options?: WireModuleOptions): DynamicModule {
+    const useFactory = (): WireRoot => new WireRoot(options);
+    return { module: WireModule, global: true, providers: [{ provide: MODULE_LINK, useFactory }] };
+  }
+
   static register(services: readonly WireServiceOptions[]): DynamicModule {
     return this.registerAsync(
       services.map(({ contract, ...options }) => ({ contract, useFactory: () => options })),

@@ -55,6 +55,7 @@ export function keyOf(
     service: config.service,
     pattern: canonicalPattern(sent, route.pattern),
     handler: route.handler.isEventHandler ? interceptors.handlerName : '',
+    tenant: tenantOfCall(options, payload, context),
     key,
     provider:
       call.kind === 'event' && flags & RequestFlag.Broadcast ? leases.ownerPrefix : undefined,
@@ -117,5 +118,18 @@ function ownerOfCall(
   // Sharing a scope instead would hand one user's reply to another.
   throw new Error(
     '@Idempotent: `scope` returned nothing, or the user has no `sub`. A number past 2^53 counts as none, since it has been rounded.',
+  );
+}
+
+function tenantOfCall(
+  options: KeyOptions,
+  payload: unknown,
+  context: WireContext,
+): string | undefined {
+  if (!options.tenant) return undefined;
+  const tenant = asText(options.tenant(payload, context));
+  if (tenant) return tenant;
+  throw new Error(
+    'WireModule: `idempotency.scope` returned nothing, or a number past 2^53. Give a fixed text for calls that have no tenant, or give their handler a `scope` of its own.',
   );
 }

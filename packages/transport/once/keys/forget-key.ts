@@ -14,7 +14,8 @@ import { type KeyedRoute, policyOfHandler } from '../keyed-route.js';
 import type { RecordOwner } from '../lease.js';
 import { canonicalPattern, namesOf } from './call-key.js';
 import { type KeyOwner, ownerOf, type User } from './key-owner.js';
-import { asText, type KeyOptions, type KeyReader } from './key-policy.js';
+import type { KeyOptions, KeyReader } from './key-options.js';
+import { asText } from './key-policy.js';
 
 export interface ForgetKeyOptions {
   /**

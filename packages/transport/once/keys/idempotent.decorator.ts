@@ -6,24 +6,13 @@ import {
   UseInterceptors,
 } from '@nestjs/common';
 import type { Observable } from 'rxjs';
-import {
-  callback,
-  duration,
-  flag,
-  KEY_ROWS,
-  type KeyRows,
-  type Numeric,
-  optional,
-  OptionError,
-  resolveOptions,
-} from '../../../core/index.js';
+import type { Numeric } from '../../../core/index.js';
 import type { IsolationLevel } from '../../../sql/index.js';
 import { NestKey } from '../../nest/metadata.js';
 import { callOf, type WireContext } from '../../pipeline/wire-context.js';
 import { markHandler } from '../../pipeline/route.js';
-import { type KeyOptions, KeyPolicy, type KeyReader, POLICY } from './key-policy.js';
-
-const DAY_MS = 24 * 60 * 60 * 1000;
+import { readDeclaredOptions } from './key-options.js';
+import { KeyPolicy, POLICY } from './key-policy.js';
 
 // oxlint-disable-next-line typescript/no-explicit-any -- so that `key` needs no type argument
 export interface IdempotentOptions<Payload = any> {
@@ -83,33 +72,9 @@ export interface IdempotentOptions<Payload = any> {
  */
 // oxlint-disable-next-line typescript/no-explicit-any -- as in `IdempotentOptions`
 export function Idempotent<Payload = any>(options?: IdempotentOptions<Payload>): MethodDecorator {
-  const resolved: KeyOptions = resolveOptions('@Idempotent', options, {
-    ttlMs: optional(duration(1, 366 * DAY_MS), DAY_MS),
-    required: optional(flag, false),
-    key: optional(callback<KeyReader>()),
-    scope: optional(callback<KeyReader>()),
-    fingerprint: optional(callback<(payload: unknown) => unknown>()),
-    onAbandoned: readOnAbandoned,
-    onError: optional(readOnError),
-    keyTable: optional(readKeyTable),
-    maxWaitMs: optional(duration(0, DAY_MS)),
-    transactional: optional(flag, false),
-    isolationLevel: optional(readIsolationLevel),
-    transactionTimeoutMs: optional(duration(1, DAY_MS), 30_000),
-    revive: optional(callback<(stored: unknown, context: unknown) => unknown>()),
-  });
-  if (resolved.keyTable && (resolved.onError ?? 'release') !== 'release') {
-    throw new TypeError(
-      '@Idempotent: a "keyTable" cannot replay errors, since the rollback takes the key with it. Leave "onError" out, and return a refusal that must last as a result.',
-    );
-  }
-  if (options && 'keyTable' in options && !resolved.keyTable) {
-    throw new TypeError(
-      '@Idempotent: "keyTable" is undefined. Make the KeyTable before the class is defined, and check for an import cycle.',
-    );
-  }
+  const declared = readDeclaredOptions(options);
   return (target, name, descriptor: PropertyDescriptor) => {
-    const policy = new KeyPolicy(resolved, name);
+    const policy = new KeyPolicy(declared, name);
     markHandler(descriptor.value as object, 'nestwire:idempotent', policy);
 
     // This marks the decorator's position among the interceptors. For its own calls a `WireServer` puts a
@@ -128,7 +93,8 @@ export function Idempotent<Payload = any>(options?: IdempotentOptions<Payload>):
             `@Idempotent cannot follow ${target.constructor.name}.${String(name)} through Nest, so the call was refused. Another library has replaced InterceptorsConsumer.intercept since the app started.`,
           );
         }
-        if (!resolved.required && !resolved.key) return next.handle();
+        const { required, key, transactional } = policy.options;
+        if (!required && !key && !transactional) return next.handle();
         throw new Error(
           'An @Idempotent handler was called through another transport, which has no idempotency store.',
         );
@@ -144,28 +110,4 @@ function warnIfHttpRoute(prototype: object, name: string | symbol): void {
   new Logger('Idempotent').warn(
     `${prototype.constructor.name}.${String(name)} is an HTTP route, where @Idempotent does nothing. Put it on the message handler that the route calls, and pass the key on as the call option idempotencyKey.`,
   );
-}
-
-function readOnAbandoned(value: unknown = 'fail'): 'fail' | 'run' {
-  if (value === 'fail' || value === 'run') return value;
-  throw new OptionError("must be 'fail' or 'run'");
-}
-
-function readOnError(value: unknown): KeyOptions['onError'] {
-  if (value === 'replay' || value === 'release' || typeof value === 'function')
-    return value as KeyOptions['onError'];
-  throw new OptionError("must be 'replay', 'release' or a function");
-}
-
-function readIsolationLevel(value: unknown): IsolationLevel {
-  const level = typeof value === 'string' && value.toLowerCase();
-  if (level === 'read committed' || level === 'repeatable read' || level === 'serializable')
-    return level;
-  throw new OptionError("must be 'read committed', 'repeatable read' or 'serializable'");
-}
-
-function readKeyTable(value: unknown): KeyRows {
-  const rows = (value as { [KEY_ROWS]?: KeyRows })[KEY_ROWS];
-  if (rows) return rows;
-  throw new OptionError('must be a KeyTable from nestwire/sql');
 }

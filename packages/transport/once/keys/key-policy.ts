@@ -1,29 +1,24 @@
 import { Logger } from '@nestjs/common';
-import { digest, isThenable, type KeyRows, type ServiceId } from '../../../core/index.js';
-import type { IsolationLevel } from '../../../sql/index.js';
+import { digest, isThenable, type ServiceId } from '../../../core/index.js';
 import type { KeyDatabase } from '../transactions/key-database.js';
 import { fingerprintOf } from './fingerprint.js';
+import {
+  type DeclaredKeyOptions,
+  effectiveOptions,
+  type ErrorChoice,
+  type KeyDefaults,
+  type KeyOptions,
+} from './key-options.js';
+
+export type { KeyOptions };
 
 /** Under this key `@Idempotent`'s interceptor, of any copy of the package, has its policy. */
 export const POLICY: unique symbol = Symbol.for('nestwire.key-policy');
 
-export type KeyReader = (payload: unknown, context: unknown) => unknown;
-export type ErrorChoice = 'replay' | 'release';
-
-export interface KeyOptions {
-  readonly ttlMs: number;
-  readonly required: boolean;
-  readonly onAbandoned: 'fail' | 'run';
-  readonly onError: ErrorChoice | ((error: unknown) => unknown) | undefined;
-  readonly key: KeyReader | undefined;
-  readonly scope: KeyReader | undefined;
-  readonly fingerprint: ((payload: unknown) => unknown) | undefined;
-  readonly keyTable: KeyRows | undefined;
-  readonly maxWaitMs: number | undefined;
-  readonly transactional: boolean;
-  readonly isolationLevel: IsolationLevel | undefined;
-  readonly transactionTimeoutMs: number;
-  readonly revive: ((stored: unknown, context: unknown) => unknown) | undefined;
+/** What an app's `WireModule` gives each of its `@Idempotent` handlers. */
+export interface KeySettings {
+  readonly defaults: KeyDefaults;
+  readonly database: KeyDatabase | undefined;
 }
 
 /** What a caller's key is qualified by. */
@@ -33,6 +28,8 @@ export interface KeyParts {
   /** Each of an event's handlers has its own record. Empty for a request's handler. */
   readonly handler: string;
   readonly scope: string | null;
+  /** What the module's `scope` gave. */
+  readonly tenant?: string | undefined;
   readonly key: string;
   /** Set for a broadcast. Each provider needs its own record, or only the first in a shared store would run it. */
   readonly provider: string | undefined;
@@ -40,19 +37,27 @@ export interface KeyParts {
 
 const logger = new Logger('Idempotent');
 
-/** One handler's `@Idempotent` options, and what has been learned of it. */
+/**
+ * One handler's `@Idempotent` options, and what has been learned of it. The decorator makes one with no
+ * settings. One class may serve several apps, so an app with `WireModule.forRoot` makes another of its own.
+ */
 export class KeyPolicy {
+  readonly options: KeyOptions;
+  /** That of the app's `WireModule`. A `transactional` handler always has one. */
+  readonly database: KeyDatabase | undefined;
   /** Set once an interceptor is seen to change the key, which can then not be claimed ahead of them. */
   dependsOnInterceptors = false;
   private firstIssuer: string | undefined;
   private readonly warnings = new Set<string>();
 
   constructor(
-    readonly options: KeyOptions,
+    readonly declared: DeclaredKeyOptions,
     readonly methodKey: string | symbol,
-    /** That of the app's `WireModule`. A `transactional` handler always has one. */
-    readonly database?: KeyDatabase,
-  ) {}
+    settings?: KeySettings,
+  ) {
+    this.options = effectiveOptions(declared, settings?.defaults);
+    this.database = settings?.database;
+  }
 
   /** Whether the handler's keys are rows that commit with its work, and not records in a store. */
   get isInDatabase(): boolean {
@@ -104,14 +109,30 @@ export function policyOf(interceptor: object): KeyPolicy | undefined {
   return (interceptor as { [POLICY]?: KeyPolicy })[POLICY];
 }
 
-export function policyAmong(interceptors: readonly object[]): KeyPolicy | undefined {
+/** Of a route's policies, the one whose decorator is among a handler's interceptors. */
+export function policyAmong(
+  interceptors: readonly object[],
+  policies: readonly KeyPolicy[],
+): KeyPolicy | undefined {
   const marker = interceptors.find(policyOf);
-  return marker && policyOf(marker);
+  if (!marker) return undefined;
+  const own = policyOf(marker)!;
+  return policies.find(({ declared }) => declared === own.declared) ?? own;
 }
 
 /** Stored records are found by this digest, so its parts must never change. */
-export function digestOfKey({ service, pattern, handler, scope, key, provider }: KeyParts): string {
-  const parts = [service?.name ?? '', service?.group ?? '', pattern, handler, scope, key];
+export function digestOfKey({
+  service,
+  pattern,
+  handler,
+  scope,
+  tenant,
+  key,
+  provider,
+}: KeyParts): string {
+  // A pair cannot equal any text that a handler's own `scope` gives, or any `sub`.
+  const owner = tenant === undefined ? scope : [tenant, scope];
+  const parts = [service?.name ?? '', service?.group ?? '', pattern, handler, owner, key];
   return digest(JSON.stringify(provider === undefined ? parts : [...parts, provider]));
 }
 

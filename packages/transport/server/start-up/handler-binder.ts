@@ -7,7 +7,7 @@ import {
   nameOfBound,
   takeBoundMethod,
 } from '../../nest/handler-binding.js';
-import type { KeyPolicy } from '../../once/keys/key-policy.js';
+import { KeyPolicy, type KeySettings } from '../../once/keys/key-policy.js';
 import { limitMarkIn } from '../../pipeline/limits/limit-mark.js';
 import { callOf } from '../../pipeline/wire-context.js';
 import { regExpIn } from '../routes.js';
@@ -32,7 +32,11 @@ export function asSiblingHandler(handler: MessageHandler): MessageHandler {
  * event handler's keys are stored under and that a limit is kept by, whether it has pre-request hooks, and
  * the method whose access rules reflection reads.
  */
-export function extrasOfBound(extras: Extras | undefined, hasReflection: boolean): Extras {
+export function extrasOfBound(
+  extras: Extras | undefined,
+  hasReflection: boolean,
+  keys: KeySettings | undefined,
+): Extras {
   const policy = extras?.['nestwire:idempotent'] as KeyPolicy | true | undefined;
   if (policy === true) {
     throw new Error(
@@ -42,6 +46,8 @@ export function extrasOfBound(extras: Extras | undefined, hasReflection: boolean
   const named = policy ?? limitMarkIn(extras);
   return {
     ...extras,
+    ...(policy &&
+      keys && { 'nestwire:idempotent': new KeyPolicy(policy.declared, policy.methodKey, keys) }),
     ...(isBoundWithHooks() && { 'nestwire:hooked': true }),
     ...(named && { 'nestwire:name': nameOfBound(named.methodKey) }),
     ...((policy ?? hasReflection) && { 'nestwire:modules': modulesOfBound() }),
