@@ -1,3 +1,5 @@
+import { hasCode, hasMessage } from './sql-errors.js';
+
 /** `'mysql'` is for MariaDB too. */
 export type SqlDialect = 'postgres' | 'mysql' | 'sqlite';
 
@@ -30,6 +32,7 @@ export interface Dialect {
   readonly missingTable: RegExp;
   /** Likewise for a deadlock, a serialization failure or a busy database, where a new transaction may succeed. */
   readonly contention: RegExp;
+  readonly refusedCommit: RegExp;
   parameter(index: number): string;
   definition(table: TableName): string[];
   /** False if the app passed its pool's query function, with which the key would commit before the work. */
@@ -52,27 +55,9 @@ function failsWith(step: Promise<unknown>, expected: RegExp): Promise<boolean> {
   return step.then(
     () => false,
     (error: unknown) => {
-      if (isLike(error, expected)) return true;
+      if (hasCode(error, expected) || hasMessage(error, expected)) return true;
       throw error;
     },
-  );
-}
-
-/**
- * Whether an error's code or text matches. Libraries wrap the driver's error, as TypeORM does in
- * `driverError`, Sequelize in `original` and Prisma in `meta`, so this looks inside those too.
- */
-export function isLike(error: unknown, expected: RegExp, depth: number = 0): boolean {
-  if (typeof error !== 'object' || error === null || depth > 4) return false;
-  const { code, errno, message, cause, driverError, original, meta } = error as Record<
-    string,
-    unknown
-  >;
-  return (
-    [code, errno, message].some(
-      (field) =>
-        (typeof field === 'string' || typeof field === 'number') && expected.test(String(field)),
-    ) || [cause, driverError, original, meta].some((inner) => isLike(inner, expected, depth + 1))
   );
 }
 
@@ -83,7 +68,8 @@ export const DIALECTS: Readonly<Record<SqlDialect, Dialect>> = {
     onDuplicate: 'ON CONFLICT (id) DO NOTHING',
     hasReturning: true,
     missingTable: /\b42P01\b/,
-    contention: /\b(40001|40P01|P2034)\b/,
+    contention: /^(40001|40P01|P2034)$/,
+    refusedCommit: /^((2[237]|4[24]|P0)\w{3}|40(00[012]|P01)|P20(0[234]|34))$/,
     parameter: (index) => `$${index}`,
     definition: ({ name, sql }) => [
       `CREATE TABLE IF NOT EXISTS ${sql} (${columns(' COLLATE "C"', 'text')}\n)`,
@@ -100,7 +86,8 @@ export const DIALECTS: Readonly<Record<SqlDialect, Dialect>> = {
     onDuplicate: 'ON DUPLICATE KEY UPDATE id = id',
     hasReturning: false,
     missingTable: /^1146$|Code: `1146`/,
-    contention: /^(1213|1020|P2034)$|Code: `(1213|1020)`/,
+    contention: /^(1213|1020|3101|P2034)$/,
+    refusedCommit: /^(1213|1020|3101|P2034)$/,
     parameter: () => '?',
     definition: ({ sql }) => [
       `CREATE TABLE IF NOT EXISTS ${sql} (${columns(' CHARACTER SET ascii COLLATE ascii_bin', 'mediumtext')},\n  INDEX (expires_at)\n) ENGINE = InnoDB`,
@@ -117,7 +104,8 @@ export const DIALECTS: Readonly<Record<SqlDialect, Dialect>> = {
     onDuplicate: 'ON CONFLICT (id) DO NOTHING',
     hasReturning: true,
     missingTable: /no such table/,
-    contention: /^SQLITE_BUSY|database is locked/,
+    contention: /^(SQLITE_BUSY|P2034$)/,
+    refusedCommit: /^(SQLITE_(BUSY|CONSTRAINT)|P2003$)/,
     parameter: () => '?',
     definition: ({ schema, name, sql }) => [
       `CREATE TABLE IF NOT EXISTS ${sql} (${columns('', 'text')}\n)`,

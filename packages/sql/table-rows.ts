@@ -6,7 +6,8 @@ import {
   type RowContent,
   type SqlQuery,
 } from '../core/index.js';
-import { type Dialect, isLike, type TableName } from './dialects.js';
+import type { Dialect, TableName } from './dialects.js';
+import { describeError, hasCode, hasMessage } from './sql-errors.js';
 
 /** Release 0.3 knows only format 1. It refuses a key whose row has another, and so never runs that key again. */
 const FORMATS: Readonly<Record<RowContent, number>> = { result: 1, reply: 2 };
@@ -108,14 +109,23 @@ export class TableRows implements KeyRows {
   }
 
   isContention(error: unknown): boolean {
-    return isLike(error, this.dialect.contention);
+    return hasCode(error, this.dialect.contention);
+  }
+
+  isRefusedCommit(error: unknown): boolean {
+    return hasCode(error, this.dialect.refusedCommit);
+  }
+
+  describe(error: unknown): string {
+    return describeError(error);
   }
 
   async execute(query: SqlQuery, sql: string, params: string[] = []): Promise<unknown> {
     try {
       return await query(this.withPlaceholders(sql), params);
     } catch (cause) {
-      if (!isLike(cause, this.dialect.missingTable)) throw cause;
+      const { missingTable } = this.dialect;
+      if (!hasCode(cause, missingTable) && !hasMessage(cause, missingTable)) throw cause;
       throw new KeyTableError(
         `The key table ${this.table.sql} does not exist. Run keyTable.create(query), or put keyTable.schema into a migration.`,
         { cause },

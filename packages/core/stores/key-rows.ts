@@ -39,8 +39,15 @@ export interface KeyRows {
   complete(query: SqlQuery, claim: RowClaim, result: Uint8Array): Promise<void>;
   /** Resolves to whether there was a row. */
   forget(query: SqlQuery, key: string): Promise<boolean>;
-  /** Whether the database failed a claim only because of another transaction, so that a new one may succeed. */
+  /** Whether the database failed a statement only because of another transaction, so that a new one may succeed. */
   isContention(error: unknown): boolean;
+  /**
+   * Whether the error of a COMMIT is the database's own answer that nothing was committed, as for a deferred
+   * constraint. After any other error, such as a lost connection, the outcome is unknown.
+   */
+  isRefusedCommit(error: unknown): boolean;
+  /** A text that is safe to log. Libraries put a statement's parameters into its error, and so a stored reply. */
+  describe(error: unknown): string;
 }
 
 /**
