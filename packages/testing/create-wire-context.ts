@@ -27,6 +27,8 @@ export interface WireContextInit {
   /** The key as a caller would give it. The context has its digest, as in a real call. */
   idempotencyKey?: string;
   isRecovery?: boolean;
+  /** What a transactional handler finds in `context.tx`: a transaction of the test's own, or a mock. */
+  tx?: unknown;
 }
 
 /** A request whose deadline and input are given, where a real one gets them from its connection. */
@@ -104,6 +106,7 @@ export function createWireContext(init: WireContextInit = {}): WireContext {
     once: async (_query, work) => work(),
   });
   context.user = user && { ...user, roles: user.roles ?? [], permissions: user.permissions ?? [] };
+  if (init.tx !== undefined) context.tx = init.tx;
   return context;
 }
 

@@ -39,6 +39,7 @@ export type { ForgetKeyOptions } from './once/keys/forget-key.js';
 export type { OnceOptions } from './pipeline/call-parts.js';
 export { MaxConcurrentCalls } from './pipeline/limits/max-concurrent-calls.decorator.js';
 export { Repeatable } from './once/repeatable.decorator.js';
+export { Tx } from './once/transactions/tx.decorator.js';
 export type { WireStatus } from './nest/versions.js';
 export { bindWireLifecycle } from './nest/bind-wire-lifecycle.js';
 export type { WireServerOptions } from './server/server-options.js';

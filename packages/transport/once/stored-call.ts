@@ -9,7 +9,7 @@ import {
 } from '../../protocol/index.js';
 import { IDEMPOTENCY_KEY } from '../idempotency-key.js';
 import type { Interceptors } from '../nest/interceptor-hook.js';
-import type { CallRecord } from '../pipeline/call-parts.js';
+import type { CallRecord, KeyedHandler } from '../pipeline/call-parts.js';
 import type { Invocation } from '../pipeline/invocation.js';
 import type { ServerCall } from '../pipeline/server-call.js';
 import { CLAIM_FAILURES, type Decision, isRefusal } from './claim-failures.js';
@@ -20,6 +20,8 @@ import { contextFor } from './runs/handler-context.js';
 import { currentRun, type KeyedRun } from './runs/keyed-run.js';
 import { StoreRun } from './runs/store-run.js';
 import { TableRun } from './tables/table-run.js';
+import { runTransactional } from './transactions/run-transactional.js';
+import { TransactionalHandler } from './transactions/transactional-handler.js';
 
 /** The largest answer that is kept. A larger one still blocks a second run. */
 const MAX_STORED_BYTES = 1024 * 1024;
@@ -56,6 +58,7 @@ export class StoredCall implements CallRecord, LeaseHolder {
   private earlierAttempts: EarlierAttempts = 'unchecked';
   private replayed: readonly AnswerFrame[] | undefined;
   private runs: KeyedRun[] | undefined;
+  private transactionals: TransactionalHandler[] | undefined;
   /** Of the payload as it was sent, for each handler. One that could not be made is a function that throws. */
   private fingerprints: (string | (() => never))[] | undefined;
   /** Undefined once the answer is too large to keep. */
@@ -104,8 +107,8 @@ export class StoredCall implements CallRecord, LeaseHolder {
     return this.route.policies[0].isInDatabase;
   }
 
-  get keyedHandler(): KeyedRun | undefined {
-    if (!this.route.handler.next) return this.runs?.[0];
+  get keyedHandler(): KeyedHandler | undefined {
+    if (!this.route.handler.next) return this.runs?.[0] ?? this.transactionals?.[0];
     // An event's handlers share the context that a request-scoped provider is given, so go by the async context.
     return this.runs?.find((run) => run === currentRun());
   }
@@ -140,6 +143,7 @@ export class StoredCall implements CallRecord, LeaseHolder {
   runKeyed(invocation: Invocation, interceptors: Interceptors): Promise<unknown> | undefined {
     const policy = policyAmong(interceptors.list, this.route.policies);
     if (!policy) return undefined;
+    if (policy.options.transactional) return this.transact(policy, invocation, interceptors);
     // A pre-request hook that retries comes here again.
     const run =
       this.runs?.find((each) => each.invocation === invocation) ??
@@ -223,20 +227,42 @@ export class StoredCall implements CallRecord, LeaseHolder {
   }
 
   private addRun(policy: KeyPolicy, invocation: Invocation, interceptors: Interceptors): KeyedRun {
-    const hasSameName = (other: KeyedRun): boolean =>
-      other.interceptors.handlerName === interceptors.handlerName;
-    if (this.runs?.some(hasSameName)) {
-      throw new Error(
-        `@Idempotent: two handlers of one event are named ${interceptors.handlerName}, and would share a record. Rename one.`,
-      );
-    }
     const Run = policy.options.keyTable ? TableRun : StoreRun;
     const run = new Run(policy, invocation, interceptors, this.call, this);
-    this.runs ??= [];
-    this.runs.push(run);
-    const { args } = invocation;
-    if (this.route.handler.next) args[1] = contextFor(run, this.call, args[1] as object);
+    this.separateFromSiblings(run);
+    this.runs = [...(this.runs ?? []), run];
     return run;
+  }
+
+  private async transact(
+    policy: KeyPolicy,
+    invocation: Invocation,
+    interceptors: Interceptors,
+  ): Promise<unknown> {
+    // The provider is overloaded, and to look the key up would take one of its transactions.
+    if (this.replayOnly) return this.replayOnly.onNoAnswer(false);
+    let handler = this.transactionals?.find((each) => each.invocation === invocation);
+    if (!handler) {
+      handler = new TransactionalHandler(policy, invocation, interceptors, this.call, this);
+      this.separateFromSiblings(handler);
+      this.transactionals = [...(this.transactionals ?? []), handler];
+    }
+    return runTransactional(handler);
+  }
+
+  /** Each of an event's handlers has a key of its own, and a context that answers for that key. */
+  private separateFromSiblings(handler: KeyedRun | TransactionalHandler): void {
+    if (!this.route.handler.next) return;
+    const { handlerName } = handler.interceptors;
+    const others = [...(this.runs ?? []), ...(this.transactionals ?? [])];
+    if (others.some(({ interceptors }) => interceptors.handlerName === handlerName)) {
+      throw new Error(
+        `@Idempotent: two handlers of one event are named ${handlerName}, and would share a record. Rename one.`,
+      );
+    }
+    const { args } = handler.invocation;
+    const hasOwnTx = handler instanceof TransactionalHandler;
+    args[1] = contextFor(handler, this.call, args[1] as object, hasOwnTx);
   }
 
   /** A store can only be asked by claiming. If that wins the key, `close` frees it, as for any work that has not started. */

@@ -21,6 +21,18 @@ export interface WireUser {
   readonly [claim: string]: unknown;
 }
 
+/**
+ * `tx` is declared here, and not in the class, so that an app can still declare it with a type of its own,
+ * by merging an interface `WireContext` into the module.
+ */
+interface WithTransaction {
+  /** In a `transactional` handler, its transaction: the SQL library's own handle. Elsewhere it is the app's to set. */
+  // oxlint-disable-next-line typescript/no-explicit-any -- like a payload, its type is the handler's to declare
+  tx?: any;
+}
+
+export interface WireContext extends WithTransaction {}
+
 class ReadOnlyHeaders extends Map<string, string> {
   constructor(list: readonly string[] = []) {
     super();
@@ -54,6 +66,7 @@ class ReadOnlyHeaders extends Map<string, string> {
  * }
  * ```
  */
+// oxlint-disable-next-line typescript/no-unsafe-declaration-merging -- `tx` is optional
 export class WireContext extends BaseRpcContext<[pattern: string]> {
   /** Set by `JwtGuard`, or by a guard of your own. `@Idempotent` keys belong to its `sub`. */
   user: WireUser | undefined;

@@ -4,7 +4,7 @@ import { describeCodecError, msgpackCodec } from '../../../protocol/index.js';
 import type { OnceOptions } from '../../pipeline/call-parts.js';
 
 /** As Base64 this stays under MariaDB's default `max_allowed_packet`. */
-const MAX_RESULT_BYTES = 8 * 1024 * 1024;
+export const MAX_RESULT_BYTES = 8 * 1024 * 1024;
 
 /** Encodes what `once` is to store. It throws if a replay could show more than the result itself would. */
 export async function encodeResult<Result>(

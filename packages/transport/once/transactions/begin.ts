@@ -1,0 +1,121 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { type Backoff, backoffMs } from '../../../core/index.js';
+import { type Failure, mayHaveRun } from '../../../protocol/index.js';
+import type { CallKey } from '../keys/call-key.js';
+import { claimKey, type KeyClaim } from '../tables/claim-key.js';
+import { KeyWait } from '../tables/key-wait.js';
+import { DATABASE_DOWN } from './failures.js';
+import { Transaction } from './transaction.js';
+import type { TransactionalHandler } from './transactional-handler.js';
+
+/** The pause between two claims of a key that another provider holds, in which other calls get the connection. */
+const PAUSE: Backoff = { firstMs: 4, maxMs: 200 };
+
+/** An open transaction, which has won the call's key or found its row. With no key, it has won no rows. */
+export interface Begun {
+  readonly transaction: Transaction;
+  readonly claim: Exclude<KeyClaim, { state: 'held' }>;
+}
+
+const NO_KEY: Begun['claim'] = { state: 'won', claims: [] };
+
+/**
+ * Waits for the key's turn and for a connection, begins a transaction, and claims the key in it. None of
+ * the app's code has run yet, so these are the only steps that are ever tried again.
+ */
+export async function begin(
+  handler: TransactionalHandler,
+  key: CallKey | undefined,
+): Promise<Begun | Failure> {
+  const { call, policy, record } = handler;
+  if (!key) return beginWhenPossible(handler, undefined, new KeyWait(call, undefined));
+
+  const { keyLines } = record.owner;
+  const wait = new KeyWait(call, policy.options.maxWaitMs);
+  const gaveUp = await keyLines.enter(key.digest, wait);
+  if (gaveUp) return gaveUp;
+  const begun = await beginWhenPossible(handler, key, wait);
+  // This provider's repeats of the key have nothing to learn from the database until the transaction ends.
+  const leave = (): void => keyLines.leave(key.digest);
+  if ('transaction' in begun) void begun.transaction.ended.then(leave);
+  else leave();
+  return begun;
+}
+
+async function beginWhenPossible(
+  handler: TransactionalHandler,
+  key: CallKey | undefined,
+  wait: KeyWait,
+): Promise<Begun | Failure> {
+  for (let tries = 1; ; tries++) {
+    let result = await tryToBegin(handler, key);
+    // A request is refused, so that its client tries another provider. An event has been acknowledged.
+    if (result === DATABASE_DOWN) {
+      await handler.call.outlastOutage(async () => {
+        result = await tryToBegin(handler, key);
+        return result !== DATABASE_DOWN;
+      });
+    }
+    if (result !== 'held') return result;
+    if (wait.failure) return wait.failure;
+    await sleep(Math.min(backoffMs(PAUSE, tries), wait.remainingMs));
+  }
+}
+
+/** Gives `'held'` if another transaction is in the way. It never rejects. */
+async function tryToBegin(
+  handler: TransactionalHandler,
+  key: CallKey | undefined,
+): Promise<Begun | Failure | 'held'> {
+  const { call, policy, rows } = handler;
+  const { database, slots } = policy.database!;
+  if (call.cancellation || !(await slots.acquire(call))) return call.cancellation!;
+  const { isolationLevel, transactionTimeoutMs: timeoutMs } = policy.options;
+  const transaction = new Transaction(database, { isolationLevel, timeoutMs });
+  // The call counts as running, and a shutdown waits for it, until its connection is back in the pool.
+  call.beginTask();
+  void transaction.ended.then(() => {
+    slots.release();
+    call.endTask();
+  });
+
+  let result: Failure | 'held';
+  try {
+    await transaction.begun();
+    const claim = key ? await claimIn(transaction, handler, key) : NO_KEY;
+    if (claim.state !== 'held' && !call.cancellation) return { transaction, claim };
+    result = call.cancellation ?? 'held';
+  } catch (error) {
+    result = rows.isContention(error) ? 'held' : failureOf(handler, error);
+  }
+  await transaction.rollBack();
+  return result;
+}
+
+function claimIn(
+  transaction: Transaction,
+  { policy, record, rows }: TransactionalHandler,
+  key: CallKey,
+): Promise<KeyClaim> {
+  const claim = {
+    key: key.digest,
+    fingerprint: record.fingerprintFor(policy),
+    owner: record.owner.leases.newOwner(),
+    ttlMs: policy.options.ttlMs,
+    content: 'reply' as const,
+  };
+  return transaction.run((query) => claimKey(rows, query, key, claim));
+}
+
+function failureOf(handler: TransactionalHandler, error: unknown): Failure {
+  // The table is missing, or a later release has written the key's row. No other provider would do better.
+  if ((error as Error | undefined)?.name === 'KeyTableError') {
+    const { message } = error as Error;
+    handler.warn(message);
+    return mayHaveRun('INTERNAL', message);
+  }
+  const { call, record } = handler;
+  handler.warn(DATABASE_DOWN.message, error);
+  record.owner.log.refused(call.request.pattern, call.route?.pattern, 'store');
+  return DATABASE_DOWN;
+}

@@ -1,0 +1,140 @@
+import { Readable } from 'node:stream';
+import type { NestInterceptor } from '@nestjs/common';
+import {
+  ignoreElements,
+  isObservable,
+  lastValueFrom,
+  type Observable,
+  take,
+  takeUntil,
+  tap,
+  toArray,
+} from 'rxjs';
+import type { WireError } from '../../errors/wire-error.js';
+import type { Method } from '../../nest/interceptor-hook.js';
+import { withFinalizersCaught } from '../../pipeline/finalizers.js';
+import { streamIn } from '../../pipeline/streams/pulled-stream.js';
+import { CALL_IS_OVER } from '../claim-failures.js';
+import { policyOf } from '../keys/key-policy.js';
+import { hasNoAnswer } from '../replay.js';
+import { IS_STREAM, KEY_CHANGED, SECOND_ENTRY } from './failures.js';
+import type { Transaction } from './transaction.js';
+import type { TransactionalHandler } from './transactional-handler.js';
+
+export interface HandlerReply {
+  /** What the outermost interceptor gave. */
+  readonly value: unknown;
+  /**
+   * False if an interceptor made this value up, because what is inside it had failed or had not finished,
+   * as `catchError` and a `timeout` with a fallback do. The work is then incomplete.
+   */
+  readonly isComplete: boolean;
+}
+
+/**
+ * Runs a handler's interceptors, pipes and method in a transaction, and sees whether all of them finished.
+ * It does that from an interceptor of its own, a checkpoint, just inside each of the app's.
+ */
+export class InterceptedMethod {
+  /** By position: the checkpoints that the call has passed inwards, and whether an answer has come back. */
+  private readonly checkpoints = new Map<number, boolean>();
+  private entry: 'none' | 'entered' | 'failed' = 'none';
+  private secondEntry: WireError | undefined;
+  /** Set as the interceptors answer, so that nothing that happens afterwards counts. */
+  private verdict: 'complete' | 'incomplete' | undefined;
+
+  /** `method` is the pipes and the method, or what stands in for them. */
+  constructor(
+    private readonly handler: TransactionalHandler,
+    private readonly transaction: Transaction,
+    private readonly method: Method,
+  ) {}
+
+  /** Rejects with the error that comes out of the interceptors. */
+  async run(): Promise<HandlerReply> {
+    const { call, interceptors, record } = this.handler;
+    const list = interceptors.list
+      .filter((each) => !policyOf(each))
+      .flatMap((each, position) => [each, this.checkpointAt(position)]);
+    if (list.length === 0) return { value: await this.invoke(), isComplete: true };
+
+    const values = (await interceptors.run(call, () => this.enter(), list)) as Observable<unknown>;
+    const decide = (): void => {
+      this.verdict ??= this.checkpoints.values().every(Boolean) ? 'complete' : 'incomplete';
+    };
+    const watched = values.pipe(tap({ complete: decide, finalize: decide }));
+    const value = await this.onlyValueOf(withFinalizersCaught(record.owner.log, watched));
+    // The interceptor has swallowed the refusal, and may be giving the first run's result as a success.
+    if (this.secondEntry && this.entry !== 'failed') throw this.secondEntry;
+    return { value, isComplete: this.verdict === 'complete' && this.entry !== 'failed' };
+  }
+
+  private checkpointAt(position: number): NestInterceptor {
+    const { checkpoints } = this;
+    const onAnswer = (): void => {
+      checkpoints.set(position, true);
+    };
+    return {
+      intercept: (_context, next) => {
+        if (!checkpoints.has(position)) checkpoints.set(position, false);
+        return next.handle().pipe(tap({ next: onAnswer, complete: onAnswer }));
+      },
+    };
+  }
+
+  /** The innermost interceptor has called for the method. */
+  private async enter(): Promise<unknown> {
+    const { handler } = this;
+    // An interceptor that queues calls has got to this one after a timeout answered it.
+    if (this.verdict) throw handler.call.errorOf(CALL_IS_OVER);
+    if (this.entry !== 'none') {
+      this.secondEntry ??= handler.loggedErrorOf(SECOND_ENTRY);
+      throw this.secondEntry;
+    }
+    this.entry = 'entered';
+    try {
+      this.checkInterceptorsChanges();
+      return await this.invoke();
+    } catch (error) {
+      this.entry = 'failed';
+      throw error;
+    }
+  }
+
+  private checkInterceptorsChanges(): void {
+    const { handler, transaction } = this;
+    // The key was claimed for no user, and so one user's reply would be replayed to the next.
+    if (handler.readKey()?.digest !== handler.key) throw handler.loggedErrorOf(KEY_CHANGED);
+    if (handler.context.tx !== transaction.tx) {
+      handler.policy.warnOnce(
+        `An interceptor of ${handler.interceptors.handlerName} has replaced context.tx. If that is a transaction of its own, its writes do not commit with the idempotency key. A transactional handler needs no such interceptor.`,
+      );
+    }
+  }
+
+  /** A method that returns an Observable counts as working until that has completed. */
+  private invoke(): Promise<unknown> {
+    return this.handler.invocation.run(async () => {
+      const result = await this.method();
+      if (!isObservable(result)) return this.unlessStream(result);
+      return this.onlyValueOf(withFinalizersCaught(this.handler.record.owner.log, result));
+    });
+  }
+
+  private async onlyValueOf(values: Observable<unknown>): Promise<unknown> {
+    // Nobody reads what an event's handler gives, so it may give any number of values.
+    const limit = hasNoAnswer(this.handler.call) ? ignoreElements() : take(2);
+    const inTime = takeUntil(this.transaction.failure);
+    const given = await lastValueFrom(values.pipe(limit, inTime, toArray()));
+    if (given.length > 1 || isObservable(given[0])) throw this.handler.loggedErrorOf(IS_STREAM);
+    return this.unlessStream(given[0]);
+  }
+
+  private unlessStream(result: unknown): unknown {
+    const stream = streamIn(result);
+    if (!stream) return result;
+    // A file or a cursor is open already, whereas a generator has not started.
+    if (stream instanceof Readable) stream.on('error', () => undefined).destroy();
+    throw this.handler.loggedErrorOf(IS_STREAM);
+  }
+}

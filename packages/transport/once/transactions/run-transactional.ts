@@ -1,0 +1,157 @@
+import { channels, type KeyRow, type RowClaim, type SqlQuery } from '../../../core/index.js';
+import type { Failure } from '../../../protocol/index.js';
+import { CLAIM_FAILURES } from '../claim-failures.js';
+import type { CallKey } from '../keys/call-key.js';
+import { warnIfShared } from '../keys/shared-key.js';
+import { hasNoAnswer } from '../replay.js';
+import { decodeResult } from '../tables/stored-result.js';
+import { begin } from './begin.js';
+import {
+  COMMIT_LOST,
+  CONTENDED,
+  ENDED_EARLY,
+  NOT_COMMITTED,
+  outOfTime,
+  STORED_BY_ONCE,
+} from './failures.js';
+import { InterceptedMethod } from './intercepted-method.js';
+import { decodeReply, encodeReply } from './stored-reply.js';
+import { type Transaction, TransactionTimeout } from './transaction.js';
+import type { TransactionalHandler } from './transactional-handler.js';
+
+/**
+ * Runs a `transactional` handler from its guards on, and resolves to its reply once that is committed.
+ * What it throws goes to Nest's filters. Where it returns nothing early, the call has been answered.
+ *
+ * There is one way to commit. Every other way out of here rolls back, and so frees the key.
+ */
+export async function runTransactional(handler: TransactionalHandler): Promise<unknown> {
+  const { call, invocation, record } = handler;
+  // A pre-request hook that retries comes here again, perhaps while the first run is using `context.tx`.
+  if (invocation.isWorking) await invocation.idle();
+
+  const key = requireKey(handler);
+  // With no key, only its call id can tell a resend.
+  if (!key && (await record.claimRetry()) !== 'run') return undefined;
+  // A call must not wait for its place under `@MaxConcurrentCalls` with a transaction open. One that is
+  // refused instead may be a replay, which needs no place, so it takes its own after the claim.
+  const place = invocation.limit?.place;
+  if (place && (!key || place.mayWait) && (await place.take())) return undefined;
+
+  const begun = await call.waitToStart(begin(handler, key));
+  if (!('transaction' in begun)) return refuse(handler, begun);
+  const { transaction, claim } = begun;
+  try {
+    record.onChecked();
+    // It is not enumerable, so that logging a context does not print the database's password.
+    const tx = { value: transaction.tx, writable: true, configurable: true, enumerable: false };
+    Object.defineProperty(handler.context, 'tx', tx);
+    if (claim.state === 'found') return await replay(handler, transaction, claim.row);
+    if (place && (await place.take())) return undefined;
+
+    const method = new InterceptedMethod(handler, transaction, invocation.method);
+    const reply = await transaction.run(() => method.run());
+    if (!reply.isComplete) return reply.value;
+
+    const stored = encodeReply(handler, reply.value);
+    await transaction.run((query) => storeReply(handler, query, claim.claims, stored));
+    await commit(handler, transaction);
+    return reply.value;
+  } catch (error) {
+    if (error instanceof TransactionTimeout)
+      throw handler.loggedErrorOf(outOfTime(error.timeoutMs));
+    throw handler.rows.isContention(error) ? handler.errorOf(CONTENDED) : error;
+  } finally {
+    // A timeout interceptor's answer goes out at once, but the connection stays with the method that is using it.
+    if (invocation.isWorking) void invocation.idle().then(() => transaction.rollBack());
+    else await transaction.rollBack();
+  }
+}
+
+function requireKey(handler: TransactionalHandler): CallKey | undefined {
+  const { call, interceptors, policy, record } = handler;
+  try {
+    const key = handler.readKey();
+    handler.key = key?.digest;
+    if (!key) return undefined;
+    call.keepForDuplicates();
+    warnIfShared(key, policy, interceptors);
+    // This throws if the handler's own `fingerprint` did, which must not pass for a fault of the database.
+    record.fingerprintFor(policy);
+    return key;
+  } catch (error) {
+    call.work?.onKeyUnreadable();
+    throw error;
+  }
+}
+
+function refuse(handler: TransactionalHandler, failure: Failure): undefined {
+  const { call } = handler;
+  // Thrown, a refusal would go through the filters, and lose the mark that sends the client elsewhere.
+  // But where an event has other handlers, one of those may have run.
+  if (!failure.refusal || call.route!.handler.next) throw handler.errorOf(failure);
+  call.fail(failure);
+}
+
+/** Answers a repeat of a key that has been committed. Its own transaction is then rolled back. */
+async function replay(
+  handler: TransactionalHandler,
+  transaction: Transaction,
+  { fingerprint, content, result }: KeyRow,
+): Promise<unknown> {
+  const { call, policy, record } = handler;
+  if (fingerprint !== record.fingerprintFor(policy)) throw handler.errorOf(CLAIM_FAILURES.conflict);
+  // The handler committed by itself, or one that used `context.once` committed though its work had failed.
+  if (!result) throw handler.errorOf(CLAIM_FAILURES.abandoned);
+  const isReply = content === 'reply' || hasNoAnswer(call);
+  const value = isReply ? decodeReply(handler, result) : await revive(handler, transaction, result);
+  record.onReplay([]);
+  const { pattern } = call.request;
+  channels.replay.publish({ pattern, handlerPattern: call.route?.pattern, by: 'idempotency-key' });
+  return value;
+}
+
+/** `context.once` has stored its work's result, from which the method and the interceptors may have taken secrets out. */
+async function revive(
+  handler: TransactionalHandler,
+  transaction: Transaction,
+  stored: Buffer,
+): Promise<unknown> {
+  const { options } = handler.policy;
+  if (!options.revive) throw handler.errorOf(STORED_BY_ONCE);
+  const standIn = async (): Promise<unknown> =>
+    options.revive!(await decodeResult(stored, undefined), handler.context);
+  const method = new InterceptedMethod(handler, transaction, standIn);
+  return (await transaction.run(() => method.run())).value;
+}
+
+/**
+ * This also shows that the transaction is still sound. If the handler has swallowed a statement's error,
+ * PostgreSQL would take our COMMIT for a ROLLBACK, and most libraries would report success.
+ */
+async function storeReply(
+  handler: TransactionalHandler,
+  query: SqlQuery,
+  claims: readonly RowClaim[],
+  stored: Buffer,
+): Promise<void> {
+  const { rows } = handler;
+  try {
+    if (claims.length === 0) await rows.requireTransaction(query);
+    for (const claim of claims) await rows.complete(query, claim, stored);
+  } catch (error) {
+    if ((error as Error | undefined)?.name === 'KeyTableError')
+      throw handler.loggedErrorOf(ENDED_EARLY);
+    throw rows.isContention(error) ? error : handler.loggedErrorOf(NOT_COMMITTED, error);
+  }
+}
+
+async function commit(handler: TransactionalHandler, transaction: Transaction): Promise<void> {
+  const { rows } = handler;
+  try {
+    await transaction.commit();
+  } catch (error) {
+    if (!rows.isRefusedCommit(error)) throw handler.loggedErrorOf(COMMIT_LOST, error);
+    throw rows.isContention(error) ? error : handler.loggedErrorOf(NOT_COMMITTED, error);
+  }
+}

@@ -1,0 +1,98 @@
+import { AsyncResource } from 'node:async_hooks';
+import type { SqlQuery } from '../../../core/index.js';
+import type { Database, TransactionOptions } from '../../../sql/index.js';
+
+/** What an adapter is rejected with, to have it roll back. Made once, since a stack trace costs time. */
+const ROLL_BACK = new Error('nestwire is rolling this transaction back.');
+
+/** A transaction has reached its `timeoutMs`. */
+export class TransactionTimeout extends Error {
+  override readonly name = 'TransactionTimeout';
+
+  constructor(readonly timeoutMs: number) {
+    super(`its transaction took more than ${timeoutMs} ms (transactionTimeoutMs)`);
+  }
+}
+
+/** What the adapter has handed to its callback. */
+interface Opened {
+  readonly tx: unknown;
+  readonly query: SqlQuery;
+  /** `fromTransactionHost` keeps the transaction in the async context in which it calls back. */
+  readonly context: AsyncResource;
+}
+
+const ignore = (): void => undefined;
+
+/**
+ * One transaction on a `Database`, with `commit` and `rollBack` in place of the adapter's callback. A
+ * timeout interceptor's answer must be sent while the transaction is still open, which code inside that
+ * callback could not do.
+ *
+ * No wait here outlasts `timeoutMs`. By then the adapter has been told to roll back, unless it was
+ * committing already.
+ */
+export class Transaction {
+  /** Resolves when the adapter has given its connection back. */
+  readonly ended: Promise<void>;
+  /** Rejects if the time is up, or the adapter fails, and never resolves. */
+  readonly failure: Promise<never>;
+  private readonly opening = Promise.withResolvers<void>();
+  /** The adapter's callback waits for this. It commits if this resolves. */
+  private readonly decision = Promise.withResolvers<void>();
+  private readonly adapterResult: Promise<void>;
+  private opened: Opened | undefined;
+
+  constructor(database: Database, options: TransactionOptions) {
+    const { promise, reject } = Promise.withResolvers<never>();
+    this.failure = promise;
+    this.failure.catch(() => this.decision.reject(ROLL_BACK));
+    // If BEGIN fails, there is no callback to hear of the decision.
+    this.decision.promise.catch(ignore);
+    const timer = setTimeout(
+      () => reject(new TransactionTimeout(options.timeoutMs)),
+      options.timeoutMs,
+    );
+    this.adapterResult = this.runAdapter(database, options);
+    this.ended = this.adapterResult.catch(reject).finally(() => clearTimeout(timer));
+  }
+
+  /** The library's own handle. */
+  get tx(): unknown {
+    return this.opened!.tx;
+  }
+
+  /** Resolves once BEGIN has succeeded. Nothing else but `rollBack` may be used before that. */
+  begun(): Promise<void> {
+    return this.inTime(this.opening.promise);
+  }
+
+  /** Runs `step` in the transaction's async context, and stops waiting for it when the time is up. */
+  run<Result>(step: (query: SqlQuery) => Promise<Result>): Promise<Result> {
+    const { context, query } = this.opened!;
+    return this.inTime(context.runInAsyncScope(step, undefined, query));
+  }
+
+  commit(): Promise<void> {
+    this.decision.resolve();
+    return this.inTime(this.adapterResult);
+  }
+
+  /** It never rejects: with no COMMIT, a transaction has no effect, whatever becomes of its ROLLBACK. */
+  rollBack(): Promise<void> {
+    this.decision.reject(ROLL_BACK);
+    return this.inTime(this.ended).catch(ignore);
+  }
+
+  private async runAdapter(database: Database, options: TransactionOptions): Promise<void> {
+    await database.transaction((tx, query) => {
+      this.opened = { tx, query, context: new AsyncResource('WireTransaction') };
+      this.opening.resolve();
+      return this.decision.promise;
+    }, options);
+  }
+
+  private inTime<Result>(step: Promise<Result>): Promise<Result> {
+    return Promise.race([step, this.failure]);
+  }
+}

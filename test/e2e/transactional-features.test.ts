@@ -1,0 +1,264 @@
+// Transactional handlers beside the other features.
+import { DatabaseSync } from 'node:sqlite';
+import { inspect } from 'node:util';
+import { Controller, UseGuards, UseInterceptors, ValidationPipe } from '@nestjs/common';
+import { Ctx, MessagePattern, Payload } from '@nestjs/microservices';
+import {
+  defineService,
+  Idempotent,
+  MaxConcurrentCalls,
+  Tx,
+  type WireContext,
+  WireService,
+} from 'nestwire';
+import { type Database, KeyTable } from 'nestwire/sql';
+import { createWireContext } from 'nestwire/testing';
+import { map } from 'rxjs';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { clientOf, logs } from '../support/apps.js';
+import { heldWork } from '../support/held-work.js';
+import { Relay } from '../support/relay.js';
+import {
+  eventControllerOf,
+  insertOrder,
+  sqliteShop,
+  startOn,
+  Transactional,
+} from '../support/transactional.js';
+import { until } from '../support/waiting.js';
+
+const key = { idempotencyKey: 'k' };
+const place = (sku: string, { tx }: any) => insertOrder(tx, sku);
+
+/** The same database, which fails to begin while `isDown`. */
+function withOutage(database: Database) {
+  const state = { isDown: false, refusals: 0 };
+  const transaction: Database['transaction'] = async (work, options) => {
+    if (!state.isDown) return database.transaction(work, options);
+    state.refusals++;
+    throw new Error('connect ECONNREFUSED');
+  };
+  return Object.assign(state, { database: { ...database, transaction } });
+}
+
+describe('the handle', () => {
+  test('comes from @Tx(), past a pipe that validates everything, in a typed service too', async () => {
+    const Shop = defineService<{ place(sku: string): unknown }>('shop', { place: 'call' });
+    @WireService(Shop)
+    class Typed {
+      @Transactional() place(sku: string, @Tx() tx?: DatabaseSync) {
+        return insertOrder(tx!, sku);
+      }
+    }
+    @Controller()
+    class Plain {
+      @MessagePattern('plain')
+      @Transactional()
+      place(@Payload() sku: string, @Tx() tx: DatabaseSync, @Ctx() context: WireContext) {
+        insertOrder(tx, sku);
+        return [tx === context.tx, inspect(context).includes('tx'), context.idempotencyKey!.length];
+      }
+    }
+    const { database, skus } = sqliteShop();
+    const pipe = new ValidationPipe({ transform: true, validateCustomDecorators: true });
+    Reflect.getMetadata('design:paramtypes', Plain.prototype, 'place')[2] = Object;
+    const { client } = await startOn(
+      database,
+      {},
+      { controllers: [Typed, Plain], setUp: (app) => app.useGlobalPipes(pipe) },
+    );
+    await client.call('shop.place', ['mug'], key);
+    expect(await client.call('plain', 'cap', key)).toEqual([true, false, 43]);
+    expect(await skus()).toEqual(['mug', 'cap']);
+  });
+
+  test("is the app's own to set in another handler, where @Tx() otherwise says what is missing", async () => {
+    const setsTx = UseGuards({
+      canActivate: (host) => Boolean((host.getArgByIndex(1).tx = 'mine')),
+    });
+    @Controller()
+    class Handlers {
+      @MessagePattern('own') @setsTx own(@Tx() tx: unknown) {
+        return tx;
+      }
+      @MessagePattern('none') none(@Tx() tx: unknown) {
+        return tx;
+      }
+    }
+    const { client } = await startOn(sqliteShop().database, {}, { controllers: [Handlers] });
+    expect(await client.call('own')).toBe('mine');
+    await client.failure('none');
+    expect(logs).toEqual([expect.stringContaining('Handlers.none has a @Tx() parameter')]);
+  });
+
+  test('is reported if an interceptor replaces it', async () => {
+    const replaces = UseInterceptors({
+      intercept: (host, next) => ((host.getArgByIndex(1).tx = 'another'), next.handle()),
+    });
+    const handlers = { order: [replaces, Transactional(), (_: any, { tx }: any) => tx] };
+    const { client } = await startOn(sqliteShop().database, handlers as never);
+    expect(await client.call('order')).toBe('another');
+    expect(logs).toEqual([expect.stringContaining('has replaced context.tx')]);
+  });
+
+  test('can be supplied by a unit test', () => {
+    const { sqlite } = sqliteShop();
+    expect(place('mug', createWireContext({ tx: sqlite }))).toEqual({ id: 1, sku: 'mug' });
+  });
+});
+
+describe('an event', () => {
+  test('has a transaction and a key for each handler, so a repeat runs only the one that failed', async () => {
+    const { database, skus } = sqliteShop();
+    const runs = { stock: 0, mail: 0 };
+    const handles = new Set<unknown>();
+    const handlerOf = (name: keyof typeof runs) =>
+      eventControllerOf(name, {
+        placed: [
+          Transactional(),
+          async (_, context) => {
+            await Promise.resolve();
+            handles.add(context.tx);
+            insertOrder(context.tx, name);
+            if (++runs[name] === 1 && name === 'stock') throw new Error('Not yet');
+          },
+        ],
+      });
+    const controllers = [handlerOf('stock'), handlerOf('mail')];
+    const { client } = await startOn(database, {}, { controllers });
+    await client.tell('placed', 0, key);
+    await until(() => runs.mail === 1);
+    expect(await skus()).toEqual(['mail']);
+    await client.tell('placed', 0, key);
+    await until(() => runs.stock === 2);
+    expect([await skus(), runs.mail, handles.size]).toEqual([['mail', 'stock'], 1, 3]);
+  });
+
+  test('waits for a database that is down, where a request is refused', async () => {
+    const shop = sqliteShop();
+    const outage = withOutage(shop.database);
+    const controllers = [eventControllerOf('Events', { placed: [Transactional(), place] })];
+    const handlers = { order: [Transactional(), place] };
+    const { client } = await startOn(outage.database, handlers as never, { controllers });
+    outage.isDown = true;
+    await client.tell('placed', 'event', key);
+    await until(() => outage.refusals > 1);
+    const error = await client.failure('order', 'mug', { ...key, timeoutMs: 5000 });
+    expect(error).toMatchObject({ code: 'UNAVAILABLE', outcome: 'not-run' });
+    outage.isDown = false;
+    await until(async () => (await shop.skus()).length > 0);
+    expect(await shop.skus()).toEqual(['event']);
+  });
+
+  test('that is still waiting at a shutdown is handed back, and runs elsewhere', async () => {
+    const [stuck, healthy] = [withOutage(sqliteShop().database), sqliteShop()];
+    const controllers = [eventControllerOf('Events', { placed: [Transactional(), place] })];
+    const first = await startOn(stuck.database, {}, { controllers });
+    const second = await startOn(healthy.database, {}, { controllers });
+    const relay = await Relay.start(first.port);
+    onTestFinished(() => relay.close());
+    stuck.isDown = true;
+    await clientOf(relay.port).tell('placed', 'event', key);
+    await until(() => stuck.refusals > 0);
+    relay.targetPort = second.port;
+    await first.app.close();
+    await until(async () => (await healthy.skus()).length > 0);
+    expect(await healthy.skus()).toEqual(['event']);
+  });
+});
+
+test.each([key, {}])(
+  'a resend whose reply was lost does not run again, with %j',
+  async (options) => {
+    const { database, skus } = sqliteShop();
+    const { port } = await startOn(database, { order: [Transactional(), place] });
+    const relay = await Relay.start(port);
+    onTestFinished(() => relay.close());
+    const client = clientOf(relay.port, { retries: 2 });
+    await client.connect();
+    relay.once('reply', () => 'cut');
+    expect(await client.call('order', 'mug', options)).toEqual({ id: 1, sku: 'mug' });
+    expect([await skus(), relay.connections]).toEqual([['mug'], 2]);
+  },
+);
+
+test('a call that waits for a connection never runs once its caller has left', async () => {
+  const work = heldWork();
+  const { client } = await startOn(sqliteShop().database, {
+    order: [Transactional(), work.handler],
+  });
+  const running = client.call('order', 'first');
+  await work.whenStarted('first');
+  await client.failure('order', 'impatient', { ...key, timeoutMs: 50 });
+  await client.ping();
+  work.endAll();
+  await Promise.all([running, client.call('order', 'last')]);
+  expect(work.started).toEqual(['first', 'last']);
+});
+
+test('a duplicate gets 409 after maxWaitMs, and a later one gets the reply', async () => {
+  const work = heldWork();
+  const { client } = await startOn(sqliteShop().database, {
+    order: [Transactional({ maxWaitMs: 20 }), work.handler],
+  });
+  const running = client.call('order', 'mug', key);
+  await work.whenStarted('mug');
+  const error = await client.failure('order', 'mug', key);
+  expect(error).toMatchObject({ statusCode: 409, outcome: 'unknown' });
+  work.endAll();
+  expect([await running, await client.call('order', 'mug', key)]).toEqual(['mug', 'mug']);
+});
+
+test('@MaxConcurrentCalls refuses a call before it waits for a connection', async () => {
+  const work = heldWork();
+  const { client } = await startOn(sqliteShop().database, {
+    order: [MaxConcurrentCalls(1), Transactional(), work.handler],
+  });
+  const running = client.call('order', 'first', key);
+  await work.whenStarted('first');
+  const error = await client.failure('order', 'second');
+  expect(error).toMatchObject({ code: 'RESOURCE_EXHAUSTED', outcome: 'not-run' });
+  work.endAll();
+  await running;
+});
+
+describe('a key that context.once has committed', () => {
+  async function afterMove(options = {}) {
+    const { sqlite, database, skus } = sqliteShop();
+    const query = (sql: string, params: string[]) => sqlite.prepare(sql).all(...params);
+    async function byHand(sku: string, context: WireContext) {
+      sqlite.exec('BEGIN');
+      const order = await context.once(query, () => ({ ...insertOrder(sqlite, sku), cost: 7 }));
+      sqlite.exec('COMMIT');
+      return { id: (order as any).id };
+    }
+    const keyTable = new KeyTable({ dialect: 'sqlite' });
+    const old = await startOn(database, { order: [Idempotent({ keyTable }), byHand] });
+    await old.client.call('order', 'mug', key);
+    const hidesCost = UseInterceptors({
+      intercept(host, next) {
+        insertOrder(host.getArgByIndex(1).tx, 'audit');
+        return next.handle().pipe(map(({ id }) => ({ id })));
+      },
+    });
+    const method = vi.fn(place);
+    const { client } = await startOn(database, {
+      order: [hidesCost, Transactional(options), method],
+    });
+    return { client, skus, method };
+  }
+
+  test('neither runs again nor shows what was stored', async () => {
+    const { client, method } = await afterMove();
+    const error = await client.failure('order', 'mug', key);
+    expect(error).toMatchObject({ code: 'DATA_LOSS', outcome: 'ran' });
+    expect(method).not.toHaveBeenCalled();
+  });
+
+  test('is answered by revive, through the interceptors, whose writes are rolled back', async () => {
+    const { client, skus, method } = await afterMove({ revive: (stored: object) => stored });
+    expect(await client.call('order', 'mug', key)).toEqual({ id: 1 });
+    expect(await skus()).toEqual(['mug']);
+    expect(method).not.toHaveBeenCalled();
+  });
+});
