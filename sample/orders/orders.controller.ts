@@ -9,9 +9,7 @@ import {
   Orders,
   type OrdersApi,
 } from '../contracts/orders.contract.js';
-import { breakpoint } from '../platform/breakpoint.js';
 import { Database } from '../platform/database.js';
-import { keyTable } from '../platform/key-table.js';
 import { settings } from '../platform/settings.js';
 import { OrderBook } from './order-book.js';
 
@@ -30,22 +28,19 @@ export class OrdersController implements OrdersApi {
     return { products: this.book.products(), servedBy: `orders-${settings.workerId}` };
   }
 
+  /**
+   * The key, the order, its charge and the reply are committed together, or not at all. SQLite has one
+   * connection, so `OrderBook` writes in the transaction without being given `@Tx()`. An earlier version of
+   * the shop stored its orders with `context.once`, and `revive` answers a repeat of one of those.
+   */
   @RequirePermissions('order:create')
-  @Idempotent({ keyTable })
-  async place(
-    order: NewOrder,
-    @CurrentUser() user?: WireUser,
-    @Ctx() context?: WireContext,
-  ): Promise<Order> {
-    const { book, database } = this;
-    const place = (): Order =>
-      book.findByKey(user!.sub, context!.idempotencyKey) ??
-      book.place(user!.sub, order) ??
-      notFound('product');
-    // The key, the order, its charge and the reply are committed together, or not at all.
-    const placed = await database.asyncTransaction(() => context!.once(database.execute, place));
-    await breakpoint();
-    return placed;
+  @Idempotent({ transactional: true, revive: (order: Order) => order })
+  place(order: NewOrder, @CurrentUser() user?: WireUser, @Ctx() context?: WireContext): Order {
+    return (
+      this.book.findByKey(user!.sub, context!.idempotencyKey) ??
+      this.book.place(user!.sub, order) ??
+      notFound('product')
+    );
   }
 
   @RequirePermissions('order:read')

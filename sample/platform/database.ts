@@ -1,4 +1,3 @@
-import { setImmediate as nextTurn } from 'node:timers/promises';
 import Sqlite from 'libsql';
 import { MIGRATIONS } from './schema.js';
 
@@ -6,7 +5,7 @@ type Parameter = string | number | null;
 
 /** An SQLite file that all of the shop's processes share. */
 export class Database {
-  private readonly sqlite: Sqlite.Database;
+  readonly sqlite: Sqlite.Database;
 
   constructor(path: string) {
     this.sqlite = new Sqlite(path);
@@ -28,30 +27,6 @@ export class Database {
   transaction<T>(work: () => T): T {
     return this.sqlite.transaction(work).immediate();
   }
-
-  /**
-   * A transaction around async work, which must await nothing but this database. All calls share
-   * one connection, so another call's statements must not run while this is open. They cannot: the
-   * work starts in a turn of the event loop of its own, and the driver is synchronous, so it ends
-   * in that same turn.
-   */
-  async asyncTransaction<T>(work: () => Promise<T>): Promise<T> {
-    await nextTurn();
-    this.sqlite.exec('BEGIN IMMEDIATE');
-    try {
-      const result = await work();
-      this.sqlite.exec('COMMIT');
-      return result;
-    } finally {
-      if (this.sqlite.inTransaction) this.sqlite.exec('ROLLBACK');
-    }
-  }
-
-  /**
-   * Runs one statement of a `KeyTable`. It gives the rows of a query, or the count of changed rows.
-   */
-  readonly execute = (sql: string, parameters: string[]): unknown =>
-    /^SELECT|RETURNING/.test(sql) ? this.query(sql, ...parameters) : this.run(sql, ...parameters);
 
   onModuleDestroy(): void {
     this.sqlite.close();

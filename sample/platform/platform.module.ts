@@ -50,6 +50,7 @@ export class PlatformModule implements OnApplicationShutdown {
     });
     return {
       module: PlatformModule,
+      global: true,
       imports: [auth],
       providers: [{ provide: Database, useValue: database }],
       exports: [Database],

@@ -1,4 +1,4 @@
-import { keyTable } from './key-table.js';
+import { KeyTable } from 'nestwire/sql';
 
 /** Each entry takes the database one version up. Add to the end; never change one. */
 export const MIGRATIONS: readonly string[] = [
@@ -51,5 +51,5 @@ export const MIGRATIONS: readonly string[] = [
    ALTER TABLE sessions ADD COLUMN previous_hash TEXT;
    ALTER TABLE sessions ADD COLUMN salt TEXT;
    ALTER TABLE sessions ADD COLUMN reusable_until INTEGER;`,
-  keyTable.schema,
+  new KeyTable({ dialect: 'sqlite' }).schema,
 ];

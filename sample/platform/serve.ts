@@ -7,21 +7,21 @@ import {
 } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import {
-  bindWireLifecycle,
   MemoryIdempotencyStore,
   type ServiceContract,
-  WireExceptionFilter,
   WireServer,
+  type WireServerOptions,
+  wireServerOptions,
 } from 'nestwire';
 import { idempotencyStore, registry } from './platform.module.js';
 import { settings } from './settings.js';
 
 export const LOG_LEVELS: LogLevel[] = ['warn', 'error'];
 
-/** Starts a provider. */
-export async function serve(module: Type, { name }: ServiceContract<unknown>): Promise<void> {
+/** The `server` of a provider's `WireModule`. */
+export function serverFor({ name }: ServiceContract<unknown>): WireServerOptions {
   const { host, port, advertise } = settings;
-  const strategy = new WireServer({
+  return {
     host,
     port,
     advertise,
@@ -31,15 +31,17 @@ export async function serve(module: Type, { name }: ServiceContract<unknown>): P
     idempotencyStore,
     retryStore: idempotencyStore && new MemoryIdempotencyStore(),
     shedLoad: true,
-  });
-  const app = await NestFactory.createMicroservice(module, { strategy, logger: LOG_LEVELS });
+  };
+}
+
+/** Starts a provider. */
+export async function serve(module: Type): Promise<void> {
+  const options = { ...wireServerOptions(), logger: LOG_LEVELS };
+  const app = await NestFactory.createMicroservice(module, options);
   app.useGlobalPipes(new ValidationPipe({ whitelist: true }));
-  app.useGlobalFilters(new WireExceptionFilter());
   app.enableShutdownHooks();
-  // Running calls finish before the database closes.
-  bindWireLifecycle(app);
   await app.listen();
-  reportReady(app, strategy.unwrap<Server>());
+  reportReady(app, app.get(WireServer).unwrap<Server>());
 }
 
 /** Tells the launcher the port, and closes the app when the launcher disconnects or dies. */

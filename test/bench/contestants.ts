@@ -9,8 +9,8 @@ export interface Contestant {
   retries?: number;
   /** Retried calls are recorded in memory, apart from keys. */
   retryStore?: boolean;
-  /** The handler inserts a row in a transaction on PostgreSQL, and any key goes into a key table. */
-  sql?: boolean;
+  /** The handler inserts a row in a transaction on PostgreSQL. This says how its key gets there, if it has one. */
+  sql?: 'plain' | 'once' | 'transactional';
   store?: 'redis';
   /** The provider has a client of its own, so each call's context is tracked for it to inherit. */
   callsOthers?: boolean;
@@ -82,11 +82,18 @@ export const VARIANTS: Record<string, Contestant> = {
     retries: 2,
     store: 'redis',
   },
-  transaction: { title: 'nestwire, a PostgreSQL transaction', transport: 'nestwire', sql: true },
-  keyTable: {
-    title: 'nestwire, the same with a key table and retries: 2',
+  transaction: { title: 'nestwire, a PostgreSQL transaction', transport: 'nestwire', sql: 'plain' },
+  transactional: {
+    title: 'nestwire, the same as transactional, with a key and retries: 2',
     transport: 'nestwire',
-    sql: true,
+    sql: 'transactional',
+    keyed: true,
+    retries: 2,
+  },
+  keyTable: {
+    title: 'nestwire, the same with context.once, a key and retries: 2',
+    transport: 'nestwire',
+    sql: 'once',
     keyed: true,
     retries: 2,
   },

@@ -29,8 +29,8 @@ const Handle = (name: string) =>
     ? GrpcMethod('Bench', name[0].toUpperCase() + name.slice(1))
     : MessagePattern(name);
 const Guarded = setup.guarded ? RequirePermissions('order:create') : () => undefined;
-const shop = setup.sql ? await openShop(setup.postgresUrl!, setup.keyed === true) : undefined;
-const keyOptions = { required: true, ttlMs: setup.ttlMs, ...(shop && { keyTable: shop.keyTable }) };
+const shop = setup.sql ? await openShop(setup) : undefined;
+const keyOptions = { required: true, ttlMs: setup.ttlMs, ...shop?.keyOptions };
 const Keyed = setup.keyed ? Idempotent(keyOptions) : () => undefined;
 const copying = {
   intercept: (_: unknown, next: CallHandler) => next.handle().pipe(map((reply) => ({ ...reply }))),
@@ -79,7 +79,9 @@ class ShopController {
 @Module({
   providers: setup.callsOthers ? [{ provide: WireClient, useValue: new WireClient() }] : [],
   controllers: [shop ? ShopController : EchoController],
-  imports: setup.guarded ? [WireAuthModule.forRoot({ publicKey: setup.publicKey })] : [],
+  imports: setup.guarded
+    ? [WireAuthModule.forRoot({ publicKey: setup.publicKey })]
+    : (shop?.imports ?? []),
 })
 class EchoModule {}
 

@@ -1,34 +1,51 @@
-import type { WireContext } from 'nestwire';
-import { KeyTable } from 'nestwire/sql';
+import { type WireContext, WireModule } from 'nestwire';
+import { fromPg, KeyTable } from 'nestwire/sql';
 import pg from 'pg';
+import type { Setup } from './contestants.js';
 
-/** An order's insert in a transaction, as docs/key-tables.md has it for `pg`, with or without its key. */
-export async function openShop(connectionString: string, isKeyed: boolean) {
+interface Order {
+  customer: string;
+  sku: string;
+}
+
+/**
+ * An order's insert in a transaction: one that the handler makes itself, with no key or with `context.once`,
+ * or that of a transactional handler.
+ */
+export async function openShop({ postgresUrl: connectionString, sql }: Setup) {
   const pool = new pg.Pool({ connectionString, max: 16 });
-  const keyTable = new KeyTable({ dialect: 'postgres' });
-  const orders = isKeyed ? 'keyed_orders' : 'orders';
+  // Each contestant has tables of its own, so that none works on what another has filled.
+  const orders = `${sql}_orders`;
+  const keyTable = new KeyTable({ dialect: 'postgres', table: 'once_keys' });
   await pool.query(`CREATE TABLE ${orders} (id serial PRIMARY KEY, customer text, sku text)`);
-  if (isKeyed) await keyTable.create((sql, values) => pool.query(sql, values));
+  if (sql === 'once') await keyTable.create((text, values) => pool.query(text, values));
 
-  async function create(order: { customer: string; sku: string }, context: WireContext) {
+  async function insert(client: pg.PoolClient, order: Order) {
+    const values = [order.customer, order.sku];
+    await client.query(`INSERT INTO ${orders} (customer, sku) VALUES ($1, $2)`, values);
+    return order;
+  }
+
+  async function createByHand(order: Order, context: WireContext) {
     const client = await pool.connect();
-    const insert = async () => {
-      await client.query(`INSERT INTO ${orders} (customer, sku) VALUES ($1, $2)`, [
-        order.customer,
-        order.sku,
-      ]);
-      return order;
-    };
     try {
       await client.query('BEGIN');
-      const result = await (isKeyed
-        ? context.once((sql, values) => client.query(sql, values), insert)
-        : insert());
+      const work = () => insert(client, order);
+      const result = await (sql === 'once'
+        ? context.once((text, values) => client.query(text, values), work)
+        : work());
       await client.query('COMMIT');
       return result;
     } finally {
       client.release();
     }
   }
-  return { keyTable, create };
+
+  if (sql !== 'transactional')
+    return { create: createByHand, keyOptions: { keyTable }, imports: [] };
+  return {
+    create: (order: Order, context: WireContext) => insert(context.tx, order),
+    keyOptions: { transactional: true },
+    imports: [WireModule.forRoot({ database: fromPg(pool) })],
+  };
 }

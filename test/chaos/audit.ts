@@ -1,9 +1,19 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { openOrders } from './jobs.controller.js';
+import { openOrders, ORDER_FILES } from './jobs.controller.js';
 
 export type Kind =
-  'plain' | 'timed' | 'keyed' | 'keyed and timed' | 'event' | 'order' | 'table order';
+  | 'plain'
+  | 'timed'
+  | 'keyed'
+  | 'keyed and timed'
+  | 'event'
+  | 'order'
+  | 'table order'
+  | 'transactional order';
+
+/** The kinds whose keys commit with their orders. */
+export const IN_TABLE: Kind[] = ['table order', 'transactional order'];
 
 /** What a caller was told: a reply, the handler's own error, an event's receipt, or another error's outcome. */
 export interface Answer {
@@ -43,7 +53,9 @@ export function audit(jobs: Job[], folder: string, losses: Losses) {
   for (const [id, name, what] of rowsOf(join(folder, 'events')))
     traces[Number(id)].push({ name, what });
   const orders = new Map<number, number[]>();
-  for (const { id, job } of openOrders(folder).prepare('SELECT id, job FROM orders').all() as any[])
+  const readOrders = (file: string) =>
+    openOrders(folder, file).prepare('SELECT id, job FROM orders').all() as any[];
+  for (const { id, job } of ORDER_FILES.flatMap(readOrders))
     orders.set(job, [...(orders.get(job) ?? []), id]);
 
   const told: Record<string, number> = {};
@@ -60,7 +72,7 @@ export function audit(jobs: Job[], folder: string, losses: Losses) {
     // Two things are not promised: keys that Redis has lost, and events that die with their provider.
     const isForgotten = ({ at }: { at: number }) =>
       hasKey &&
-      kind !== 'table order' &&
+      !IN_TABLE.includes(kind) &&
       losses.flushes.some((flush) => flush >= startedAt && flush <= at + 50);
     const isLost = was('taken').length > 0 && !hasRun;
     const wasKilled = () =>
@@ -73,7 +85,7 @@ export function audit(jobs: Job[], folder: string, losses: Losses) {
     notes.eventsLostToKills += Number(isLost && wasKilled());
     const problems = {
       // A key table's run counts only if it commits, and then whatever becomes of Redis.
-      'ran twice': kind !== 'table order' && !reruns.every(isForgotten),
+      'ran twice': !IN_TABLE.includes(kind) && !reruns.every(isForgotten),
       'never settled': was('nothing').length > 0,
       'ran, though reported as not run': hasRun && was('not-run').length === answers.length,
       'did not run, though reported as run': !hasRun && was('reply', 'declined', 'ran').length > 0,

@@ -6,15 +6,15 @@ import { WireClient } from 'nestwire';
 import { firstValueFrom, of, timeout } from 'rxjs';
 import { seededRandom } from '../support/random.js';
 import { repeat } from '../support/waiting.js';
-import { type Answer, audit, type Job, type Kind } from './audit.js';
+import { type Answer, audit, IN_TABLE, type Job, type Kind } from './audit.js';
 import { FAULTS, startFleet } from './fleet.js';
-import { openOrders } from './jobs.controller.js';
+import { openOrders, ORDER_FILES } from './jobs.controller.js';
 
 const IN_FLIGHT = 48;
 const TIMEOUT_MS = 8000;
 /** Keys need a shared store, or a key table. Each entry is one share of the jobs. */
 const UNKEYED: Kind[] = ['plain', 'plain', 'plain', 'plain', 'timed'];
-const KEYED: Kind[] = ['keyed', 'keyed', 'keyed and timed', 'event', 'order', 'table order'];
+const KEYED: Kind[] = ['keyed', 'keyed', 'keyed and timed', 'event', 'order', ...IN_TABLE];
 
 export interface ChaosSettings {
   calls: number;
@@ -31,7 +31,7 @@ export interface ChaosSettings {
 export async function runChaos({ calls, seed, faultEvery, store }: ChaosSettings) {
   const random = seededRandom(seed);
   const folder = mkdtempSync(join(tmpdir(), 'nestwire-chaos-'));
-  openOrders(folder).close();
+  for (const file of ORDER_FILES) openOrders(folder, file).close();
   const fleet = await startFleet(folder, store, seededRandom(~seed));
   const client = new WireClient({
     addresses: fleet.addresses,
@@ -42,7 +42,7 @@ export async function runChaos({ calls, seed, faultEvery, store }: ChaosSettings
     timeoutMs: TIMEOUT_MS,
     connectTimeoutMs: 1000,
   });
-  const kinds = store === 'memory' ? [...UNKEYED, 'table order' as const] : [...UNKEYED, ...KEYED];
+  const kinds = store === 'memory' ? [...UNKEYED, ...IN_TABLE] : [...UNKEYED, ...KEYED];
   const jobs: Job[] = [];
 
   async function ask(job: Job, payload: { id: number }) {

@@ -5,19 +5,29 @@ import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promi
 import { Controller } from '@nestjs/common';
 import { Ctx, EventPattern, MessagePattern, Payload, RpcException } from '@nestjs/microservices';
 import Sqlite from 'libsql';
-import { Idempotent, type WireContext } from 'nestwire';
-import { KeyTable } from 'nestwire/sql';
+import { Idempotent, Tx, type WireContext, WireModule } from 'nestwire';
+import { fromSqlite, KeyTable } from 'nestwire/sql';
 import { Queued, Timeout } from '../support/interceptors.js';
 
 /** Long enough that a call with retries relies on its key's record alone. The orders' is too short for that. */
 const ttlMs = 15 * 60_000;
 const keyTable = new KeyTable({ dialect: 'sqlite' });
 
-export function openOrders(folder: string) {
-  const database = new Sqlite(join(folder, 'orders.db'));
+/** Transactional orders have a file of their own, since their transactions stay open while other handlers run. */
+export const ORDER_FILES = ['orders.db', 'transactional.db'];
+
+export function openOrders(folder: string, file = ORDER_FILES[0]) {
+  const database = new Sqlite(join(folder, file));
   database.exec(`PRAGMA busy_timeout = 10000; PRAGMA journal_mode = WAL; PRAGMA synchronous = OFF;
     CREATE TABLE IF NOT EXISTS orders (id INTEGER PRIMARY KEY, job INTEGER, key TEXT UNIQUE); ${keyTable.schema}`);
   return database;
+}
+
+export function wireModule(folder: string) {
+  const database = openOrders(folder, ORDER_FILES[1]);
+  // Another provider's lock must not stop this process. nestwire tries to begin again.
+  database.exec('PRAGMA busy_timeout = 0');
+  return WireModule.forRoot({ database: fromSqlite(database) });
 }
 
 /** Notes each event's arrival and end, which shows what a killed provider still held, and why any other was dropped. */
@@ -110,6 +120,14 @@ export function jobsController(folder: string, name: string) {
         database.exec('ROLLBACK');
         throw error;
       }
+    }
+
+    /** It works on after its insert, so that a fault often falls inside the transaction. */
+    @MessagePattern('transactional order')
+    @Idempotent({ transactional: true })
+    async transactionalOrder(@Payload() job: any, @Tx() tx: any) {
+      const [row] = tx.prepare('INSERT INTO orders (job) VALUES (?) RETURNING id').all(job.id);
+      return { ...(await work({ ...job, ms: job.ms / 10, fails: false })), orderId: row.id };
     }
   }
   return Jobs;

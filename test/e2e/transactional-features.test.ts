@@ -1,4 +1,5 @@
 // Transactional handlers beside the other features.
+import { join } from 'node:path';
 import { DatabaseSync } from 'node:sqlite';
 import { inspect } from 'node:util';
 import { Controller, UseGuards, UseInterceptors, ValidationPipe } from '@nestjs/common';
@@ -11,12 +12,13 @@ import {
   type WireContext,
   WireService,
 } from 'nestwire';
-import { type Database, KeyTable } from 'nestwire/sql';
+import { type Database, fromSqlite, KeyTable } from 'nestwire/sql';
 import { createWireContext } from 'nestwire/testing';
 import { map } from 'rxjs';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { clientOf, logs } from '../support/apps.js';
 import { heldWork } from '../support/held-work.js';
+import { tempFolder } from '../support/providers.js';
 import { Relay } from '../support/relay.js';
 import {
   eventControllerOf,
@@ -181,6 +183,24 @@ test.each([key, {}])(
     expect([await skus(), relay.connections]).toEqual([['mug'], 2]);
   },
 );
+
+test('a provider starts, and a call runs, once another process has unlocked its SQLite file', async () => {
+  const path = join(tempFolder(), 'shop.db');
+  const [own, other] = [new DatabaseSync(path), new DatabaseSync(path)];
+  const database = fromSqlite(own);
+  const begins = vi.spyOn(database, 'transaction');
+  async function whileLocked<Result>(step: () => Promise<Result>) {
+    other.exec('BEGIN IMMEDIATE');
+    begins.mockClear();
+    const result = step();
+    await until(() => begins.mock.calls.length > 2);
+    other.exec('COMMIT');
+    return result;
+  }
+  const handlers = { order: [Transactional(), () => 'placed'] };
+  const { client } = await whileLocked(() => startOn(database, handlers as never));
+  expect(await whileLocked(() => client.call('order'))).toBe('placed');
+});
 
 test('a call that waits for a connection never runs once its caller has left', async () => {
   const work = heldWork();

@@ -104,6 +104,7 @@ class WorkController {
 const chaos = chaosFolder && (await import('../chaos/jobs.controller.js'));
 
 @Module({
+  imports: chaos ? [chaos.wireModule(chaosFolder)] : [],
   controllers: [chaos ? chaos.jobsController(chaosFolder, name) : WorkController],
   providers: [Database],
 })

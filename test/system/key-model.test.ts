@@ -1,6 +1,6 @@
 import { MemoryIdempotencyStore } from 'nestwire';
 import { RedisIdempotencyStore } from 'nestwire/redis';
-import { KeyTable } from 'nestwire/sql';
+import { fromPg, KeyTable } from 'nestwire/sql';
 import { afterAll, expect, test } from 'vitest';
 import { startPostgres } from '../support/databases.js';
 import { RedisServer } from '../support/redis-server.js';
@@ -8,7 +8,7 @@ import { repeat } from '../support/waiting.js';
 import { draw, play, SCHEMA } from './key-model.js';
 
 const FIRST_SEED = Number(process.env.SEED ?? 1);
-const SCENARIOS = Number(process.env.SCENARIOS ?? 300);
+const SCENARIOS = Number(process.env.SCENARIOS ?? 400);
 
 const [postgres, redis] = await Promise.all([startPostgres(), RedisServer.start()]);
 afterAll(() => Promise.all([postgres.close(), redis.close()]));
@@ -30,6 +30,7 @@ test('whatever the pipeline and the fault, every answer agrees with the database
     memory: { idempotencyStore: new MemoryIdempotencyStore() },
     Redis: { idempotencyStore: new RedisIdempotencyStore(redis.connect()) },
     table: { keyTable },
+    transactional: { database: fromPg(pool) },
   };
   expect(await violations(FIRST_SEED, SCENARIOS, keepers)).toEqual([]);
 }, 600_000);

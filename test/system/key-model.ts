@@ -4,7 +4,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { UseInterceptors } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import { EventPattern, MessagePattern, RpcException } from '@nestjs/microservices';
-import { type IdempotencyStore, Idempotent, type WireContext } from 'nestwire';
+import { type IdempotencyStore, Idempotent, type WireContext, WireModule } from 'nestwire';
+import type { Database } from 'nestwire/sql';
 import type pg from 'pg';
 import { defer, lastValueFrom, map, of, retry, timeout } from 'rxjs';
 import { controllerOf, moduleOf, portOf, TestClient, wireServer } from '../support/apps.js';
@@ -46,8 +47,18 @@ export function draw(seed: number, keepers: readonly string[]) {
 export type Scenario = ReturnType<typeof draw>;
 type Query = (sql: string, params?: string[]) => Promise<unknown>;
 
-/** The app. All of its writes are in one transaction: the interceptor's, or else the handler's own. */
-function appOf(scenario: Scenario, pool: pg.Pool, keyTable: any) {
+/** Where keys are kept: in a store, in a key table by `context.once`, or by a transactional handler. */
+export interface Keeper {
+  idempotencyStore?: IdempotencyStore;
+  keyTable?: any;
+  database?: Database;
+}
+
+/**
+ * The app. All of its writes are in one transaction: the interceptor's, or else the handler's own. Under a
+ * transactional handler, each of those only joins nestwire's.
+ */
+function appOf(scenario: Scenario, pool: pg.Pool, { keyTable, database }: Keeper) {
   const { seed, pipeline, handler, fault } = scenario;
   const current = new AsyncLocalStorage<Query>();
   const state = { runs: 0, commits: 0, busy: 0, entered: gate() };
@@ -58,7 +69,26 @@ function appOf(scenario: Scenario, pool: pg.Pool, keyTable: any) {
     return work().finally(() => state.busy--);
   }
 
-  const transaction = <T>(work: () => Promise<T>) =>
+  /** What the app does last in each transaction. */
+  async function conclude(query: Query) {
+    if (!keyTable) await query(`INSERT INTO outbox VALUES (${seed})`);
+    if (fault === 'commit' && ++state.commits === 1)
+      await query('INSERT INTO trap VALUES (1), (1)');
+  }
+
+  const transaction = <T>(context: WireContext, work: () => Promise<T>) =>
+    database ? joined(context, work) : ownTransaction(work);
+
+  const joined = <T>({ tx }: WireContext, work: () => Promise<T>) =>
+    counted(async () => {
+      const query: Query = (sql, params) => tx.query(sql, params);
+      if (scenario.awaitsBegin) await query('SELECT 1');
+      const result = await current.run(query, work);
+      await conclude(query);
+      return result;
+    });
+
+  const ownTransaction = <T>(work: () => Promise<T>) =>
     counted(async () => {
       const begun = pool.connect().then((client) => client.query('BEGIN').then(() => client));
       const send: Query = (sql, params) => begun.then((client) => client.query(sql, params));
@@ -68,9 +98,7 @@ function appOf(scenario: Scenario, pool: pg.Pool, keyTable: any) {
       try {
         if (scenario.awaitsBegin) await begun;
         const result = await current.run(query, work);
-        if (!keyTable) await query(`INSERT INTO outbox VALUES (${seed})`);
-        if (fault === 'commit' && ++state.commits === 1)
-          await query('INSERT INTO trap VALUES (1), (1)');
+        await conclude(query);
         isOpen = false;
         await send('COMMIT');
         return result;
@@ -101,34 +129,35 @@ function appOf(scenario: Scenario, pool: pg.Pool, keyTable: any) {
     return keyTable ? context.once(query, work) : work();
   }
 
-  const steps: Record<(typeof INTERCEPTORS)[number], (next: any) => unknown> = {
-    transaction(next) {
-      const attempt = () => transaction(() => lastValueFrom(next.handle()));
-      return scenario.retriesTransaction
-        ? defer(attempt).pipe(retry(1))
-        : attempt().then((result) => of(result));
-    },
-    timeout: (next) => next.handle().pipe(timeout(TIMEOUT_MS)),
-    retry: (next) => next.handle().pipe(retry(1)),
-    serializer: (next) => next.handle().pipe(map((result: any) => ({ run: result?.run }))),
-    queue: (next) =>
-      counted(async () => {
-        const turn = queue.then(AsyncResource.bind(() => lastValueFrom(next.handle())));
-        queue = turn.catch(() => undefined);
-        return of(await turn);
-      }),
-  };
+  const steps: Record<(typeof INTERCEPTORS)[number], (next: any, context: WireContext) => unknown> =
+    {
+      transaction(next, context) {
+        const attempt = () => transaction(context, () => lastValueFrom(next.handle()));
+        return scenario.retriesTransaction
+          ? defer(attempt).pipe(retry(1))
+          : attempt().then((result) => of(result));
+      },
+      timeout: (next) => next.handle().pipe(timeout(TIMEOUT_MS)),
+      retry: (next) => next.handle().pipe(retry(1)),
+      serializer: (next) => next.handle().pipe(map((result: any) => ({ run: result?.run }))),
+      queue: (next) =>
+        counted(async () => {
+          const turn = queue.then(AsyncResource.bind(() => lastValueFrom(next.handle())));
+          queue = turn.catch(() => undefined);
+          return of(await turn);
+        }),
+    };
   const decorators = pipeline.map((name) =>
     name === 'key'
-      ? Idempotent(keyTable ? { keyTable } : {})
+      ? Idempotent(keyTable ? { keyTable } : { transactional: database !== undefined })
       : UseInterceptors({
-          intercept: (_, next) => steps[name](next) as any,
+          intercept: (host, next) => steps[name](next, host.getArgByIndex(1)) as any,
         }),
   );
   const run = (context: WireContext) =>
     pipeline.includes('transaction')
       ? counted(() => order(context))
-      : transaction(() => order(context));
+      : transaction(context, () => order(context));
   const method = (_: unknown, context: WireContext) =>
     handler === 'Observable' ? defer(() => run(context)) : run(context);
   const controller = controllerOf(
@@ -139,19 +168,16 @@ function appOf(scenario: Scenario, pool: pg.Pool, keyTable: any) {
 }
 
 /** Resolves to the rules that the scenario broke. */
-export async function play(
-  scenario: Scenario,
-  pool: pg.Pool,
-  keeper: { idempotencyStore?: IdempotencyStore; keyTable?: unknown },
-) {
+export async function play(scenario: Scenario, pool: pg.Pool, keeper: Keeper) {
   const { seed, fault, handler, pipeline, retries } = scenario;
-  const { controller, state } = appOf(scenario, pool, keeper.keyTable);
+  const { controller, state } = appOf(scenario, pool, keeper);
+  const { database } = keeper;
   const [first, second] = await Promise.all(
     [1, 2].map(async () => {
       const strategy = wireServer({ idempotencyStore: keeper.idempotencyStore, gracePeriodMs: 30 });
-      const app = await NestFactory.createMicroservice(moduleOf({ controllers: [controller] }), {
-        strategy,
-      });
+      const imports = database ? [WireModule.forRoot({ database })] : [];
+      const module = moduleOf({ imports, controllers: [controller] });
+      const app = await NestFactory.createMicroservice(module, { strategy });
       await app.listen();
       const client = new TestClient({
         host: HOST,
@@ -200,6 +226,7 @@ export async function play(
   const mayFailForGood =
     hasTimeout ||
     (!keeper.keyTable &&
+      !database &&
       (fault === 'shutdown' ||
         handler === 'Observable' ||
         ((scenario.throws || fault === 'commit') && !scenario.releases)));

@@ -42,7 +42,8 @@ const place = async (sku: string, { tx }: any) => {
   await tx.query(`INSERT INTO orders VALUES ('${sku}')`);
   return `placed ${sku}`;
 };
-const skus = async () => (await postgres.pool.query('SELECT sku FROM orders')).rows.map(Object.values).flat();
+const skus = async () =>
+  (await postgres.pool.query('SELECT sku FROM orders')).rows.map(Object.values).flat();
 
 describe.each([
   ['PostgreSQL', () => fromPg(pgPool())],

@@ -5,7 +5,7 @@ import type { CallKey } from '../keys/call-key.js';
 import { claimKey, type KeyClaim } from '../tables/claim-key.js';
 import { KeyWait } from '../tables/key-wait.js';
 import { DATABASE_DOWN } from './failures.js';
-import { Transaction } from './transaction.js';
+import type { Transaction } from './transaction.js';
 import type { TransactionalHandler } from './transactional-handler.js';
 
 /** The pause between two claims of a key that another provider holds, in which other calls get the connection. */
@@ -68,16 +68,13 @@ async function tryToBegin(
   key: CallKey | undefined,
 ): Promise<Begun | Failure | 'held'> {
   const { call, policy, rows } = handler;
-  const { database, slots } = policy.database!;
-  if (call.cancellation || !(await slots.acquire(call))) return call.cancellation!;
+  const database = policy.database!;
+  if (call.cancellation || !(await database.slots.acquire(call))) return call.cancellation!;
   const { isolationLevel, transactionTimeoutMs: timeoutMs } = policy.options;
-  const transaction = new Transaction(database, { isolationLevel, timeoutMs });
+  const transaction = database.beginInSlot({ isolationLevel, timeoutMs });
   // The call counts as running, and a shutdown waits for it, until its connection is back in the pool.
   call.beginTask();
-  void transaction.ended.then(() => {
-    slots.release();
-    call.endTask();
-  });
+  void transaction.ended.then(() => call.endTask());
 
   let result: Failure | 'held';
   try {

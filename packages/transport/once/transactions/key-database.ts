@@ -1,14 +1,27 @@
-import { KEY_ROWS, type KeyRows, type SqlQuery } from '../../../core/index.js';
-import type { Database, KeyTable } from '../../../sql/index.js';
+import { setTimeout as sleep } from 'node:timers/promises';
+import {
+  type Backoff,
+  backoffMs,
+  KEY_ROWS,
+  type KeyRows,
+  now,
+  type SqlQuery,
+} from '../../../core/index.js';
+import type { Database, KeyTable, TransactionOptions } from '../../../sql/index.js';
 import { Semaphore } from '../tables/semaphore.js';
+import { Transaction } from './transaction.js';
 
-/** Making the table, or deleting one batch of its rows, has this long. */
-const STATEMENT_MS = 30_000;
+/** For making the table, or deleting a batch of its rows. A stricter level would get in the way of running calls. */
+const HOUSEKEEPING: TransactionOptions = { isolationLevel: 'read committed', timeoutMs: 30_000 };
+const PAUSE: Backoff = { firstMs: 4, maxMs: 200 };
 
 /** The `database` of an app's `WireModule`, with its key table. All of the app's servers share it. */
 export class KeyDatabase {
   readonly rows: KeyRows;
-  /** One for each transaction that may be open. */
+  /**
+   * One for each transaction that may be open. If handlers held every connection, and each then read
+   * through the pool, they would all wait for ever. So one connection is left free.
+   */
   readonly slots: Semaphore;
 
   constructor(
@@ -19,14 +32,36 @@ export class KeyDatabase {
     this.slots = new Semaphore(Math.max(1, (database.poolSize ?? Infinity) - 1));
   }
 
-  /** Runs one statement, in a transaction of its own. */
+  /** Begins a transaction in a slot that has been acquired, and releases the slot at its end. */
+  beginInSlot(options: TransactionOptions): Transaction {
+    const transaction = new Transaction(this.database, options);
+    void transaction.ended.then(() => this.slots.release());
+    return transaction;
+  }
+
+  /** Runs one statement, in a transaction of its own. If another replica has the database locked, it tries again. */
   readonly query: SqlQuery = async (sql, params) => {
-    await this.slots.acquire();
-    try {
-      const options = { isolationLevel: undefined, timeoutMs: STATEMENT_MS };
-      return await this.database.transaction(async (_tx, query) => query(sql, params), options);
-    } finally {
-      this.slots.release();
+    const giveUpAt = now() + HOUSEKEEPING.timeoutMs;
+    for (let tries = 1; ; tries++) {
+      try {
+        return await this.runAlone(sql, params);
+      } catch (error) {
+        if (!this.rows.isContention(error) || now() > giveUpAt) throw error;
+      }
+      await sleep(backoffMs(PAUSE, tries));
     }
   };
+
+  private async runAlone(sql: string, params: string[]): Promise<unknown> {
+    await this.slots.acquire();
+    const transaction = this.beginInSlot(HOUSEKEEPING);
+    try {
+      await transaction.begun();
+      const result = await transaction.run(async (query) => query(sql, params));
+      await transaction.commit();
+      return result;
+    } finally {
+      await transaction.rollBack();
+    }
+  }
 }

@@ -1,3 +1,5 @@
+import { HttpException } from '@nestjs/common';
+import { RpcException } from '@nestjs/microservices';
 import { channels, type KeyRow, type RowClaim, type SqlQuery } from '../../../core/index.js';
 import type { Failure } from '../../../protocol/index.js';
 import { CLAIM_FAILURES } from '../claim-failures.js';
@@ -58,9 +60,7 @@ export async function runTransactional(handler: TransactionalHandler): Promise<u
     await commit(handler, transaction);
     return reply.value;
   } catch (error) {
-    if (error instanceof TransactionTimeout)
-      throw handler.loggedErrorOf(outOfTime(error.timeoutMs));
-    throw handler.rows.isContention(error) ? handler.errorOf(CONTENDED) : error;
+    throw explain(handler, error);
   } finally {
     // A timeout interceptor's answer goes out at once, but the connection stays with the method that is using it.
     if (invocation.isWorking) void invocation.idle().then(() => transaction.rollBack());
@@ -83,6 +83,13 @@ function requireKey(handler: TransactionalHandler): CallKey | undefined {
     call.work?.onKeyUnreadable();
     throw error;
   }
+}
+
+function explain(handler: TransactionalHandler, error: unknown): unknown {
+  if (error instanceof TransactionTimeout) return handler.loggedErrorOf(outOfTime(error.timeoutMs));
+  // The app has chosen what to tell its caller, even if the database's error is the `cause` of that.
+  if (error instanceof HttpException || error instanceof RpcException) return error;
+  return handler.rows.isContention(error) ? handler.errorOf(CONTENDED) : error;
 }
 
 function refuse(handler: TransactionalHandler, failure: Failure): undefined {

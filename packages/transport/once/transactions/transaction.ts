@@ -10,7 +10,7 @@ export class TransactionTimeout extends Error {
   override readonly name = 'TransactionTimeout';
 
   constructor(readonly timeoutMs: number) {
-    super(`its transaction took more than ${timeoutMs} ms (transactionTimeoutMs)`);
+    super(`The transaction took more than ${timeoutMs} ms.`);
   }
 }
 
