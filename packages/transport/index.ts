@@ -15,6 +15,7 @@ export { checkHook, warnOfLostPatches } from './nest/start-up-check.js';
 export { ACCESS_METADATA } from './services/wire-service.decorator.js';
 export { callOf, USER_SCOPE } from './pipeline/wire-context.js';
 export { OPEN_SOCKET } from './client/create-channel.js';
+export { standInServer } from './module/stand-in-server.js';
 export { ACCESS_CONTROL, type AccessControl } from './pipeline/access-control.js';
 export type { TokenIssuer } from './pipeline/call-parts.js';
 export { scopeWithIssuer } from './once/keys/key-owner.js';

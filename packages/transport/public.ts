@@ -40,7 +40,7 @@ export type { OnceOptions } from './pipeline/call-parts.js';
 export { MaxConcurrentCalls } from './pipeline/limits/max-concurrent-calls.decorator.js';
 export { Repeatable } from './once/repeatable.decorator.js';
 export type { WireStatus } from './nest/versions.js';
-export { bindWireLifecycle } from './nest/bind-wire-lifecycle.js';
+export { bindWireLifecycle } from './nest/lifecycle/bind-wire-lifecycle.js';
 export type { WireServerOptions } from './server/server-options.js';
 export { WireContext, type WireUser } from './pipeline/wire-context.js';
 export { WIRE_TRANSPORT, WireServer, type WireServerEvents } from './server/wire-server.js';
@@ -56,7 +56,13 @@ export {
   getClientToken,
   getServiceToken,
   InjectService,
-  WireModule,
   type WireServiceAsyncOptions,
   type WireServiceOptions,
-} from './services/wire.module.js';
+} from './services/service-providers.js';
+export type {
+  WireModuleAsyncOptions,
+  WireModuleOptions,
+  WireOptionsFactory,
+} from './module/module-options.js';
+export { wireServerOptions } from './module/wire-server-options.js';
+export { WireModule } from './module/wire.module.js';

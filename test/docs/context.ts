@@ -46,7 +46,9 @@ export {
   WireContext,
   WireError,
   WireExceptionFilter,
+  WireModule,
   WireServer,
+  wireServerOptions,
 } from 'nestwire';
 export {
   CurrentUser,

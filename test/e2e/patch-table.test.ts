@@ -12,6 +12,7 @@ import {
   wireClientOptions,
   WireError,
   WireExceptionFilter,
+  WireModule,
 } from 'nestwire';
 import { defer, firstValueFrom, isObservable, mergeAll } from 'rxjs';
 import { beforeEach, describe, expect, it, onTestFinished } from 'vitest';
@@ -64,6 +65,7 @@ const CALLS: Record<StaticPatchId, [args: unknown[], fields?: object]> = {
   routeResult: [[{}, {}, 200], { applicationRef: { reply: doNothing } }],
   resolverErrors: [[new Error(), host], handled],
   rewrappedErrors: [[new RpcException('No'), host]],
+  bootstrap: [[], { getModulesToTriggerHooksOn: () => [] }],
   shutdown: [[], { getModulesToTriggerHooksOn: () => [] }],
 };
 
@@ -91,6 +93,7 @@ beforeEach(() => {
   isInstalled = true;
   wireServer();
   installPatches('WireAuthModule');
+  installPatches('WireModule');
   new WireClient();
   new WireExceptionFilter();
   new WireError({ message: 'Making one installs its patch.' });
@@ -148,7 +151,8 @@ describe.each(SITES)('the patch on $name', ({ id, name, target, key, stock, reac
       const wrapper = wrapAround(target, key, target[key]);
       await start();
       const callsAtStart = id === 'intercept' ? 2 : 1;
-      if (!isListing) expect(target[key].calls).toBe(isKnownAtStart ? callsAtStart : 0);
+      const isCalledAtStart = isKnownAtStart || id === 'bootstrap';
+      if (!isListing) expect(target[key].calls).toBe(isCalledAtStart ? callsAtStart : 0);
       await callTwice();
       expect(logs).toEqual([]);
       expect(target[key]).toBe(wrapper);
@@ -181,6 +185,13 @@ it.each<[string, (callPatch: () => Promise<any>) => unknown]>([
   if (isObservable(result)) await firstValueFrom(result);
   await new Promise(setImmediate);
   expect(logs).toEqual([]);
+});
+
+it('an app with the module is told at once that its bootstrap patch is lost', async () => {
+  const { target, key, stock } = SITES.find(({ id }) => id === 'bootstrap')!;
+  wrapAround(target, key, stock);
+  await startHttp({ imports: [WireModule.forRoot()] });
+  expect(logs).toEqual([expect.stringContaining('never enter the registry')]);
 });
 
 it.each([

@@ -2,7 +2,7 @@ import { AsyncResource } from 'node:async_hooks';
 import type { Socket } from 'node:net';
 import { Logger } from '@nestjs/common';
 import type { ReadPacket, WritePacket } from '@nestjs/microservices';
-import { defer, firstValueFrom, Observable } from 'rxjs';
+import { defer, lastValueFrom, Observable } from 'rxjs';
 import {
   type ClientChannel,
   messageOf,
@@ -13,7 +13,7 @@ import {
 import { ambientCall } from '../ambient-call.js';
 import { trackHttpResponses } from '../nest/http-response.js';
 import { installPatches } from '../nest/install-patches.js';
-import { delayShutdownFor, EVENT_FLUSH_MS } from '../nest/shutdown-events.js';
+import { delayShutdownFor, EVENT_FLUSH_MS } from '../nest/lifecycle/shutdown-events.js';
 import { afterJson, type PatternInfo, REFLECTION_PATTERN } from '../pattern.js';
 import { transportError } from '../errors/wire-error.js';
 import { PortableClient } from '../nest/versions.js';
@@ -42,7 +42,7 @@ import { UnreadBudget } from './streams/unread-budget.js';
  * @example
  * ```ts
  * const client = new WireClient({ host: 'orders', port: 4000, retries: 2 });
- * const order = await firstValueFrom(client.send<Order>('orders.get', id));
+ * const order = await client.call<Order>('orders.get', id);
  * await client.close();
  * ```
  */
@@ -120,14 +120,23 @@ export class WireClient extends PortableClient {
     return this.observe<Result>(this.starter(pattern, data, options));
   }
 
-  /** Calls a handler now, and resolves to its reply. It rejects with a `WireError`. */
+  /**
+   * Calls a handler now, and resolves to its reply once the call has ended. Of several values it gives
+   * the last, and of none, `undefined`. It rejects with a `WireError`.
+   *
+   * @example
+   * ```ts
+   * const order = await client.call<Order>('orders.create', { sku: 'A1' }, { idempotencyKey: id });
+   * ```
+   */
   // oxlint-disable-next-line typescript/no-explicit-any -- as in `send`
   call<Result = any, Input = any>(
     pattern: unknown,
-    data: Input,
+    data?: Input,
     options?: CallOptions,
   ): Promise<Result> {
-    return firstValueFrom(this.send<Result, Input>(pattern, data, options));
+    const replies = this.send<Result>(pattern, data, options);
+    return lastValueFrom(replies, { defaultValue: undefined as Result });
   }
 
   /**
@@ -228,7 +237,7 @@ export class WireClient extends PortableClient {
 
   /** Lists the handlers of one provider. It fails with `UNIMPLEMENTED` unless that has `reflection: true`. */
   listPatterns(options?: CallOptions): Promise<PatternInfo[]> {
-    return firstValueFrom(this.send<PatternInfo[]>(REFLECTION_PATTERN, null, options));
+    return lastValueFrom(this.send<PatternInfo[]>(REFLECTION_PATTERN, null, options));
   }
 
   /** Delivers the events already emitted, fails pending calls, and disconnects. A later call reconnects. */

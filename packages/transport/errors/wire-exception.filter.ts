@@ -19,7 +19,7 @@ type HttpResponse = ServerResponse & {
 /**
  * Lets an `HttpException` from a message handler, or its pipes or guards, keep its status and body on
  * its way to the caller. Without it, Nest masks one as "Internal server error". Nest never picks this
- * filter for an HTTP request, a resolver or a socket.
+ * filter for an HTTP request, a resolver or a socket. An app that imports `WireModule.forRoot` has it already.
  *
  * @example
  * ```ts

@@ -1,10 +1,20 @@
 // Nest decides what to do with an exception by `instanceof`. These patches steer two such decisions.
-import { HttpException } from '@nestjs/common';
+import { type ArgumentsHost, HttpException } from '@nestjs/common';
 import { processWide } from '../../core/index.js';
 import { isFailedCall } from './failed-call.js';
 import type { Around } from './patch.js';
 
-const selection = processWide('filter-selection', () => ({ isForMessage: false }));
+/** Gives the filter that is tried after all of the app's own, as Nest lists one, if this call has one. */
+type LastFilter = (host: ArgumentsHost) => object | undefined;
+
+const selection = processWide<{ isForMessage: boolean; lastFilter?: LastFilter }>(
+  'filter-selection',
+  () => ({ isForMessage: false }),
+);
+
+export function setLastFilter(lastFilter: LastFilter): void {
+  selection.lastFilter = lastFilter;
+}
 
 /**
  * Nest passes an error on only if it is an `RpcException` in a message handler, and an `HttpException`
@@ -26,11 +36,22 @@ export class HttpExceptionInHandler {
 }
 
 /** Nest picks the filter synchronously, so a flag is enough to tell `HttpExceptionInHandler`. */
-export const selectFilterForMessage: Around<unknown[], unknown> = (handler, args, invoke) => {
+export const selectFilterForMessage: Around<[unknown, ArgumentsHost], unknown> = (
+  handler,
+  args,
+  invoke,
+) => {
+  const last = selection.lastFilter?.(args[1]);
   selection.isForMessage = true;
   try {
-    return invoke.apply(handler, args);
+    return invoke.apply(last ? withFilter(handler, last) : handler, args);
   } finally {
     selection.isForMessage = false;
   }
 };
+
+/** A view of an `RpcExceptionsHandler`, with one more filter at the end of its private list. */
+function withFilter(handler: object, last: object): object {
+  const { filters } = handler as { filters: readonly object[] };
+  return Object.create(handler, { filters: { value: [...filters, last] } }) as object;
+}

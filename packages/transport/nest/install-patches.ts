@@ -17,9 +17,9 @@ import {
   watchListen,
 } from './handler-binding.js';
 import { type InterceptorHook, offerToHooks, setInterceptorHook } from './interceptor-hook.js';
+import { reportBootstrap, runShutdownStep } from './lifecycle/module-lifecycle.js';
 import { type Installer, PATCH_IDS, PATCHES, type StaticPatchId } from './patch-table.js';
 import { type Around, patch } from './patch.js';
-import { awaitEmittedEvents } from './shutdown-events.js';
 
 /** What each patch does. The table's other rows are installed by the code that finds their object. */
 const BEHAVIOURS: Record<StaticPatchId, (self: never, args: never, original: never) => unknown> = {
@@ -37,7 +37,8 @@ const BEHAVIOURS: Record<StaticPatchId, (self: never, args: never, original: nev
   routeResult: prepareResult,
   resolverErrors: handleResolverError,
   rewrappedErrors: unwrapFailedCall,
-  shutdown: awaitEmittedEvents,
+  bootstrap: reportBootstrap,
+  shutdown: runShutdownStep,
 };
 
 /** Every new `WireError` asks for its patch, so a repeat must cost next to nothing. */

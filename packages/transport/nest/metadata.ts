@@ -26,6 +26,17 @@ export const NestKey = {
 
 export type NestModule = NonNullable<ReturnType<ModulesContainer['get']>>;
 
+/** The modules of an app that declare a provider. */
+export function modulesWith(modules: ModulesContainer | undefined, token: symbol): NestModule[] {
+  return [...(modules?.values() ?? [])].filter(({ providers }) => providers.has(token));
+}
+
+/** An app's provider, in whichever module. Undefined if it has none. */
+export function providerIn<T>(modules: ModulesContainer | undefined, token: symbol): T | undefined {
+  const instance: unknown = modulesWith(modules, token).at(0)?.providers.get(token)?.instance;
+  return (instance ?? undefined) as T | undefined;
+}
+
 export function guardsOf(target: object): object[] {
   return (Reflect.getMetadata(NestKey.Guards, target) as object[] | undefined) ?? [];
 }

@@ -16,6 +16,7 @@ export type Installer =
   | 'WireClient'
   | 'WireError'
   | 'WireExceptionFilter'
+  | 'WireModule'
   | 'WireAuthModule'
   | 'bindWireLifecycle'
   | 'streamResponse'
@@ -118,8 +119,8 @@ const ROWS = {
     owner: 'RpcExceptionsHandler',
     methods: ['invokeCustomFilters'],
     target: RpcExceptionsHandler.prototype,
-    installedBy: ['WireExceptionFilter'],
-    why: 'Has Nest pick WireExceptionFilter for messages alone',
+    installedBy: ['WireExceptionFilter', 'WireModule'],
+    why: "Has Nest pick WireExceptionFilter for messages alone, and puts the module's after your own filters",
     ifLost: 'WireExceptionFilter catches nothing',
   },
   httpErrors: {
@@ -171,13 +172,22 @@ const ROWS = {
     why: 'Passes on a WireError that is inside an RpcException',
     ifLost: 'a WireError inside an RpcException is masked, or loses the fields added to it',
   },
+  bootstrap: {
+    owner: 'NestApplicationContext',
+    methods: ['callBootstrapHook'],
+    target: NestApplicationContext.prototype,
+    installedBy: ['WireModule'],
+    why: 'Registers the servers after the last onApplicationBootstrap',
+    ifLost: 'the servers of an app with WireModule.forRoot never enter the registry',
+  },
   shutdown: {
     owner: 'NestApplicationContext',
     methods: ['callDestroyHook', 'callBeforeShutdownHook', 'callShutdownHook'],
     target: NestApplicationContext.prototype,
-    installedBy: ['WireClient'],
-    why: 'Waits for the events that shutdown hooks emit',
-    ifLost: 'an event that a shutdown hook emits can be lost',
+    installedBy: ['WireClient', 'WireModule'],
+    why: "Drains the module's servers first, and waits for the events that shutdown hooks emit",
+    ifLost:
+      'providers can be destroyed under running calls, and an event that a shutdown hook emits can be lost',
   },
   resolvers: {
     // Most apps lack `@nestjs/graphql`, so the class is found among the app's providers.

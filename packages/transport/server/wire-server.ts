@@ -17,6 +17,7 @@ import {
   modulesOfBound,
   type Pipeline,
   pipelineOfBound,
+  setupOf,
 } from '../nest/handler-binding.js';
 import { forgetKey, type ForgetKeyOptions } from '../once/keys/forget-key.js';
 import { PortableServer } from '../nest/versions.js';
@@ -38,6 +39,7 @@ import { asSiblingHandler, extrasOfBound, warnOfRegExp } from './start-up/handle
 import { type ModuleLink, moduleLinkIn } from './start-up/module-link.js';
 import { findMigrationMistakes } from './start-up/migration-mistakes.js';
 import { checkPatches } from './start-up/patch-check.js';
+import { checkTransactions } from './start-up/transaction-check.js';
 
 /**
  * Binds a handler to this transport alone, in an app that has others too. A handler that names no
@@ -64,7 +66,7 @@ const GRACE_OVER: Failure = mayHaveRun(
 );
 
 const DELAY_WITHOUT_LIFECYCLE =
-  'The option "shutdownDelayMs" needs bindWireLifecycle(app), before the app starts. Without it, on a signal and in a hybrid app, Nest runs onModuleDestroy first, and the calls taken during the delay reach providers that have been destroyed.';
+  'The option "shutdownDelayMs" needs bindWireLifecycle(app), before the app starts, or WireModule.forRoot() among its imports. Without either, on a signal and in a hybrid app, Nest runs onModuleDestroy first, and the calls taken during the delay reach providers that have been destroyed.';
 
 /** The events of the underlying `net.Server`. */
 export type WireServerEvents = {
@@ -181,6 +183,9 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
     const lastClose = this.closing;
     this.closing = undefined;
     this.isSpent = false;
+    // A server with no handlers learns of its app only now.
+    this.module ??= moduleLinkIn(setupOf(this)?.modules);
+    this.module?.adopt(this);
     this.starting = this.start(lastClose).then(
       () => callback(),
       (error: unknown) => {
@@ -227,6 +232,11 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
     this.applicationReady = ready;
   }
 
+  /** Undefined if nothing ties this server to its app's lifecycle. */
+  private whenAppIsReady(): Promise<unknown> | undefined {
+    return this.module?.ready ?? this.applicationReady;
+  }
+
   private forgetClosedApp(): void {
     this.isSpent = false;
     this.pipeline = undefined;
@@ -248,7 +258,7 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
       this.logger.log(`Listening on ${formatAddress({ host: bound.address, port: bound.port })}`);
     this._status$.next('connected');
     this.storeCheck = checkStore(this.config.idempotencyStore, this.routes.list(), this.logger);
-    if (!this.closing) void this.registration.enter(bound, this.applicationReady);
+    if (!this.closing) void this.registration.enter(bound, this.whenAppIsReady());
   }
 
   /** Throws if a guarantee that the app uses would be lost. */
@@ -260,10 +270,11 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
       hasReflection: this.config.reflection,
     };
     this.application.seesMethods = await checkPatches(use, this.logger);
+    checkTransactions(this.routes.list());
     // After an await, by when `startAllMicroservices` has started a hybrid app's other transports too.
     // Before the port is opened, since a leftover `options.port` often ends in EADDRINUSE on 3000.
     for (const warning of findMigrationMistakes(this, this.config)) this.logger.warn(warning);
-    if (this.config.shutdownDelayMs > 0 && this.pipeline && !this.applicationReady)
+    if (this.config.shutdownDelayMs > 0 && this.pipeline && !this.whenAppIsReady())
       this.logger.warn(DELAY_WITHOUT_LIFECYCLE);
   }
 

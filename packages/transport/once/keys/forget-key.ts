@@ -1,5 +1,6 @@
 import {
   callback,
+  type KeyRows,
   optional,
   OptionError,
   resolveOptions,
@@ -15,7 +16,7 @@ import type { RecordOwner } from '../lease.js';
 import { canonicalPattern, namesOf } from './call-key.js';
 import { type KeyOwner, ownerOf, type User } from './key-owner.js';
 import type { KeyOptions, KeyReader } from './key-options.js';
-import { asText } from './key-policy.js';
+import { asText, type KeyPolicy } from './key-policy.js';
 
 export interface ForgetKeyOptions {
   /**
@@ -23,9 +24,12 @@ export interface ForgetKeyOptions {
    * with the option `issuers`, `iss` too.
    */
   user?: object;
-  /** In place of `user`: what the handler's `scope` gave. Default: none, as for a call with no user. */
+  /**
+   * What the handler's `scope` gave, in place of `user`. Or what the module's `scope` gave, beside `user`.
+   * Default: what follows from `user`.
+   */
   scope?: string | number | bigint;
-  /** Reaches the database, for a handler with a `keyTable`. */
+  /** Reaches the database, for a key that is in a table. Default: the `database` of `WireModule`. */
   query?: SqlQuery;
 }
 
@@ -51,16 +55,16 @@ export async function forgetKey(
   const key = asText(givenKey);
   const store = config.idempotencyStore;
   if (!key) throw new TypeError('forgetKey: the key must be a string or a whole number.');
-  if (named.user && named.scope)
-    throw new TypeError('forgetKey: give "user" or "scope", not both.');
   if (!route?.isIdempotent)
     throw new TypeError(`forgetKey: ${quote(sent)} has no @Idempotent handler on this server.`);
-  const tables = route.policies.map((policy) => policy.options.keyTable);
-  if (!query && tables.some(Boolean))
+  const { policies } = route;
+  if (named.user && named.scope && !policies.some((policy) => policy.options.tenant))
+    throw new TypeError('forgetKey: give "user" or "scope", not both.');
+  if (!query && policies.some((policy) => policy.isInDatabase && !policy.database))
     throw new TypeError(
-      `forgetKey: ${quote(sent)} keeps its keys in a keyTable, so the option "query" is needed.`,
+      `forgetKey: ${quote(sent)} keeps its keys in a keyTable, so the option "query" is needed, or a "database" in WireModule.forRoot.`,
     );
-  if (!store.forget && !tables.every(Boolean))
+  if (!store.forget && !policies.every((policy) => policy.isInDatabase))
     throw new TypeError(
       'forgetKey: the idempotency store has no forget() method. Add it to the store.',
     );
@@ -72,17 +76,21 @@ export async function forgetKey(
     const policy = policyOfHandler(link);
     if (!policy) return [];
     const handler = link.isEventHandler ? String(link.extras?.['nestwire:name']) : '';
+    const tenant = tenantNamed(named, policy.options);
     const owner = ownerNamed(named, policy.options, accessControlAmong([link]));
     const providers = link.isEventHandler ? [undefined, leases.ownerPrefix] : [undefined];
     return providers
-      .map((provider) => namesOf({ service, pattern, handler, key, provider }, owner, sent))
+      .map((provider) => namesOf({ service, pattern, handler, tenant, key, provider }, owner, sent))
       .flatMap((names) => Object.values<string | undefined>({ ...names }))
-      .flatMap((name) => (name ? [{ name, keyTable: policy.options.keyTable }] : []));
+      .flatMap((name) => (name ? [{ name, policy }] : []));
   });
 
   let wasFound = false;
-  for (const { name, keyTable } of records) {
-    const result = await (keyTable ? keyTable.forget(query!, name) : store.forget!(name));
+  for (const { name, policy } of records) {
+    const rows = rowsOf(policy);
+    const result = await (rows
+      ? rows.forget(query ?? policy.database!.query, name)
+      : store.forget!(name));
     if (result === 'running')
       throw new Error(
         'forgetKey: a call with this key is still running. Try again when it has ended.',
@@ -92,12 +100,24 @@ export async function forgetKey(
   return wasFound;
 }
 
+/** Undefined if the handler's keys are in the store. */
+function rowsOf({ options, database }: KeyPolicy): KeyRows | undefined {
+  return options.transactional ? database?.rows : options.keyTable;
+}
+
+function tenantNamed({ user, scope }: Named, { tenant }: KeyOptions): string | undefined {
+  if (!tenant) return undefined;
+  return scope ?? scopeOfUser(tenant, user);
+}
+
 function ownerNamed(
   { user, scope }: Named,
   options: KeyOptions,
   control: AccessControl | undefined,
 ): KeyOwner {
   if (options.scope) return { scope: user ? scopeOfUser(options.scope, user) : (scope ?? null) };
+  // Here a scope that is given has named the tenant.
+  if (!user && options.tenant) return { scope: null };
   // The handler has no `scope` function, so a scope that is given is a `sub`. It counts as the main issuer's.
   if (!user)
     return scope ? ownerOf({ sub: scope }, control?.issuerOf(undefined))! : { scope: null };
@@ -117,8 +137,8 @@ function isIssuerOf(iss: unknown, issuer: TokenIssuer | undefined): boolean {
   return iss === undefined ? !issuer.isBesideList : iss === issuer.name;
 }
 
-/** Asks a handler's `scope` function, if the user is all that it reads. There is no call for it to read. */
-function scopeOfUser(readScopeOf: KeyReader, user: object): string {
+/** Asks a `scope` function, if the user is all that it reads. There is no call for it to read. */
+function scopeOfUser(readScopeOf: KeyReader, user: object | undefined): string {
   const problem = new TypeError(
     'forgetKey: the scope of this handler does not follow from the user alone. Give the option "scope".',
   );
@@ -129,7 +149,7 @@ function scopeOfUser(readScopeOf: KeyReader, user: object): string {
         throw problem;
       },
     });
-  const scope = asText(readScopeOf(only({}), only({ user })));
+  const scope = asText(readScopeOf(only({}), only(user ? { user } : {})));
   if (scope) return scope;
   throw problem;
 }

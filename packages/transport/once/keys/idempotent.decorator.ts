@@ -1,18 +1,22 @@
 import {
   type CallHandler,
   type ExecutionContext,
+  Inject,
   Logger,
   type NestInterceptor,
+  Optional,
   UseInterceptors,
 } from '@nestjs/common';
+import { ModulesContainer } from '@nestjs/core';
 import type { Observable } from 'rxjs';
 import type { Numeric } from '../../../core/index.js';
 import type { IsolationLevel } from '../../../sql/index.js';
-import { NestKey } from '../../nest/metadata.js';
+import { WIRE_ROOT } from '../../nest/lifecycle/module-lifecycle.js';
+import { NestKey, providerIn } from '../../nest/metadata.js';
 import { callOf, type WireContext } from '../../pipeline/wire-context.js';
 import { markHandler } from '../../pipeline/route.js';
-import { readDeclaredOptions } from './key-options.js';
-import { KeyPolicy, POLICY } from './key-policy.js';
+import { effectiveOptions, type KeyOptions, readDeclaredOptions } from './key-options.js';
+import { KeyPolicy, type KeySettings, POLICY } from './key-policy.js';
 
 // oxlint-disable-next-line typescript/no-explicit-any -- so that `key` needs no type argument
 export interface IdempotentOptions<Payload = any> {
@@ -22,7 +26,7 @@ export interface IdempotentOptions<Payload = any> {
   required?: boolean;
   /** Finds the key in the request. Where it gives none, the caller's `idempotencyKey` is used. */
   key?: (payload: Payload, context: WireContext) => string | number | bigint | undefined;
-  /** Whom keys belong to, such as a tenant, all of whose users then share replies. Default: the user's `sub`, or everyone if there is no user. */
+  /** Whom keys belong to, such as a tenant, all of whose users then share replies. Default: the user's `sub`, or everyone if there is no user, within the `scope` of `WireModule`. */
   scope?: (payload: Payload, context: WireContext) => string | number | bigint;
   /** Chooses what is compared, from the payload as it was sent. Default: all of it. */
   fingerprint?: (payload: Payload) => unknown;
@@ -81,9 +85,10 @@ export function Idempotent<Payload = any>(options?: IdempotentOptions<Payload>):
     // `KeyedRun` in that place, so `intercept` is reached only through another transport, or past a lost patch.
     class IdempotentInterceptor implements NestInterceptor {
       readonly [POLICY]: KeyPolicy = policy;
+      private options: KeyOptions | undefined;
 
       // Nest constructs it as the application starts, when all decorators have run.
-      constructor() {
+      constructor(private readonly modules?: ModulesContainer) {
         warnIfHttpRoute(target, name);
       }
 
@@ -93,16 +98,28 @@ export function Idempotent<Payload = any>(options?: IdempotentOptions<Payload>):
             `@Idempotent cannot follow ${target.constructor.name}.${String(name)} through Nest, so the call was refused. Another library has replaced InterceptorsConsumer.intercept since the app started.`,
           );
         }
-        const { required, key, transactional } = policy.options;
-        if (!required && !key && !transactional) return next.handle();
+        this.options ??= effectiveOptions(declared, keySettingsIn(this.modules)?.defaults);
+        if (this.options.transactional) {
+          throw new Error(
+            'A transactional @Idempotent handler was called through another transport, which gives it no transaction. Bind it to WIRE_TRANSPORT.',
+          );
+        }
+        if (!this.options.required && !this.options.key) return next.handle();
         throw new Error(
           'An @Idempotent handler was called through another transport, which has no idempotency store.',
         );
       }
     }
+    Inject(ModulesContainer)(IdempotentInterceptor, undefined, 0);
+    // An app that is run by another copy of Nest has no such provider, and its server says why.
+    Optional()(IdempotentInterceptor, undefined, 0);
     UseInterceptors(IdempotentInterceptor)(target, name, descriptor);
     return descriptor;
   };
+}
+
+function keySettingsIn(modules: ModulesContainer | undefined): KeySettings | undefined {
+  return providerIn<{ readonly keys: KeySettings }>(modules, WIRE_ROOT)?.keys;
 }
 
 function warnIfHttpRoute(prototype: object, name: string | symbol): void {

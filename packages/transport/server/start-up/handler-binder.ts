@@ -30,7 +30,7 @@ export function asSiblingHandler(handler: MessageHandler): MessageHandler {
 /**
  * Adds to a handler's `extras` what can be learnt only while Nest is binding it: the name that a keyed
  * event handler's keys are stored under and that a limit is kept by, whether it has pre-request hooks, and
- * the method whose access rules reflection reads.
+ * the method whose access rules reflection reads. `keys` come from the app's `WireModule`, if it has one.
  */
 export function extrasOfBound(
   extras: Extras | undefined,
@@ -38,7 +38,8 @@ export function extrasOfBound(
   keys: KeySettings | undefined,
 ): Extras {
   const policy = extras?.['nestwire:idempotent'] as KeyPolicy | true | undefined;
-  if (policy === true) {
+  // Earlier releases mark a handler with `true`, or with a policy that has only its final options.
+  if (policy === true || (policy && !policy.declared)) {
     throw new Error(
       'A handler has the @Idempotent of an earlier nestwire than its WireServer. Run "npm ls nestwire", and keep one release.',
     );
@@ -48,6 +49,7 @@ export function extrasOfBound(
     ...extras,
     ...(policy &&
       keys && { 'nestwire:idempotent': new KeyPolicy(policy.declared, policy.methodKey, keys) }),
+    ...(keys && { 'nestwire:has-module': true }),
     ...(isBoundWithHooks() && { 'nestwire:hooked': true }),
     ...(named && { 'nestwire:name': nameOfBound(named.methodKey) }),
     ...((policy ?? hasReflection) && { 'nestwire:modules': modulesOfBound() }),

@@ -1,5 +1,5 @@
-import { processWide, settleWithin } from '../../core/index.js';
-import type { Around } from './patch.js';
+import { processWide, settleWithin } from '../../../core/index.js';
+import type { Around } from '../patch.js';
 
 /** How long closing waits for events that no provider has taken yet. */
 export const EVENT_FLUSH_MS = 10_000;

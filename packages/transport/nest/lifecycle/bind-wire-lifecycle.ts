@@ -1,7 +1,7 @@
 import type { INestApplicationContext } from '@nestjs/common';
 import { ModulesContainer } from '@nestjs/core';
-import { AWAIT_APPLICATION, type Microservice, transportOf } from './handler-binding.js';
-import { patch, patchOn } from './patch.js';
+import { AWAIT_APPLICATION, type Microservice, transportOf } from '../handler-binding.js';
+import { patch, patchOn } from '../patch.js';
 
 /** A `WireServer`, of any copy of the package. */
 interface BindableServer {
@@ -13,7 +13,7 @@ interface BindableServer {
  * Fits an application's `WireServer`s into its lifecycle, which Nest does not do for any transport:
  * they serve out their `shutdownDelayMs` and drain before the first `onModuleDestroy`, on a signal and
  * in hybrid apps too, and they enter the registry only after `onApplicationBootstrap`. Call it once,
- * before the app starts.
+ * before the app starts. An app that imports `WireModule.forRoot` has no need of it.
  *
  * @example
  * ```ts

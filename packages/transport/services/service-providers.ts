@@ -1,15 +1,6 @@
-import {
-  type DynamicModule,
-  type FactoryProvider,
-  Inject,
-  Module,
-  type ModuleMetadata,
-} from '@nestjs/common';
+import { type FactoryProvider, Inject, type ModuleMetadata } from '@nestjs/common';
 import type { WireClientOptions } from '../client/client-options.js';
 import { WireClient } from '../client/wire-client.js';
-import type { WireModuleOptions } from '../module/module-options.js';
-import { WireRoot } from '../module/wire-root.js';
-import { MODULE_LINK } from '../server/start-up/module-link.js';
 import type { ServiceContract } from './define-service.js';
 import { createRemote } from './remote.js';
 
@@ -30,46 +21,6 @@ export interface WireServiceAsyncOptions
 class ManagedClient extends WireClient {
   onApplicationShutdown(): Promise<void> {
     return this.close();
-  }
-}
-
-/**
- * Provides typed services to `@InjectService`. Their clients close with the application.
- *
- * @example
- * ```ts
- * import { Module } from '@nestjs/common';
- * import { defineService, WireModule } from 'nestwire';
- *
- * const Prices = defineService<{ priceOf(sku: string): number }>('prices', { priceOf: 'call' });
- *
- * @Module({
- *   imports: [WireModule.register([{ contract: Prices, host: 'prices', port: 4000, retries: 2 }])],
- * })
- * export class CheckoutModule {}
- * ```
- */
-@Module({})
-export class WireModule {
-  static forRoot(options?: WireModuleOptions): DynamicModule {
-    const useFactory = (): WireRoot => new WireRoot(options);
-    return { module: WireModule, global: true, providers: [{ provide: MODULE_LINK, useFactory }] };
-  }
-
-  static register(services: readonly WireServiceOptions[]): DynamicModule {
-    return this.registerAsync(
-      services.map(({ contract, ...options }) => ({ contract, useFactory: () => options })),
-    );
-  }
-
-  static registerAsync(services: readonly WireServiceAsyncOptions[]): DynamicModule {
-    const providers = services.flatMap(providersFor);
-    return {
-      module: WireModule,
-      imports: services.flatMap(({ imports }) => imports ?? []),
-      providers,
-      exports: providers,
-    };
   }
 }
 
@@ -112,7 +63,7 @@ export function getClientToken(contract: ServiceContract<unknown>): string {
   return `nestwire:client:${contract.name}`;
 }
 
-function providersFor({
+export function providersFor({
   contract,
   useFactory,
   inject,

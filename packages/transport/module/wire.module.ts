@@ -1,0 +1,81 @@
+import { type DynamicModule, Module } from '@nestjs/common';
+import {
+  providersFor,
+  type WireServiceAsyncOptions,
+  type WireServiceOptions,
+} from '../services/service-providers.js';
+import {
+  checkAsyncOptions,
+  resolveModuleOptions,
+  type WireModuleAsyncOptions,
+  type WireModuleOptions,
+} from './module-options.js';
+import { rootModule } from './root-module.js';
+
+/**
+ * `forRoot` sets up a provider. `register` provides typed services to `@InjectService`, and their clients
+ * close with the application.
+ *
+ * @example
+ * ```ts
+ * import { Module } from '@nestjs/common';
+ * import { defineService, WireModule } from 'nestwire';
+ *
+ * const Prices = defineService<{ priceOf(sku: string): number }>('prices', { priceOf: 'call' });
+ *
+ * @Module({
+ *   imports: [
+ *     WireModule.forRoot({ server: { port: 4001 } }),
+ *     WireModule.register([{ contract: Prices, host: 'prices', port: 4000, retries: 2 }]),
+ *   ],
+ * })
+ * export class CheckoutModule {}
+ * ```
+ */
+@Module({})
+export class WireModule {
+  /**
+   * Import it once, in the root module. With any options or none, a handler's `HttpException` keeps its
+   * status, and every `WireServer` of the app drains before the first `onModuleDestroy`.
+   */
+  static forRoot(options?: WireModuleOptions): DynamicModule {
+    const { server } = resolveModuleOptions(options);
+    // A factory, since Nest 10 would serialize a value to name the module, the database's pool and all.
+    return rootModule(WireModule, { useFactory: () => options ?? {} }, server !== undefined);
+  }
+
+  /**
+   * `forRoot`, with options that come from other providers.
+   *
+   * @example
+   * ```ts
+   * import { fromPg } from 'nestwire/sql';
+   * import { Pool } from 'pg';
+   *
+   * WireModule.forRootAsync({
+   *   inject: [Pool],
+   *   useFactory: (pool: Pool) => ({ server: { port: 4000 }, database: fromPg(pool) }),
+   * });
+   * ```
+   */
+  static forRootAsync(options: WireModuleAsyncOptions): DynamicModule {
+    checkAsyncOptions(options);
+    return rootModule(WireModule, options, true);
+  }
+
+  static register(services: readonly WireServiceOptions[]): DynamicModule {
+    return this.registerAsync(
+      services.map(({ contract, ...options }) => ({ contract, useFactory: () => options })),
+    );
+  }
+
+  static registerAsync(services: readonly WireServiceAsyncOptions[]): DynamicModule {
+    const providers = services.flatMap(providersFor);
+    return {
+      module: WireModule,
+      imports: services.flatMap(({ imports }) => imports ?? []),
+      providers,
+      exports: providers,
+    };
+  }
+}
