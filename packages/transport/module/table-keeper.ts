@@ -1,5 +1,5 @@
 import type { LoggerService } from '@nestjs/common';
-import { backoffMs, messageOf, settleWithin, type SqlQuery } from '../../core/index.js';
+import { backoffMs, settleWithin, type SqlQuery } from '../../core/index.js';
 import type { KeyDatabase } from '../once/transactions/key-database.js';
 import type { ModuleConfig } from './module-options.js';
 
@@ -47,7 +47,7 @@ export class TableKeeper {
       await this.database.keyTable.create(this.database.query);
     } catch (cause) {
       throw new Error(
-        `WireModule could not find or create its key table. Check that the database can be reached. If this user may not create tables, run KeyTable's "schema" in a migration. The cause: ${messageOf(cause)}`,
+        `WireModule could not find or create its key table. Check that the database can be reached. If this user may not create tables, run KeyTable's "schema" in a migration. The cause: ${this.database.rows.describe(cause)}`,
         { cause },
       );
     }
@@ -58,7 +58,7 @@ export class TableKeeper {
       await this.database.rows.forget(this.database.query, UNUSED_KEY);
     } catch (cause) {
       throw new Error(
-        `WireModule cannot use its key table, and "keyTable.create" is false. The cause: ${messageOf(cause)}`,
+        `WireModule cannot use its key table, and "keyTable.create" is false. The cause: ${this.database.rows.describe(cause)}`,
         { cause },
       );
     }
@@ -85,7 +85,7 @@ export class TableKeeper {
     } catch (error) {
       if (this.isStopped) return;
       this.logger.warn(
-        `Could not delete expired idempotency keys, and will try again within a minute: ${messageOf(error)}`,
+        `Could not delete expired idempotency keys, and will try again within a minute: ${this.database.rows.describe(error)}`,
       );
     }
   }

@@ -9,10 +9,10 @@ const NO_MODULE =
   'wireServerOptions() needs WireModule.forRoot({ server }) or forRootAsync among the imports of the app.';
 
 const OLD_NEST =
-  'This release of Nest cannot take a server from a module, so wireServerOptions() does not work on it. In a hybrid app, write app.connectMicroservice({ strategy: app.get(WireServer) }). Otherwise leave "server" out of WireModule, and write NestFactory.createMicroservice(AppModule, { strategy: new WireServer(options) }). The rest of the module works either way.';
+  'wireServerOptions() needs Nest 11.1.2 or later, since earlier releases cannot take a server from a module. In a hybrid app, write app.connectMicroservice({ strategy: app.get(WireServer) }). Otherwise leave "server" out of WireModule, and write NestFactory.createMicroservice(AppModule, { strategy: new WireServer(options) }). The rest of the module works either way.';
 
 /**
- * Nest 10 ignores `useFactory`, and the first releases of Nest 11 ignore a `strategy` that it returns. Both
+ * Nest 10 ignores `useFactory`, and Nest 11 before 11.1.2 ignores a `strategy` that it returns. Both
  * would start a stock TCP server on port 3000 without a word. They take this one, which later releases ignore.
  */
 const REFUSING_STRATEGY = {
