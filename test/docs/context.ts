@@ -40,6 +40,7 @@ export {
   Idempotent,
   Repeatable,
   streamResponse,
+  Tx,
   WIRE_TRANSPORT,
   WireClient,
   wireClientOptions,
@@ -58,13 +59,17 @@ export {
   type WireUser,
 } from 'nestwire/auth';
 export { RedisPermissionVersion, RedisRegistry } from 'nestwire/redis';
+export { fromPg, fromTypeOrm } from 'nestwire/sql';
+export { type PoolClient } from 'pg';
 export { firstValueFrom } from 'rxjs';
+export { DataSource, type EntityManager } from 'typeorm';
 export { protobufCodec } from '../e2e/protobuf-codec.js';
 
 export interface NewOrder {
   sku: string;
 }
-export interface Order extends NewOrder {
+export declare class Order {
+  sku: string;
   id: string;
 }
 type Queryable = { query(sql: string, values: unknown[]): Promise<{ rows: Order[] }> };

@@ -21,6 +21,7 @@ const MAIN_NAMES = {
     'defineService',
     'WireService',
     'WireModule',
+    'wireServerOptions',
     'DnsRegistry',
     'MemoryIdempotencyStore',
     'Snowflake',

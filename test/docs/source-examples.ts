@@ -36,7 +36,7 @@ function examplesIn(path: string): SourceExample[] {
     const after = text.slice(match.index + match[0].length).replace(LINE_COMMENTS, '');
     const declaration = after.startsWith('@') ? after.replace(DECORATORS, '') : after;
     const owner = EXPORTED_NAME.exec(declaration)?.[1];
-    const [, ...examples] = match[1].replace(/^ *\* ?/gm, '').split(/(?<!`)@example\b/);
+    const [, ...examples] = match[1].replace(/^ *\* ?/gm, '').split(/(?<![`\w])@example\b/);
     return examples.flatMap(codeIn).map((code) => ({ place, owner, code }));
   });
 }
