@@ -41,7 +41,7 @@ export { MaxConcurrentCalls } from './pipeline/limits/max-concurrent-calls.decor
 export { Repeatable } from './once/repeatable.decorator.js';
 export { Tx } from './once/transactions/tx.decorator.js';
 export type { WireStatus } from './nest/versions.js';
-export { bindWireLifecycle } from './nest/bind-wire-lifecycle.js';
+export { bindWireLifecycle } from './nest/lifecycle/bind-wire-lifecycle.js';
 export type { WireServerOptions } from './server/server-options.js';
 export { WireContext, type WireUser } from './pipeline/wire-context.js';
 export { WIRE_TRANSPORT, WireServer, type WireServerEvents } from './server/wire-server.js';
@@ -57,7 +57,13 @@ export {
   getClientToken,
   getServiceToken,
   InjectService,
-  WireModule,
   type WireServiceAsyncOptions,
   type WireServiceOptions,
-} from './services/wire.module.js';
+} from './services/service-providers.js';
+export type {
+  WireModuleAsyncOptions,
+  WireModuleOptions,
+  WireOptionsFactory,
+} from './module/module-options.js';
+export { wireServerOptions } from './module/wire-server-options.js';
+export { WireModule } from './module/wire.module.js';
