@@ -1,4 +1,5 @@
-import { isLike, type SqlDialect } from '../../dialects.js';
+import type { SqlDialect } from '../../dialects.js';
+import { hasCode, hasMessage } from '../../sql-errors.js';
 
 const ENDED =
   'The transaction has ended, so this statement was not run. Await all work on tx before the handler returns, and do not keep tx.';
@@ -123,7 +124,7 @@ export class Fence {
     if (this.refusal) return;
     if (this.dialect === 'postgres') {
       // 25P02 says only that an earlier statement has failed.
-      if (!this.failure || !isLike(error, /\b25P02\b/)) this.failure = error;
+      if (!this.failure || !hasCode(error, /^25P02$/)) this.failure = error;
     } else if (!(await this.isInTransaction())) {
       this.markRolledBack(error);
     }
@@ -136,7 +137,7 @@ export class Fence {
       if (this.dialect === 'sqlite') await this.execute('ROLLBACK');
       return false;
     } catch (error) {
-      return isLike(error, /^1568$|Code: `1568`|within a transaction/);
+      return hasCode(error, /^1568$/) || hasMessage(error, /within a transaction/);
     }
   }
 
