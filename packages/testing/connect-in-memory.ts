@@ -2,6 +2,7 @@ import type { Server } from 'node:net';
 import type { INestMicroservice } from '@nestjs/common';
 import {
   OPEN_SOCKET,
+  standInServer,
   WireClient,
   type WireClientOptions,
   WireServer,
@@ -13,6 +14,7 @@ const NETWORK_OPTIONS = ['host', 'port', 'path', 'tls', 'registry', 'addresses']
 type WithoutNetwork<Options> = Omit<Options, (typeof NETWORK_OPTIONS)[number]>;
 
 export interface InMemoryOptions {
+  /** Over those of the option `server` of `WireModule`, if the app has that. */
   server?: WithoutNetwork<WireServerOptions>;
   client?: WithoutNetwork<WireClientOptions>;
   /** Runs before the app starts, for what `main.ts` does, such as `useGlobalPipes`. */
@@ -59,7 +61,11 @@ export async function connectInMemory(
     throw new TypeError(
       'connectInMemory takes what "await Test.createTestingModule(…).compile()" gives.',
     );
-  const server = new WireServer(withoutNetwork(options.server));
+  const server = standInServer(testingModule, (ofModule) => {
+    // No load balancer leads here, so the module's delay would only slow the test.
+    const merged = { ...ofModule, shutdownDelayMs: 0, ...options.server };
+    return new WireServer(withoutNetwork(merged));
+  });
   const client = new WireClient(withoutNetwork(options.client));
   const listener = unbound(server.unwrap<Server>());
   client[OPEN_SOCKET] = () => {

@@ -9,6 +9,7 @@ import {
   Orders,
   type OrdersApi,
 } from '../contracts/orders.contract.js';
+import { breakAfterCommit } from '../platform/breakpoint.js';
 import { Database } from '../platform/database.js';
 import { settings } from '../platform/settings.js';
 import { OrderBook } from './order-book.js';
@@ -36,6 +37,7 @@ export class OrdersController implements OrdersApi {
   @RequirePermissions('order:create')
   @Idempotent({ transactional: true, revive: (order: Order) => order })
   place(order: NewOrder, @CurrentUser() user?: WireUser, @Ctx() context?: WireContext): Order {
+    breakAfterCommit();
     return (
       this.book.findByKey(user!.sub, context!.idempotencyKey) ??
       this.book.place(user!.sub, order) ??

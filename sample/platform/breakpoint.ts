@@ -2,6 +2,7 @@
 import type { Database } from 'nestwire/sql';
 
 let isSet = false;
+let isReached = false;
 
 process.on('message', (message) => {
   if (message !== 'set breakpoint') return;
@@ -9,13 +10,18 @@ process.on('message', (message) => {
   process.send?.('breakpoint set');
 });
 
-/** Once the launcher has set the breakpoint, the next commit tells it so, and is never answered. */
+/** If the launcher has set the breakpoint, the provider stops just after this call's commit. */
+export function breakAfterCommit(): void {
+  isReached = isSet;
+}
+
+/** At the breakpoint it tells the launcher so, and never answers. */
 export function withBreakpoint(database: Database): Database {
   return {
     ...database,
     async transaction(work, options) {
       const result = await database.transaction(work, options);
-      if (isSet) await new Promise(() => process.send?.('at breakpoint'));
+      if (isReached) await new Promise(() => process.send?.('at breakpoint'));
       return result;
     },
   };

@@ -6,6 +6,7 @@ import {
   MemoryIdempotencyStore,
   Snowflake,
   WireClient,
+  WireModule,
   WireServer,
 } from 'nestwire';
 import { WireAuthModule } from 'nestwire/auth';

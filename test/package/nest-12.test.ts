@@ -10,7 +10,6 @@ import { makeCertificate } from '../support/certificates.js';
 import { startPostgres } from '../support/databases.js';
 import { freePort, HOST } from '../support/ports.js';
 import { isRefused } from '../support/refused.js';
-import { RedisServer } from '../support/redis-server.js';
 import { own, stop } from '../support/processes.js';
 import { SECRET } from '../support/tokens.js';
 import { until } from '../support/waiting.js';
@@ -129,24 +128,21 @@ describe('with the packages that the README installs for the guard', () => {
 });
 
 test(
-  'the production set-up orders once, answers its probes and drains',
+  'the production set-up orders once, outlives its connections, answers its probes and drains',
   { timeout: 240_000 },
   async () => {
-    await app.install(...locked('pg', '@types/pg', 'ioredis', 'jose'));
-    const [postgres, redis, { origin, sign }, { key, cert }] = await Promise.all([
+    await app.install(...locked('pg', '@types/pg', 'jose'));
+    const [postgres, { origin, sign }, { key, cert }] = await Promise.all([
       startPostgres(),
-      RedisServer.start(),
       startIssuer(),
       makeCertificate('orders'),
     ]);
     onTestFinished(() => postgres.close());
-    onTestFinished(() => redis.close());
     await postgres.pool.query('CREATE TABLE orders (id serial, sku text)');
     app.write({ 'tls.key': key, 'tls.crt': cert, 'ca.crt': cert });
     const iss = `${origin}/shop`;
     const env = {
       DATABASE_URL: postgres.url,
-      REDIS_URL: redis.url,
       ISSUER: iss,
       HOST,
       ORDERS_HOST: HOST,
@@ -178,11 +174,21 @@ test(
       'orders',
     ]);
 
+    // PostgreSQL ends every connection, as a restart does, while an order is waiting for a lock.
+    const lock = await postgres.pool.connect();
+    await lock.query('BEGIN; LOCK TABLE orders');
+    const cutOff = order('b');
+    const waiting = 'SELECT 1 FROM pg_locks WHERE NOT granted';
+    await until(async () => (await lock.query(waiting)).rowCount);
+    await lock.query(`SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity
+      WHERE backend_type = 'client backend' AND pid <> pg_backend_pid()`);
+    await lock.query('COMMIT');
+    expect(await cutOff).toMatchObject({ statusCode: 500 });
+
     const stopped = stop(provider, 'SIGTERM');
     expect(await order('b')).toEqual({ id: 2 });
 
     // A caller that connects during the delay, and whose order is still running when the drain begins.
-    const lock = await postgres.pool.connect();
     await lock.query('BEGIN; LOCK TABLE orders');
     const options = { idempotencyKey: 'c', headers: { authorization } };
     const held = clientOf(port, { tls }).call('order.create', { sku: 'mug' }, options);

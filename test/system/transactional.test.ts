@@ -68,7 +68,7 @@ describe.each([
           ),
         );
       for (const answers of await Promise.all(['a', 'b', 'c', 'd'].map(tryKey)))
-        expect(answers.toSorted()).toEqual(['NOT_FOUND', ...Array(5).fill('run 2')]);
+        expect(answers.map(String).toSorted()).toEqual(['NOT_FOUND', ...Array(5).fill('run 2')]);
     },
   );
 

@@ -31,6 +31,7 @@ interface WithTransaction {
   tx?: any;
 }
 
+// oxlint-disable-next-line typescript/no-unsafe-declaration-merging -- `tx` is optional
 export interface WireContext extends WithTransaction {}
 
 class ReadOnlyHeaders extends Map<string, string> {
@@ -66,7 +67,6 @@ class ReadOnlyHeaders extends Map<string, string> {
  * }
  * ```
  */
-// oxlint-disable-next-line typescript/no-unsafe-declaration-merging -- `tx` is optional
 export class WireContext extends BaseRpcContext<[pattern: string]> {
   /** Set by `JwtGuard`, or by a guard of your own. `@Idempotent` keys belong to its `sub`. */
   user: WireUser | undefined;
