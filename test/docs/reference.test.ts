@@ -131,6 +131,7 @@ test('the reference has every option', async () => {
     ),
     ...[Idempotent, resolveCallOptions, instrumentWire].map((use) => async () => use(unknown)),
     async () => WireAuthModule.forRoot(unknown),
+    async () => WireModule.forRoot(unknown),
     () => LeasedSnowflake.acquire(unknown, unknown),
   ];
   const reference = read('docs/options.md');
