@@ -8,7 +8,7 @@ export interface TransactionOptions {
   readonly isolationLevel: IsolationLevel | undefined;
   /**
    * By then, counted from the call of `transaction`, nestwire will have settled `work`. It is given so that
-   * a library's own limit, such as Prisma's 5 s, can be set beyond it. An adapter needs no timer of its own.
+   * a library's own limits, such as Prisma's `maxWait`, can follow it. An adapter needs no timer of its own.
    */
   readonly timeoutMs: number;
 }

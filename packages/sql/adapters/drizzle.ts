@@ -72,7 +72,7 @@ async function handleOn<Tx>(session: DrizzleSession, client: unknown): Promise<T
   const own = Object.create(session) as DrizzleSession;
   own.logger = { logQuery: () => undefined };
   own.client = {
-    query: async () => [],
+    query: async () => [{}],
     begin: (use: (client: unknown) => unknown) => use(client),
     transaction: (use: unknown) => ({ deferred: use }),
   };

@@ -1,6 +1,6 @@
 import type { Database } from '../database.js';
 import { Fence } from './transactions/fence.js';
-import { isolationClause } from './transactions/session.js';
+import { isolationClause, runTransaction, type Session } from './transactions/session.js';
 
 interface PendingQuery extends PromiseLike<unknown> {
   values(): PromiseLike<unknown>;
@@ -8,8 +8,12 @@ interface PendingQuery extends PromiseLike<unknown> {
 
 interface Sql {
   readonly options: { readonly max: number };
+  reserve(): Promise<Reserved>;
+}
+
+interface Reserved {
   unsafe(sql: string, params?: unknown[]): PendingQuery;
-  begin<Result>(mode: string, work: (scoped: Sql) => Promise<Result>): Promise<Result>;
+  release(): void;
 }
 
 /** As much of postgres.js as Drizzle uses in a transaction. */
@@ -24,24 +28,31 @@ export function fromPostgresJs(sql: Sql): Database<FencedSql> {
     dialect: 'postgres',
     poolSize: sql.options.max,
     async transaction(work, { isolationLevel }) {
-      const { result } = await sql.begin(isolationClause(isolationLevel), async (scoped) => {
-        const fence = new Fence('postgres', async (text) => scoped.unsafe(text));
-        const client = fenceSql(scoped, fence);
-        return { result: await fence.around(() => work(client, client.unsafe)) };
-      });
-      return result;
+      const reserved = await sql.reserve();
+      const execute = async (text: string): Promise<unknown> => reserved.unsafe(text);
+      const fence = new Fence('postgres', execute);
+      const session: Session = {
+        fence,
+        begin: () => execute(`BEGIN${isolationClause(isolationLevel)}`),
+        commit: () => execute('COMMIT'),
+        rollback: () => execute('ROLLBACK'),
+        close: undefined,
+        release: () => reserved.release(),
+      };
+      const client = fenceSql(reserved, fence);
+      return runTransaction(session, () => work(client, client.unsafe));
     },
   };
 }
 
-function fenceSql(scoped: Sql, fence: Fence): FencedSql {
+function fenceSql(reserved: Reserved, fence: Fence): FencedSql {
   let savepoints = 0;
   const client: FencedSql = {
     // Like postgres.js's own, the statement runs only once it is awaited.
     unsafe: (sql, params) => ({
       // oxlint-disable-next-line unicorn/no-thenable
-      then: (...handlers) => fence.run(sql, () => scoped.unsafe(sql, params)).then(...handlers),
-      values: () => fence.run(sql, () => scoped.unsafe(sql, params).values()),
+      then: (...handlers) => fence.run(sql, () => reserved.unsafe(sql, params)).then(...handlers),
+      values: () => fence.run(sql, () => reserved.unsafe(sql, params).values()),
     }),
     async savepoint(work) {
       savepoints++;

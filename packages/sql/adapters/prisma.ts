@@ -35,8 +35,6 @@ const LEVELS = {
   serializable: 'Serializable',
 } as const;
 const PG_DEFAULT_POOL_SIZE = 10;
-/** Prisma's limit lies this far beyond nestwire's, so that nestwire's is always the one that is met. */
-const MARGIN_MS = 5000;
 const MAX_TIMER_MS = 2 ** 31 - 1;
 
 /**
@@ -65,13 +63,17 @@ export function fromPrisma<Tx>(
       const settings = {
         isolationLevel: isolationLevel && dialect !== 'sqlite' ? LEVELS[isolationLevel] : undefined,
         maxWait: Math.min(timeoutMs, MAX_TIMER_MS),
-        timeout: Math.min(timeoutMs + MARGIN_MS, MAX_TIMER_MS),
+        // nestwire's limit takes the place of this one. When Prisma's fires during a nested write that waits
+        // for a lock, the rest of that write is sent after the ROLLBACK, and commits by itself.
+        timeout: MAX_TIMER_MS,
       };
       return client.$extends({ query: { $allOperations } }).$transaction(async (tx) => {
         unfenced = tx.$parent;
         const query: SqlQuery = async (sql, params) => tx.$queryRawUnsafe(sql, ...params);
         try {
-          return await fence.around(() => work(tx as Tx, query));
+          const result = await fence.around(() => work(tx as Tx, query));
+          if (dialect === 'sqlite') await commitEarly(unfenced);
+          return result;
         } finally {
           // A nested write is several statements, and Prisma would send the rest of them after the ROLLBACK.
           await fence.idle();
@@ -79,6 +81,15 @@ export function fromPrisma<Tx>(
       }, settings);
     },
   };
+}
+
+/**
+ * SQLite keeps a transaction open when its COMMIT fails. Prisma does not roll it back, and can never begin
+ * another. So the real COMMIT is made where a failure does lead to a ROLLBACK, and Prisma's ends an empty one.
+ */
+async function commitEarly(tx: Client): Promise<void> {
+  await tx.$queryRawUnsafe('COMMIT');
+  await tx.$queryRawUnsafe('BEGIN');
 }
 
 function poolSizeOf(client: Client): number | undefined {

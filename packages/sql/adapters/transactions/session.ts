@@ -7,7 +7,7 @@ export interface Session {
   begin(): Promise<unknown>;
   commit(): Promise<unknown>;
   rollback(): Promise<unknown>;
-  /** Closes the connection at once, so that its pool drops it. Undefined for SQLite's, which is the only one. */
+  /** Closes the connection at once, so that its pool drops it. Undefined where that cannot be done, as on SQLite. */
   readonly close: (() => unknown) | undefined;
   release(): unknown;
 }
