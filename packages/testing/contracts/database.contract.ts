@@ -108,6 +108,7 @@ function defineBasicTests<Tx>(define: DefineTrial<Tx>): void {
       content: 'reply',
     } as const;
     await trial.transaction(async (_tx, query) => {
+      await rows.requireTransaction(query);
       same((await rows.claim(query, claim)).owner, 'a');
       await rows.complete(query, claim, Buffer.of(0, 255));
     });
