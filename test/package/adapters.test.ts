@@ -32,8 +32,18 @@ const LIBRARIES = [
   '@nestjs-cls/transactional-adapter-typeorm@1.4.1',
 ];
 const FROM_CHECKOUT = [
-  ...['@nestjs/common', '@nestjs/core', '@nestjs/microservices', 'reflect-metadata', 'rxjs'],
-  ...['nestjs-cls', 'pg', 'mysql2', 'libsql', 'typescript', '@types/pg', '@types/node'],
+  '@nestjs/common',
+  '@nestjs/core',
+  '@nestjs/microservices',
+  'reflect-metadata',
+  'rxjs',
+  'nestjs-cls',
+  'pg',
+  'mysql2',
+  'libsql',
+  'typescript',
+  '@types/pg',
+  '@types/node',
 ];
 const PROGRAMS = ['libraries.js', 'contract.js', 'provider.js', 'host.ts', 'types.ts'];
 
@@ -51,9 +61,9 @@ const [postgres, mySql, mariaDb] = await Promise.all([
 const pgBouncer = await startPgBouncer(postgres.url);
 const sqliteFile = join(project.path, 'shop.db');
 const sqlite = new DatabaseSync(sqliteFile);
-afterAll(() =>
-  Promise.all([pgBouncer, postgres, mySql, mariaDb, sqlite].map((each) => each.close())),
-);
+afterAll(() => Promise.all([pgBouncer, postgres, mySql, mariaDb].map((each) => each.close())));
+
+afterAll(() => sqlite.close());
 
 const URLS = {
   PostgreSQL: postgres.url,
@@ -188,7 +198,7 @@ describe.each([
     let hasOrdered = false;
     relay.tamper = (chunk, direction) => {
       hasOrdered ||= chunk.includes('orders');
-      if (direction === 'reply' || !hasOrdered || !/commit\b/i.test(`${chunk}`)) return chunk;
+      if (direction === 'reply' || !hasOrdered || !/commit\b/i.test(chunk.toString())) return chunk;
       relay.once('reply', strike);
       return moment === 'before' ? strike() : chunk;
     };

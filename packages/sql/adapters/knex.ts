@@ -119,7 +119,9 @@ export function fromKnex<Trx>(knex: KnexInstance<Trx>): Database<Trx> {
 function poolSizeOf({ pool, config }: Client): number | undefined {
   const native = config.connectionPool?.pool ?? config.connectionPool;
   const size = pool?.max ?? native?.options?.max ?? native?.config?.connectionLimit;
-  return size === 0 ? Infinity : size;
+  if (size === undefined) return undefined;
+  // To mysql2, 0 means no limit.
+  return Number(size) || Infinity;
 }
 
 function rowsOf(dialect: SqlDialect, response: unknown): unknown {

@@ -42,7 +42,8 @@ export function fromPg<Client extends PgClient>(pool: PgPool<Client>): Database<
   if (pool.listenerCount('error') === 0) pool.on('error', ignore);
   return {
     dialect: 'postgres',
-    poolSize: pool.options.max,
+    // pg takes `max` as it comes, which from the environment is as text.
+    poolSize: Number(pool.options.max) || undefined,
     async transaction(work, { isolationLevel }) {
       const client = await pool.connect();
       // The pool does not listen to a client that it has lent. The next statement reports the error.

@@ -95,5 +95,5 @@ async function commitEarly(tx: Client): Promise<void> {
 function poolSizeOf(client: Client): number | undefined {
   const adapter = client._engineConfig?.adapter;
   if (adapter?.adapterName !== '@prisma/adapter-pg' || !adapter.config) return undefined;
-  return adapter.config.max || PG_DEFAULT_POOL_SIZE;
+  return Number(adapter.config.max) || PG_DEFAULT_POOL_SIZE;
 }

@@ -92,7 +92,7 @@ function poolSizeOf(options: Internals<unknown>['options'], dialect: SqlDialect)
   if (dialect === 'sqlite') return 1;
   const { poolSize, extra } = options;
   const size = (dialect === 'mysql' ? extra?.connectionLimit : extra?.max) ?? poolSize;
-  if (dialect === 'mysql' && size === 0) return Infinity;
+  if (dialect === 'mysql' && String(size) === '0') return Infinity;
   return Number(size) || DEFAULT_POOL_SIZE;
 }
 

@@ -1,0 +1,61 @@
+// What needs no server. test/package/adapters.test.ts runs every adapter on every database.
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { DatabaseSync } from 'node:sqlite';
+import { createPool } from 'mysql2/promise';
+import * as sql from 'nestwire/sql';
+import { databaseContract } from 'nestwire/testing';
+import pg from 'pg';
+import { afterAll, describe, expect, test } from 'vitest';
+import { defineTest } from './define-test.js';
+
+const OPTIONS = { isolationLevel: undefined, timeoutMs: 30_000 };
+const folder = mkdtempSync(join(tmpdir(), 'nestwire-sqlite-'));
+afterAll(() => rmSync(folder, { recursive: true, force: true }));
+
+describe('fromSqlite', () => {
+  const [db, observer] = [1, 2].map(() => new DatabaseSync(join(folder, 'test.db')));
+  db.exec('PRAGMA synchronous = OFF');
+  databaseContract(defineTest, () => ({
+    // A new adapter for each transaction, since all those of one connection must take turns.
+    database: {
+      ...sql.fromSqlite(db),
+      transaction: (work, options) => sql.fromSqlite(db).transaction(work, options),
+    } satisfies sql.Database<DatabaseSync>,
+    execute: (tx: DatabaseSync, text) => tx.exec(text),
+    observe: (text) => observer.prepare(text).all(),
+  }));
+
+  test('takes the write lock as it begins', async () => {
+    await sql.fromSqlite(db).transaction(async () => {
+      expect(() => observer.exec('BEGIN IMMEDIATE')).toThrow('locked');
+    }, OPTIONS);
+  });
+
+  test("leaves a transaction of the app's own alone", async () => {
+    db.exec('BEGIN');
+    await expect(sql.fromSqlite(db).transaction(async () => 1, OPTIONS)).rejects.toThrow('within');
+    expect(db.isTransaction).toBe(true);
+    db.exec('ROLLBACK');
+  });
+});
+
+const adapters = Object.entries(sql).filter(([name]) => name.startsWith('from'));
+
+test.each(adapters)('%s refuses a wrong argument with advice', (name, adapt) => {
+  for (const wrong of [undefined, null, 'a URL', {}, Promise.resolve(), new pg.Client()])
+    expect(() => (adapt as (argument: unknown) => unknown)(wrong)).toThrow(`${name} needs`);
+});
+
+test('a database that is not supported is named', () => {
+  const source = { options: { type: 'oracle' }, createQueryRunner() {}, createEntityManager() {} };
+  expect(() => sql.fromTypeOrm({ ...source, manager: {} })).toThrow('does not support oracle');
+});
+
+test("a pool's size is read from it", () => {
+  expect(sql.fromPg(new pg.Pool()).poolSize).toBe(10);
+  expect(sql.fromPg(new pg.Pool({ max: '4' as never })).poolSize).toBe(4);
+  expect(sql.fromMysql2(createPool({ connectionLimit: 4 }).pool).poolSize).toBe(4);
+  expect(sql.fromMysql2(createPool({ connectionLimit: 0 })).poolSize).toBe(Infinity);
+});
