@@ -19,11 +19,13 @@ const LIBRARIES = [
   'knex@3.3.0',
   'kysely@0.29.10',
   'drizzle-orm@0.45.4',
+  'drizzle-kit@0.31.11',
   'postgres@4.4.0',
   '@types/better-sqlite3@9.6.0',
   // The major of its client, which has no 8.
   'prisma@7.10.1',
   '@prisma/client@7.10.1',
+  '@prisma/schema-engine-wasm@8.1.0-2.59be4fda12412a79eeb9c2ae727b6aa723593323',
   '@prisma/adapter-pg@7.10.1',
   '@prisma/adapter-mariadb@7.10.1',
   '@prisma/adapter-better-sqlite3@7.10.1',
@@ -45,7 +47,17 @@ const FROM_CHECKOUT = [
   '@types/pg',
   '@types/node',
 ];
-const PROGRAMS = ['libraries.js', 'contract.js', 'provider.js', 'host.ts', 'types.ts'];
+const PROGRAMS = [
+  'libraries.js',
+  'contract.js',
+  'provider.js',
+  'migrations.js',
+  'host.ts',
+  'types.ts',
+];
+
+const DRIZZLE_SCHEMA = `import { pgTable, serial } from 'drizzle-orm/pg-core';
+export const orders = pgTable('orders', { id: serial().primaryKey() });`;
 
 const schemaFor = (provider: string, output: string) => `
 generator client {\n provider = "prisma-client-js"\n output = "${output}"\n}
@@ -96,6 +108,7 @@ beforeAll(async () => {
       overrides: { 'better-sqlite3': '13.3.0' },
     },
     'tsconfig.json': { compilerOptions, include: ['*.ts'] },
+    'schema.ts': DRIZZLE_SCHEMA,
     'postgres.prisma': schemaFor('postgresql', 'generated'),
     'mysql.prisma': schemaFor('mysql', 'generated-mysql'),
     'sqlite.prisma': schemaFor('sqlite', 'generated-sqlite'),
@@ -113,6 +126,7 @@ beforeAll(async () => {
   );
   await project.succeed('npx', ['tsc']);
   await postgres.pool.query('CREATE TABLE orders (id serial PRIMARY KEY, sku text)');
+  await postgres.pool.query('CREATE DATABASE migrated');
   for (const { pool } of [mySql, mariaDb])
     await pool.query('CREATE TABLE orders (id integer AUTO_INCREMENT PRIMARY KEY, sku text)');
   sqlite.exec('CREATE TABLE orders (id integer PRIMARY KEY, sku text)');
@@ -158,6 +172,21 @@ describe('the contract', () => {
 test('services share the transaction through a TransactionHost, however ClsModule is mounted', async () => {
   const result = await project.run(process.execPath, ['host.js', postgres.url]);
   expect(result).toMatchObject({ code: 0, stderr: '' });
+});
+
+test.each([
+  ['TypeORM synchronize', 'kept'],
+  ['TypeORM migration:generate', 'kept'],
+  ['Drizzle generate and migrate', 'kept'],
+  ['Drizzle push', 'kept'],
+  ['Drizzle push with no filter', 'dropped'],
+  ['Prisma push', 'kept'],
+  ['Prisma push with no filter', 'dropped'],
+])('after %s, the key table is %s, as the manual says', async (tool, fate) => {
+  const env = { DATABASE_URL: new URL('migrated', postgres.url).href, CHECKPOINT_DISABLE: '1' };
+  expect(await project.succeed(process.execPath, ['migrations.js', tool], { env })).toBe(
+    `${fate}\n`,
+  );
 });
 
 describe.each([
