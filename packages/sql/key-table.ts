@@ -1,4 +1,7 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import {
+  type Backoff,
+  backoffMs,
   integer,
   KEY_ROWS,
   type Numeric,
@@ -8,7 +11,15 @@ import {
   type SqlQuery,
 } from '../core/index.js';
 import { DIALECTS, type SqlDialect } from './dialects.js';
-import { TableRows } from './table-rows.js';
+import { MySqlRows } from './rows/mysql-rows.js';
+import { PostgresRows } from './rows/postgres-rows.js';
+import { SqliteRows } from './rows/sqlite-rows.js';
+import type { TableRows, TableState } from './rows/table-rows.js';
+
+const ROWS = { postgres: PostgresRows, mysql: MySqlRows, sqlite: SqliteRows };
+
+const MAX_CREATE_TRIES = 10;
+const CREATE_RETRY: Backoff = { firstMs: 20, maxMs: 1000 };
 
 export interface KeyTableOptions {
   dialect: SqlDialect;
@@ -40,6 +51,9 @@ export interface DeleteExpiredOptions {
  *   @Idempotent({ keyTable })
  *   async create(@Payload() { sku }: NewOrder, @Ctx() context: WireContext) {
  *     const tx = await pool.connect();
+ *     // If the database ends a connection that has no listener, pg ends the process.
+ *     const ignore = () => undefined;
+ *     tx.on('error', ignore);
  *     const insert = async () =>
  *       (await tx.query('INSERT INTO orders (sku) VALUES ($1) RETURNING id', [sku])).rows[0];
  *     try {
@@ -48,9 +62,10 @@ export interface DeleteExpiredOptions {
  *       await tx.query('COMMIT');
  *       return order;
  *     } catch (error) {
- *       await tx.query('ROLLBACK');
+ *       await tx.query('ROLLBACK').catch(ignore);
  *       throw error;
  *     } finally {
+ *       tx.off('error', ignore);
  *       tx.release();
  *     }
  *   }
@@ -62,7 +77,7 @@ export class KeyTable {
   readonly schema: string;
   /** @internal */
   readonly [KEY_ROWS]: TableRows;
-  private readonly statements: readonly string[];
+  private readonly sqlName: string;
 
   constructor(options: KeyTableOptions) {
     const { dialect, table } = resolveOptions('KeyTable', options, {
@@ -72,24 +87,29 @@ export class KeyTable {
     const { quote } = DIALECTS[dialect];
     const sql = table.map((part) => quote + part + quote).join('.');
     const name = { schema: table.at(-2), name: table.at(-1)!, sql };
-    this.statements = DIALECTS[dialect].definition(name);
-    this.schema = this.statements.map((statement) => `${statement};\n`).join('');
-    this[KEY_ROWS] = new TableRows(DIALECTS[dialect], name);
+    const statements = DIALECTS[dialect].definition(name);
+    this.schema = statements.map((statement) => `${statement};\n`).join('');
+    this.sqlName = sql;
+    this[KEY_ROWS] = new ROWS[dialect](DIALECTS[dialect], name);
   }
 
-  /** Makes the table unless it exists. Several providers may do so at once. */
+  /**
+   * Makes the table unless it exists. Several providers may do so at once. If it exists, this only reads
+   * the catalog, so it takes no lock and needs no right to create anything.
+   */
   async create(query: SqlQuery): Promise<void> {
-    for (const statement of this.statements) {
-      const run = async (): Promise<unknown> => query(statement, []);
-      // If two providers create the table at once, PostgreSQL fails one of them despite IF NOT EXISTS. By
-      // a second try the table exists. If that fails too, the first error is the one that explains why.
-      await run().catch((error: unknown) => run().catch(() => Promise.reject(error as Error)));
+    // Building an index would hold up every call, and the app's migrations would not know of it.
+    if ((await this.createIfMissing(query)) === 'unindexed') {
+      process.emitWarning(
+        `The key table ${this.sqlName} has no index on expires_at, so deleting its expired rows reads all of it. Add one in a migration, as keyTable.schema shows.`,
+        { code: 'NESTWIRE_KEY_TABLE_INDEX' },
+      );
     }
   }
 
   /**
-   * Deletes the rows that are past their `ttlMs`, and resolves to how many. Give it a `query` that is
-   * outside any transaction, so that each batch commits by itself.
+   * Deletes the rows that are past their `ttlMs`, and resolves to how many it has deleted itself. Give
+   * it a `query` that is outside any transaction, so that each batch commits by itself.
    */
   async deleteExpired(query: SqlQuery, options?: DeleteExpiredOptions): Promise<number> {
     const { batchSize, maxBatches } = resolveOptions('deleteExpired', options, {
@@ -98,11 +118,28 @@ export class KeyTable {
     });
     let deleted = 0;
     for (let batch = 0; batch < maxBatches; batch++) {
-      const count = await this[KEY_ROWS].deleteExpired(query, batchSize);
-      deleted += count;
-      if (count < batchSize) break;
+      const pruned = await this[KEY_ROWS].deleteExpired(query, batchSize);
+      deleted += pruned.deleted;
+      // If another provider has taken the whole batch, it will go on to the rest too.
+      if (pruned.found < batchSize || pruned.deleted === 0) break;
     }
     return deleted;
+  }
+
+  private async createIfMissing(query: SqlQuery): Promise<TableState> {
+    const rows = this[KEY_ROWS];
+    for (let tries = 1; ; tries++) {
+      try {
+        const state = await rows.inspect(query);
+        if (state !== 'missing') return state;
+        await rows.create(query);
+        return 'ready';
+      } catch (error) {
+        // SQLite is busy while another provider makes the table.
+        if (!rows.isContention(error) || tries === MAX_CREATE_TRIES) throw error;
+        await sleep(backoffMs(CREATE_RETRY, tries));
+      }
+    }
   }
 }
 

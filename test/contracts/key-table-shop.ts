@@ -5,6 +5,8 @@ import { startHandlers } from '../support/apps.js';
 
 export interface TestDatabase {
   dialect: SqlDialect;
+  /** A schema that exists, for a qualified name. */
+  schema: string;
   /** Its isolation levels. */
   levels: string[];
   /** Outside any transaction. */

@@ -207,7 +207,7 @@ export function keyTableContract(database: TestDatabase) {
   });
 
   test('misuse is loud, and leaves nothing', async () => {
-    const { keyed, ordering, transaction, insert, orders } = await open();
+    const { table, keyed, ordering, transaction, insert, orders } = await open();
     const missing = new KeyTable({ dialect: database.dialect, table: 'missing' });
     const { client } = await startHandlers({
       'without calling context.once': [keyed(), () => 0],
@@ -258,6 +258,7 @@ export function keyTableContract(database: TestDatabase) {
       });
     }
     expect(await orders()).toEqual([]);
+    expect(await database.rows(`SELECT id FROM ${table}`)).toEqual([]);
     expect(logs[0]).toContain('context.once()');
   });
 
@@ -287,6 +288,17 @@ export function keyTableContract(database: TestDatabase) {
     ]);
     expect(await client.failure('swallows', 0, key)).toMatchObject({ outcome: 'unknown' });
     expect(await orders()).toEqual([2, 3]);
+  });
+
+  test('a duplicate can call once again after a rollback', async () => {
+    const { start, transaction, ordering, orders } = await open();
+    const { client } = await start((data: unknown, context: WireContext) =>
+      transaction((query) => context.once(query, () => 0).then(() => Promise.reject(0))).catch(() =>
+        ordering()(data, context),
+      ),
+    );
+    for (const _ of [1, 2]) expect(await client.call('order', 0, key)).toBe(1);
+    expect(await orders()).toEqual([1]);
   });
 
   test('an expired or forgotten key runs again, and only expired rows are pruned', async () => {
@@ -322,7 +334,7 @@ export function keyTableContract(database: TestDatabase) {
     expect(keyTable.schema).toBe(FIXTURE.schemas[database.dialect]);
     for (const statement of [...keyTable.schema.split(';').slice(0, -1), FIXTURE.rows])
       await database.query(statement, []);
-    const { ordering } = await open();
+    const { ordering, orders } = await open();
     const { client } = await startHandlers({ order: [Idempotent({ keyTable }), ordering()] });
     expect(await client.call('order', { sku: 'mug' }, key)).toEqual({
       id: 7n,
@@ -330,6 +342,13 @@ export function keyTableContract(database: TestDatabase) {
       receipt: Buffer.of(1),
     });
     await database.query('UPDATE nestwire_keys SET format = 2', []);
+    expect(await client.failure('order', { sku: 'mug' }, key)).toMatchObject({
+      code: 'DATA_LOSS',
+      outcome: 'ran',
+      message: expect.stringContaining('transactional'),
+    });
+    expect(await orders()).toEqual([]);
+    await database.query('UPDATE nestwire_keys SET format = 3', []);
     expect((await client.failure('order', { sku: 'mug' }, key)).message).toContain('later release');
   });
 }

@@ -1,23 +1,33 @@
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import Sqlite from 'libsql';
-import { Idempotent } from 'nestwire';
+import { DatabaseSync } from 'node:sqlite';
+import { UseInterceptors } from '@nestjs/common';
+import { RpcException } from '@nestjs/microservices';
+import Libsql from 'libsql';
+import { Idempotent, type WireContext } from 'nestwire';
 import { KeyTable } from 'nestwire/sql';
 import { afterAll, describe, expect, test } from 'vitest';
+import { openShop, type TestDatabase } from '../contracts/key-table-shop.js';
+import { upkeepContract } from '../contracts/key-table-upkeep.contract.js';
 import { keyTableContract } from '../contracts/key-table.contract.js';
 import { logs, startHandlers } from '../support/apps.js';
-import { until } from '../support/waiting.js';
+import { record } from '../support/channels.js';
+import { Timeout } from '../support/interceptors.js';
+import { gate, until } from '../support/waiting.js';
 
 const folder = mkdtempSync(join(tmpdir(), 'nestwire-sqlite-'));
 afterAll(() => rmSync(folder, { recursive: true }));
 
-function connect() {
-  const connection = new Sqlite(join(folder, 'test.db'));
+const DRIVERS = { libsql: Libsql, 'node:sqlite': DatabaseSync };
+type Driver = keyof typeof DRIVERS;
+
+function connect(driver: Driver) {
+  const connection = new DRIVERS[driver](join(folder, `${driver.replace(':', '-')}.db`));
   connection.exec('PRAGMA journal_mode = WAL; PRAGMA synchronous = OFF');
   const run = (sql: string, params: string[]) => {
     const statement = connection.prepare(sql);
-    return /^SELECT|RETURNING/.test(sql) ? statement.all(params) : statement.run(params);
+    return /^SELECT|RETURNING/.test(sql) ? statement.all(...params) : statement.run(...params);
   };
   // All connections are in one thread, so this stands in for busy_timeout, which would block it.
   const begin = (sql: string) =>
@@ -33,15 +43,120 @@ function connect() {
   return { query, release: () => void connection.close() };
 }
 
-describe('on SQLite', () => {
-  const { query } = connect();
-  keyTableContract({
+function onSqlite(driver: Driver): TestDatabase {
+  const { query } = connect(driver);
+  return {
     dialect: 'sqlite',
+    schema: 'main',
     levels: ['IMMEDIATE', 'DEFERRED'],
     query,
     rows: (sql) => query(sql, []),
-    connect: async () => connect(),
+    connect: async () => connect(driver),
     begin: (level) => [`BEGIN ${level}`],
+  };
+}
+
+describe.each(['libsql', 'node:sqlite'] as const)('on %s', (driver) => {
+  const database = onSqlite(driver);
+  keyTableContract(database);
+  upkeepContract(database);
+});
+
+describe('repeats of one key', () => {
+  const database = onSqlite('node:sqlite');
+  const key = { idempotencyKey: 'k' };
+
+  test('wait ahead of a handler that has not reached once, until maxWaitMs', async () => {
+    const { start, ordering } = await openShop(database);
+    const done = gate();
+    let entries = 0;
+    const handler = async (data: unknown, context: WireContext) => {
+      entries++;
+      await done.opened;
+      return ordering()(data, context);
+    };
+    const { client } = await start(handler, { maxWaitMs: 10 });
+    const first = client.call('order', 0, key);
+    const told = await Promise.all([1, 2].map(() => client.failure('order', 0, key)));
+    expect(told).toMatchObject([1, 2].map(() => ({ statusCode: 409, outcome: 'unknown' })));
+    expect(entries).toBe(1);
+    done.open();
+    expect([await first, await client.call('order', 0, key), logs]).toEqual([1, 1, []]);
+  });
+
+  test('do not wait for what the first run does after its commit', async () => {
+    const { start, ordering } = await openShop(database);
+    const done = gate();
+    let entries = 0;
+    const { client } = await start(async (data: unknown, context: WireContext) => {
+      const isFirst = ++entries === 1;
+      const run = await ordering()(data, context);
+      if (isFirst) await done.opened;
+      return run;
+    });
+    const [first, ...repeats] = [1, 2, 3].map(() => client.call('order', 0, key));
+    expect(await Promise.all(repeats)).toEqual([1, 1]);
+    done.open();
+    expect(await first).toBe(1);
+  });
+
+  test.each([
+    ['fails', []],
+    ['outlasts a timeout, and then fails', [Timeout(20)]],
+  ])('go on if the first run %s before once', async (_, outer) => {
+    const { start, ordering, orders } = await openShop(database);
+    const [started, done] = [record('nestwire:server:start'), gate()];
+    let entries = 0;
+    const handler = async (data: unknown, context: WireContext) => {
+      if (++entries > 1) return ordering()(data, context);
+      await done.opened;
+      throw new RpcException('No');
+    };
+    const { client } = await start(handler, {}, ...outer);
+    const [first, second] = [1, 2].map(() => client.call('order', 0, key).catch(() => 'failed'));
+    await until(() => started.length === 2);
+    if (outer.length > 0) await first;
+    expect(entries).toBe(1);
+    done.open();
+    expect(await first).toBe('failed');
+    await second;
+    expect(await until(async () => (await orders())[0])).toBe(1);
+  });
+
+  test('of two users whom an interceptor tells apart do not wait for each other', async () => {
+    const { start, ordering } = await openShop(database);
+    const setUser = UseInterceptors({
+      intercept(execution, next) {
+        execution.getArgByIndex(1).user = { sub: execution.getArgByIndex(0) };
+        return next.handle();
+      },
+    });
+    const done = gate();
+    const handler = async (user: string, context: WireContext) => {
+      if (user === 'ann') await done.opened;
+      return ordering()(user, context);
+    };
+    const { client } = await start(handler, {}, setUser);
+    const ann = client.call('order', 'ann', key);
+    expect(await client.call('order', 'bob', key)).toBe(1);
+    done.open();
+    expect(await ann).toBe(2);
+  });
+
+  test('get 409 after maxWaitMs while the database stays busy', async () => {
+    const { start, ordering } = await openShop(database, 'DEFERRED');
+    const [working, done] = [gate(), gate()];
+    const work = async () => {
+      working.open();
+      await done.opened;
+      return 'made';
+    };
+    const { client } = await start(ordering(work), { maxWaitMs: 30 });
+    const first = client.call('order', 0, key);
+    await working.opened;
+    expect(await client.failure('order', 0, key)).toMatchObject({ statusCode: 409 });
+    done.open();
+    expect(await first).toBe('made');
   });
 });
 

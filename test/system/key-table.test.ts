@@ -1,33 +1,128 @@
-import { afterAll, describe } from 'vitest';
+import { KeyTable } from 'nestwire/sql';
+import type { Pool as MySqlPool } from 'mysql2/promise';
+import type { Pool as PgPool } from 'pg';
+import { afterAll, describe, expect, test } from 'vitest';
+import { openShop, type TestDatabase } from '../contracts/key-table-shop.js';
+import { addRows, upkeepContract } from '../contracts/key-table-upkeep.contract.js';
+import { waitingContract } from '../contracts/key-table-waiting.contract.js';
 import { keyTableContract } from '../contracts/key-table.contract.js';
-import { startMariaDb, startPostgres } from '../support/databases.js';
+import { startMariaDb, startMySql, startPgBouncer, startPostgres } from '../support/databases.js';
+import { gate } from '../support/waiting.js';
 
-const [postgres, mariaDb] = await Promise.all([startPostgres(), startMariaDb()]);
-afterAll(() => Promise.all([postgres.close(), mariaDb.close()]));
+const [postgres, mariaDb, mySql] = await Promise.all([
+  startPostgres(),
+  startMariaDb(),
+  startMySql(),
+]);
+const bouncer = await startPgBouncer(postgres.url);
+afterAll(() => Promise.all([bouncer, postgres, mariaDb, mySql].map((each) => each.close())));
+await postgres.pool.query('CREATE SCHEMA billing');
+for (const { pool } of [mariaDb, mySql]) await pool.query('CREATE DATABASE billing');
 const levels = ['READ COMMITTED', 'READ UNCOMMITTED', 'REPEATABLE READ', 'SERIALIZABLE'];
 
-describe('on PostgreSQL', () =>
-  keyTableContract({
+function onPostgres(pool: PgPool): TestDatabase {
+  return {
     dialect: 'postgres',
+    schema: 'billing',
     levels,
-    query: (sql, params) => postgres.pool.query(sql, params),
-    rows: async (sql) => (await postgres.pool.query(sql)).rows,
+    query: (sql, params) => pool.query(sql, params),
+    rows: async (sql) => (await pool.query(sql)).rows,
     async connect() {
-      const client = await postgres.pool.connect();
+      const client = await pool.connect();
       return { query: (sql, params) => client.query(sql, params), release: () => client.release() };
     },
     begin: (level) => [`BEGIN ISOLATION LEVEL ${level}`],
-  }));
+  };
+}
 
-describe('on MariaDB', () =>
-  keyTableContract({
+/** With `execute` every statement of nestwire's is prepared, as Prisma does it. */
+function onMySql(pool: MySqlPool, method: 'query' | 'execute'): TestDatabase {
+  const methodFor = (sql: string) => (/^(BEGIN|COMMIT|ROLLBACK)$/.test(sql) ? 'query' : method);
+  return {
     dialect: 'mysql',
-    levels,
-    query: (sql, params) => mariaDb.pool.query(sql, params),
-    rows: async (sql) => (await mariaDb.pool.query(sql))[0] as any[],
+    schema: 'billing',
+    levels: ['REPEATABLE READ', 'READ COMMITTED', 'READ UNCOMMITTED', 'SERIALIZABLE'],
+    query: (sql, params) => (pool as any)[method](sql, params),
+    rows: async (sql) => (await pool.query(sql))[0] as any[],
     async connect() {
-      const client = await mariaDb.pool.getConnection();
-      return { query: (sql, params) => client.query(sql, params), release: () => client.release() };
+      const client: any = await pool.getConnection();
+      return {
+        query: (sql, params) => client[methodFor(sql)](sql, params),
+        release: () => client.release(),
+      };
     },
     begin: (level) => [`SET TRANSACTION ISOLATION LEVEL ${level}`, 'BEGIN'],
-  }));
+  };
+}
+
+describe.each([
+  ['PostgreSQL', onPostgres(postgres.pool)],
+  ['MariaDB', onMySql(mariaDb.pool, 'query')],
+  ['MySQL, with prepared statements', onMySql(mySql.pool, 'execute')],
+])('on %s', (_, database) => {
+  keyTableContract(database);
+  upkeepContract(database);
+  waitingContract(database);
+});
+
+describe('through PgBouncer', () => waitingContract(onPostgres(bouncer.pool)));
+
+describe('on PostgreSQL alone', () => {
+  const database = onPostgres(postgres.pool);
+
+  test('create needs no right to create anything, once the table exists', async () => {
+    const { table, keyTable, transaction } = await openShop(database);
+    await database.query(`CREATE ROLE ${table}_user`, []);
+    await transaction(async (query) => {
+      await query(`SET LOCAL ROLE ${table}_user`, []);
+      await keyTable.create(query);
+    });
+    const created = transaction(async (query) => {
+      await query(`SET LOCAL ROLE ${table}_user`, []);
+      await new KeyTable({ dialect: 'postgres', table: 'forbidden' }).create(query);
+    });
+    await expect(created).rejects.toThrow('permission denied');
+  });
+
+  test('pruning reads no live rows', async () => {
+    const { table, keyTable, transaction } = await openShop(database);
+    await addRows(database.query, table, 'live', 20_000, 9e12);
+    await addRows(database.query, table, 'old', 6000, 5);
+    await database.query(`ANALYZE ${table}`, []);
+    const { rows }: any = await transaction(async (query) => {
+      await keyTable.deleteExpired(query, { batchSize: 50, maxBatches: 1 });
+      const stats = 'SELECT seq_tup_read::int AS read FROM pg_stat_xact_user_tables';
+      return query(`${stats} WHERE relname = '${table}'`, []);
+    });
+    expect(rows).toEqual([{ read: 0 }]);
+  });
+
+  test('a repeat that holds a lock which the first run needs is found to be in a deadlock', async () => {
+    const { start, transaction, table } = await openShop(database);
+    const [working, locked] = [gate(), gate()];
+    const lock = `LOCK TABLE ${table}_prices`;
+    const { client } = await start((_: unknown, context: any) =>
+      transaction(async (query) => {
+        // The first run never looks for the deadlock itself.
+        await query("SET LOCAL deadlock_timeout = '1h'", []);
+        return context.once(query, async () => {
+          working.open();
+          await locked.opened;
+          await query(lock, []);
+          return 'first';
+        });
+      }),
+    );
+    const other = await start((_: unknown, context: any) =>
+      transaction(async (query) => {
+        await query(lock, []);
+        locked.open();
+        return context.once(query, () => 'second');
+      }),
+    );
+    const first = client.call('order', 0, { idempotencyKey: 'k' });
+    await working.opened;
+    const second = other.client.call('order', 0, { idempotencyKey: 'k' });
+    expect(await Promise.all([first, second])).toEqual(['first', 'first']);
+  });
+});

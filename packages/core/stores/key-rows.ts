@@ -15,6 +15,8 @@ export interface RowClaim {
   readonly owner: string;
   readonly ttlMs: number;
   readonly content: RowContent;
+  /** Asks for a wait that is long enough for the database to look for a deadlock. */
+  readonly mayDeadlock?: boolean;
 }
 
 export interface KeyRow {
@@ -32,11 +34,21 @@ export class KeyTableError extends Error {
 
 /** A key table's rows, each reached within a transaction of the application's. */
 export interface KeyRows {
-  /** Rejects if `query` is not in a transaction. */
+  /** Rejects if `query` is not in a transaction. It must come before the claims of a `result`. */
   requireTransaction(query: SqlQuery): Promise<void>;
-  /** Resolves to the key's row, which is the claim's own unless another transaction has committed one. */
-  claim(query: SqlQuery, claim: RowClaim): Promise<KeyRow>;
+  /**
+   * Resolves to the key's row, which is the claim's own unless another transaction has committed one. It is
+   * undefined if another transaction has the key, and has not ended within a short wait. After that, the
+   * claim of a `reply` may have left the transaction aborted. That of a `result` leaves it usable, though
+   * perhaps without the rows that were claimed since `requireTransaction`.
+   */
+  claim(query: SqlQuery, claim: RowClaim): Promise<KeyRow | undefined>;
+  /** How long the app's own settings let a statement wait for a lock. `Infinity` if they set no limit. */
+  sessionWaitMs(query: SqlQuery): Promise<number>;
+  /** Rejects if the claim's row is gone. No error of it holds the result. */
   complete(query: SqlQuery, claim: RowClaim, result: Uint8Array): Promise<void>;
+  /** Deletes the row that a claim has written, if it is still there. */
+  withdraw(query: SqlQuery, claim: RowClaim): Promise<void>;
   /** Resolves to whether there was a row. */
   forget(query: SqlQuery, key: string): Promise<boolean>;
   /** Whether the database failed a statement only because of another transaction, so that a new one may succeed. */

@@ -1,12 +1,19 @@
 import { busy, type Failure, hasRun, mayHaveRun } from '../../protocol/index.js';
 import type { AcquireResult } from './lease-manager.js';
 
+/** A call has waited for as long as it may. */
+export const STILL_RUNNING: Failure = mayHaveRun(
+  'ABORTED',
+  'An earlier call with this idempotency key is still running (maxWaitMs). Send this one again later, with the same key.',
+);
+
 /** What a caller is told when its claim gives neither a run nor a stored answer. */
 export const CLAIM_FAILURES: Record<
   Exclude<AcquireResult['state'], 'claimed' | 'taken-over'>,
   Failure
 > = {
   running: mayHaveRun('CANCELLED', 'The call was cancelled while it waited for an earlier run.'),
+  'still-running': STILL_RUNNING,
   done: hasRun(
     'DATA_LOSS',
     'The handler has already run, and its reply was not kept: it was too large, or the first run was an event. Look the result up another way.',
@@ -41,11 +48,6 @@ export const CLAIM_FAILURES: Record<
     "The provider's idempotency store is not answering. Try again later.",
   ),
 };
-
-export const STILL_RUNNING: Failure = mayHaveRun(
-  'ABORTED',
-  'An earlier call with this idempotency key is still running (maxWaitMs). Send this one again later, with the same key.',
-);
 
 /** For an interceptor that reaches the key, or the method, after its call has been answered or cancelled. */
 export const CALL_IS_OVER: Failure = mayHaveRun(

@@ -21,9 +21,12 @@ export type AcquireResult =
   | ClaimResult
   /** The record was abandoned, and this claim now holds it. */
   | { readonly state: 'taken-over' }
+  /** Another run still holds the record, and the claim may wait no longer. */
+  | { readonly state: 'still-running' }
   | { readonly state: 'store-failed' };
 
 const STORE_FAILED: AcquireResult = { state: 'store-failed' };
+const OUT_OF_TIME: AcquireResult = { state: 'still-running' };
 const TAKEN_OVER: AcquireResult = { state: 'taken-over' };
 const FAILED = Symbol('failed');
 
@@ -38,6 +41,8 @@ export interface LeaseRequest {
   readonly mayTakeOver: boolean;
   /** The claim has to wait, for another run or for a store that is down. */
   readonly onWait?: () => void;
+  /** How long it may wait for another run. With none, it waits for as long as its call lasts. */
+  readonly wait?: { readonly remainingMs: number };
 }
 
 /** The call on whose behalf a claim is made. */
@@ -99,7 +104,7 @@ export class LeaseManager {
   /** Follows up on the store's first answer, until there is a final one. */
   private async pursue(
     first: MaybePromise<AcquireResult>,
-    { claim: given, mayTakeOver, onWait }: LeaseRequest,
+    { claim: given, mayTakeOver, onWait, wait }: LeaseRequest,
     claimant: Claimant,
   ): Promise<AcquireResult> {
     let claim = given;
@@ -113,8 +118,10 @@ export class LeaseManager {
         await this.release(claim);
         claim = given;
       } else if (result.state === 'running') {
+        const remainingMs = wait?.remainingMs ?? Infinity;
+        if (remainingMs === 0) return OUT_OF_TIME;
         onWait?.();
-        await sleep(backoffMs(POLL, polls));
+        await sleep(Math.min(backoffMs(POLL, polls), remainingMs));
         if (claimant.cancellation || claimant.isFinished) return result;
       } else if (result.state === 'abandoned' && mayTakeOver && this.store.takeOver) {
         result = await this.ask(claim, 'takeOver');

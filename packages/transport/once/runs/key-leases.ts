@@ -1,22 +1,30 @@
 import { andThen, type MaybePromise } from '../../../core/index.js';
 import type { Place } from '../../pipeline/limits/place.js';
 import type { ServerCall } from '../../pipeline/server-call.js';
-import { CLAIM_FAILURES, type Decision } from '../claim-failures.js';
+import { CLAIM_FAILURES, type Decision, STILL_RUNNING } from '../claim-failures.js';
 import { type CallKey, formerFingerprintOf } from '../keys/call-key.js';
 import type { KeyPolicy } from '../keys/key-policy.js';
 import type { Lease, LeaseHolder, Settlement } from '../lease.js';
+import { KeyWait } from '../tables/key-wait.js';
 
 /** One run's claims in the idempotency store: one for each name that its key has. */
 export class KeyLeases {
+  /** Whether the latest claim has ended at `maxWaitMs`. */
+  hasWaitedInVain = false;
   private leases: Lease[] = [];
   private ownName: string | undefined;
+  /** One for all of the key's names. Undefined if the handler has no `maxWaitMs`. */
+  private readonly wait: KeyWait | undefined;
 
   constructor(
     private readonly policy: KeyPolicy,
     private readonly call: ServerCall,
     private readonly record: LeaseHolder,
     private readonly place: Place | undefined,
-  ) {}
+  ) {
+    const { maxWaitMs } = policy.options;
+    this.wait = maxWaitMs === undefined ? undefined : new KeyWait(call, maxWaitMs);
+  }
 
   /** Whether the key is held, or is being claimed. */
   get areOpen(): boolean {
@@ -97,7 +105,8 @@ export class KeyLeases {
     };
     // An event may have been given its place ahead of its key, and needs none to wait for another run.
     const onWait = place && ((): void => place.release());
-    const lease = { claim, mayTakeOver: policy.options.onAbandoned === 'run', onWait };
+    const mayTakeOver = policy.options.onAbandoned === 'run';
+    const lease = { claim, mayTakeOver, onWait, wait: this.wait };
     this.leases.push(lease);
     return record.owner.claim(call, lease);
   }
@@ -109,6 +118,7 @@ export class KeyLeases {
   }
 
   private conclude(decision: Decision): Decision {
+    this.hasWaitedInVain = decision === STILL_RUNNING;
     if (decision === 'run') {
       this.record.onChecked();
       return decision;

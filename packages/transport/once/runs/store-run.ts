@@ -53,6 +53,11 @@ export class StoreRun extends KeyedRun {
     return this.leases.areOpen && !this.isRecovery;
   }
 
+  /** Whether the call has been told to come back later, without having run. */
+  get hasWaitedInVain(): boolean {
+    return this.leases.hasWaitedInVain;
+  }
+
   releaseOnFailure(): void {
     this.isReleaseRequested = true;
   }

@@ -25,15 +25,17 @@ export async function claimKey(
     const fingerprint = isFormer ? formerFingerprintOf(key, own.fingerprint) : own.fingerprint;
     const claim = { ...own, key: name, fingerprint };
     const row = await rows.claim(query, claim);
-    if (row.owner === own.owner) {
+    if (row?.owner === own.owner) {
       claims.push(claim);
       continue;
     }
     // Under the former name, only what release 0.3 has stored for this payload counts. For any other row
     // there, the key's own name decides.
-    if (isFormer && row.fingerprint !== own.fingerprint) continue;
-    for (const each of claims) await rows.forget(query, each.key);
-    return { state: 'found', row };
+    if (row && isFormer && row.fingerprint !== own.fingerprint) continue;
+    // A transactional handler's transaction may be aborted by now, and is about to be rolled back.
+    if (!row && own.content === 'reply') return { state: 'held' };
+    for (const each of claims) await rows.withdraw(query, each);
+    return row ? { state: 'found', row } : { state: 'held' };
   }
   return { state: 'won', claims };
 }

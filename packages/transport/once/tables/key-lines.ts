@@ -17,8 +17,9 @@ export class KeyLines {
     const line = this.lines.get(key) ?? new Semaphore(1);
     this.lines.set(key, line);
     if (line.tryAcquire()) return undefined;
-    return andThen(line.acquire(wait.call, wait.remainingMs), (isAdmitted) =>
-      isAdmitted ? undefined : (wait.call.cancellation ?? STILL_RUNNING),
+    const { call, remainingMs } = wait;
+    return andThen(line.acquire(call, remainingMs, call.kind === 'request'), (isAdmitted) =>
+      isAdmitted ? undefined : (wait.departure ?? STILL_RUNNING),
     );
   }
 

@@ -1,19 +1,15 @@
-import {
-  channels,
-  type KeyRow,
-  KeyTableError,
-  type RowClaim,
-  type SqlQuery,
-} from '../../../core/index.js';
-import { quote } from '../../../protocol/index.js';
+import { channels, type KeyRow, type RowClaim, type SqlQuery } from '../../../core/index.js';
+import { hasRun, quote } from '../../../protocol/index.js';
 import { WireError } from '../../errors/wire-error.js';
 import type { OnceOptions } from '../../pipeline/call-parts.js';
 import type { Place } from '../../pipeline/limits/place.js';
 import type { ServerCall } from '../../pipeline/server-call.js';
 import { CLAIM_FAILURES } from '../claim-failures.js';
-import { type CallKey, formerFingerprintOf, refusal } from '../keys/call-key.js';
+import { type CallKey, refusal } from '../keys/call-key.js';
 import type { KeyPolicy } from '../keys/key-policy.js';
 import type { LeaseHolder } from '../lease.js';
+import { claimKey, type KeyClaim } from './claim-key.js';
+import type { KeyTurn } from './key-turn.js';
 import { decodeResult, encodeResult } from './stored-result.js';
 
 const NOT_CALLED =
@@ -22,6 +18,16 @@ const CALLED_TWICE =
   'context.once() was called a second time, but a key has one result. Do all of the work in one call of it.';
 const KEY_CHANGED =
   'An interceptor changed the key or its scope after context.once() had used it. Set what the key needs in a guard.';
+const HOLDS_REPLY = hasRun(
+  'DATA_LOSS',
+  'The call has already run, in a transactional handler, whose stored reply context.once() cannot use. Look the result up another way.',
+);
+
+/**
+ * A repeat may hold a lock, taken before `once`, that the first run's work needs. Its short waits could hide
+ * that deadlock from the database, so one in this many is a longer one.
+ */
+const TRIES_PER_DEADLOCK_CHECK = 8;
 
 /**
  * What the present run of the method has done about its key.
@@ -36,8 +42,9 @@ type RowState = 'unused' | 'used' | 'contended';
 export class KeyRowClaim {
   private state: RowState = 'unused';
   private usedKey: string | undefined;
-  /** The owner of the row that the present run of the method has last seen. */
-  private seenOwner: string | undefined;
+  /** Whether the present run of the method has inserted the row of `ownOwner`. */
+  private hasInserted = false;
+  private hasMetContention = false;
   /** The owner of the row that this call has inserted. An interceptor that retries can meet that row again. */
   private ownOwner: string | undefined;
   private openWorks = 0;
@@ -47,7 +54,12 @@ export class KeyRowClaim {
     private readonly call: ServerCall,
     private readonly record: LeaseHolder,
     private readonly place: Place | undefined,
+    private readonly turn: KeyTurn,
   ) {}
+
+  get wasCalled(): boolean {
+    return this.usedKey !== undefined;
+  }
 
   async once<Result>(
     key: CallKey,
@@ -65,14 +77,17 @@ export class KeyRowClaim {
       ttlMs: policy.options.ttlMs,
       content: 'result' as const,
     };
+    // An interceptor outside the decorator gets here even if the call has been sent away from the line.
+    if (this.turn.refusal) throw refusal(this.call, this.turn.refusal);
     await this.reportingMisuse(policy.options.keyTable!.requireTransaction(query));
-    const inserted: RowClaim[] = [];
-    const found = await this.reportingMisuse(this.insertAll(query, key, claim, inserted));
+    const decided = await this.reportingMisuse(this.claimInTurn(query, key, claim));
     record.onChecked();
-    if (found) return decodeResult(this.resultOf(found, claim), options);
+    if (decided.state === 'found') return decodeResult(this.resultOf(decided.row, claim), options);
+    const inserted = decided.claims;
     // Only now is it known that the call is no replay, and so needs a place under `@MaxConcurrentCalls`.
     if (this.place && !this.place.tryTake()) await this.refuse(this.place, query, inserted);
     this.ownOwner = claim.owner;
+    this.hasInserted = true;
     const result = await this.runWork(work);
     const bytes = await this.reportingMisuse(encodeResult(result, options));
     for (const each of inserted)
@@ -81,7 +96,7 @@ export class KeyRowClaim {
   }
 
   onMethodEntered(): void {
-    this.seenOwner = undefined;
+    this.hasInserted = false;
     this.state = this.openWorks > 0 ? 'used' : 'unused';
   }
 
@@ -103,12 +118,16 @@ export class KeyRowClaim {
   }
 
   /** The rows are deleted, since a handler may catch the error and commit, which would leave the key abandoned. */
-  private async refuse(place: Place, query: SqlQuery, inserted: RowClaim[]): Promise<never> {
+  private async refuse(
+    place: Place,
+    query: SqlQuery,
+    inserted: readonly RowClaim[],
+  ): Promise<never> {
     const { policy } = this;
     policy.warnOnce(
       `${String(policy.methodKey)} has a keyTable, so @MaxConcurrentCalls limits only the work inside context.once(). What the handler does before that also runs for the calls that are refused, so keep slow work inside.`,
     );
-    for (const { key } of inserted) await policy.options.keyTable!.forget(query, key);
+    for (const each of inserted) await policy.options.keyTable!.withdraw(query, each);
     throw refusal(this.call, place.refuse());
   }
 
@@ -121,57 +140,49 @@ export class KeyRowClaim {
     }
   }
 
-  /**
-   * Inserts a row for each of the key's names, in the order that `KeyLeases` explains, and adds their
-   * claims to `inserted`. If a name has a row already, it resolves to that one, and leaves no new row.
-   */
-  private async insertAll(
+  /** Claims again and again while the key is held, for as long as the call is to wait. */
+  private async claimInTurn(
     query: SqlQuery,
     key: CallKey,
     own: RowClaim,
-    inserted: RowClaim[],
-  ): Promise<KeyRow | undefined> {
-    const claims = [key.former, key.digest, key.listed].flatMap((name) => {
-      const fingerprint =
-        name === key.former ? formerFingerprintOf(key, own.fingerprint) : own.fingerprint;
-      return name ? [{ ...own, key: name, fingerprint }] : [];
-    });
-    for (const claim of claims) {
-      const row = await this.insert(query, claim);
-      // Under the former name, only what release 0.3 has stored for this payload counts. For any other row
-      // there, the key's own name decides.
-      const mayBeAnothers = claim.key === key.former && row.fingerprint !== own.fingerprint;
-      if (row.owner !== own.owner && mayBeAnothers) continue;
-      this.see(row, own.owner);
-      if (row.owner !== own.owner) {
-        for (const each of inserted) await this.policy.options.keyTable!.forget(query, each.key);
-        return row;
-      }
-      inserted.push(claim);
-    }
-    return undefined;
-  }
-
-  private insert(query: SqlQuery, claim: RowClaim): Promise<KeyRow> {
+  ): Promise<Exclude<KeyClaim, { state: 'held' }>> {
     const rows = this.policy.options.keyTable!;
-    return rows.claim(query, claim).catch((error: unknown) => {
-      if (rows.isContention(error)) this.state = 'contended';
+    const { wait } = this.turn;
+    wait.start();
+    try {
+      for (let tries = 1; ; tries++) {
+        const mayDeadlock = tries % TRIES_PER_DEADLOCK_CHECK === 0 && wait.remainingMs > 1000;
+        const claimed = await claimKey(rows, query, key, { ...own, mayDeadlock });
+        if (claimed.state !== 'held') return claimed;
+        // The app's own `lock_timeout` would have ended one long wait, so it ends these short ones too.
+        if (tries === 1) wait.fallBackOn(await rows.sessionWaitMs(query));
+        if (wait.failure) throw refusal(this.call, wait.failure);
+      }
+    } catch (error) {
+      if (rows.isContention(error)) this.onContention();
       throw error;
-    });
+    } finally {
+      // After contention the handler is run again, and that run is still in its turn.
+      if (this.state !== 'contended') this.turn.end();
+    }
   }
 
-  private see(row: KeyRow, ownOwner: string): void {
-    // After a rollback the row is gone, so a loop that retries its transaction does not meet it again.
-    if (row.owner === this.seenOwner && row.owner !== ownOwner)
-      throw new KeyTableError(CALLED_TWICE);
-    this.seenOwner = row.owner;
+  private onContention(): void {
+    const { failure } = this.turn.wait;
+    // The first time, it may mean that the key has been committed. After that it is how SQLite says to wait.
+    if (this.hasMetContention && failure) throw refusal(this.call, failure);
+    this.hasMetContention = true;
+    this.state = 'contended';
   }
 
-  private resultOf({ fingerprint, owner, result }: KeyRow, claim: RowClaim): Buffer {
+  private resultOf({ fingerprint, owner, content, result }: KeyRow, claim: RowClaim): Buffer {
     const { call } = this;
     const { pattern } = call.request;
+    // After a rollback our row is gone, so a loop that retries its transaction does not meet it again.
+    if (this.hasInserted && owner === this.ownOwner) throw this.misuse(CALLED_TWICE);
     if (fingerprint !== claim.fingerprint)
       throw new WireError({ ...CLAIM_FAILURES.conflict, outcome: 'ran', pattern });
+    if (content === 'reply') throw new WireError({ ...HOLDS_REPLY, pattern });
     // The work failed, and the app committed its transaction all the same.
     if (!result) throw refusal(call, CLAIM_FAILURES.abandoned);
     const isReplay = owner !== this.ownOwner;

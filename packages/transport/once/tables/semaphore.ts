@@ -26,10 +26,17 @@ export class Semaphore {
     return true;
   }
 
-  /** Gives false if `call` is cancelled first, or `limitMs` passes. After true, `release` must be called. */
-  acquire(call?: ServerCall, limitMs: number = Infinity): MaybePromise<boolean> {
+  /**
+   * Gives false if `limitMs` passes first, or `call` is cancelled, or with `endsWithAnswer` is answered.
+   * After true, `release` must be called.
+   */
+  acquire(
+    call?: ServerCall,
+    limitMs: number = Infinity,
+    endsWithAnswer = false,
+  ): MaybePromise<boolean> {
     if (this.tryAcquire()) return true;
-    if (call?.cancellation) return false;
+    if (call?.cancellation || (endsWithAnswer && call?.isFinished)) return false;
     return new Promise((resolve) => {
       let isWaiting = true;
       const leave = (isAdmitted: boolean): void => {
@@ -41,7 +48,8 @@ export class Semaphore {
       };
       const waiter: Waiter = { previous: undefined, next: undefined, leave };
       const timer = limitMs < Infinity ? setTimeout(leave, limitMs, false) : undefined;
-      call?.watch({ onCancelled: () => leave(false) });
+      const giveUp = (): void => leave(false);
+      call?.watch({ onCancelled: giveUp, onAnswered: endsWithAnswer ? giveUp : undefined });
       this.line.add(waiter);
     });
   }

@@ -1,10 +1,12 @@
-import { catchError, isObservable, type Observable, switchMap, tap, timer } from 'rxjs';
-import { type Backoff, backoffMs, type SqlQuery } from '../../../core/index.js';
+import { catchError, finalize, isObservable, type Observable, switchMap, tap, timer } from 'rxjs';
+import { type Backoff, backoffMs, type MaybePromise, type SqlQuery } from '../../../core/index.js';
 import type { OnceOptions } from '../../pipeline/call-parts.js';
 import type { Decision } from '../claim-failures.js';
 import type { CallKey } from '../keys/call-key.js';
-import { KeyRowClaim } from './key-row-claim.js';
 import { KeyedRun } from '../runs/keyed-run.js';
+import { KeyRowClaim } from './key-row-claim.js';
+import { KeyTurn } from './key-turn.js';
+import { KeyWait } from './key-wait.js';
 
 const MAX_RERUNS = 8;
 const RERUN: Backoff = { firstMs: 4, maxMs: 200 };
@@ -17,7 +19,17 @@ const RERUN: Backoff = { firstMs: 4, maxMs: 200 };
 export class TableRun extends KeyedRun {
   readonly mayRepeat = true;
   protected readonly needsChain = true;
-  private readonly row = new KeyRowClaim(this.policy, this.call, this.record, this.place);
+  private readonly wait = new KeyWait(this.call, this.policy.options.maxWaitMs);
+  private readonly turn = new KeyTurn(this.record.owner.keyLines, this.wait);
+  private readonly row = new KeyRowClaim(
+    this.policy,
+    this.call,
+    this.record,
+    this.place,
+    this.turn,
+  );
+  /** It stays `not-started` for a call that is being shed, whose key is only looked up. */
+  private interceptorState: 'not-started' | 'running' | 'ended' = 'not-started';
 
   get mustFinish(): boolean {
     return this.callKey !== undefined;
@@ -26,6 +38,11 @@ export class TableRun extends KeyedRun {
   get isKnownToBeNew(): boolean {
     // Only the handler's own transaction can look in the table.
     return false;
+  }
+
+  override run(): Promise<unknown> {
+    this.interceptorState = 'running';
+    return super.run();
   }
 
   async once<Result>(
@@ -45,9 +62,11 @@ export class TableRun extends KeyedRun {
 
   withdraw(): void {}
 
-  protected claim(key: CallKey | undefined): Decision {
+  protected claim(key: CallKey | undefined): MaybePromise<Decision> {
     this.row.requireSameKey(key?.digest);
-    return 'run';
+    // If an outer interceptor has called `once`, this call has the row that the head of the line waits for.
+    if (this.row.wasCalled || this.interceptorState === 'not-started') return 'run';
+    return this.turn.take(key?.digest);
   }
 
   protected mayClaimEarly(): boolean {
@@ -62,7 +81,7 @@ export class TableRun extends KeyedRun {
 
   /** The check comes before the interceptors see the result, so that a transaction of theirs is rolled back. */
   protected override async enter(): Promise<unknown> {
-    const result = await super.enter();
+    const result = await super.enter().finally(() => this.endTurnIfIdle());
     const check = (): void => {
       if (this.callKey) this.row.requireUsed();
     };
@@ -71,11 +90,27 @@ export class TableRun extends KeyedRun {
     return result;
   }
 
+  protected follow(values: Observable<unknown>): Observable<unknown> {
+    const onEnd = (): void => {
+      this.interceptorState = 'ended';
+      this.endTurnIfIdle();
+    };
+    return this.withReruns(values, 0).pipe(finalize(onEnd));
+  }
+
+  /**
+   * For a handler that has ended without a claim. If each of an event's handlers kept its turn until all had
+   * ended, two duplicates that each had one of the turns would wait for each other.
+   */
+  private endTurnIfIdle(): void {
+    if (this.interceptorState === 'ended' && !this.invocation.isWorking) this.turn.end();
+  }
+
   /**
    * Above READ COMMITTED, a duplicate cannot see the row that it has waited for, and the database fails
    * its transaction. Its work has not run, so it starts again, with a transaction that can see the row.
    */
-  protected follow(values: Observable<unknown>, failures: number = 0): Observable<unknown> {
+  private withReruns(values: Observable<unknown>, failures: number): Observable<unknown> {
     let hasGivenValue = false;
     const onValue = (): void => {
       hasGivenValue = true;
@@ -83,9 +118,10 @@ export class TableRun extends KeyedRun {
     const onError = (error: unknown): Observable<unknown> => {
       const hasMetContention = this.row.onAttemptFailed();
       this.invocation.onInterceptorsEnded(this.chain!.givenUpRun !== undefined);
-      const mayRerun = failures < MAX_RERUNS && !hasGivenValue && !this.call.cancellation;
+      const hasTriesLeft = failures < MAX_RERUNS || this.wait.isLimited;
+      const mayRerun = hasTriesLeft && !hasGivenValue && !this.call.cancellation;
       if (!hasMetContention || !mayRerun) throw error;
-      const rerun = (): Observable<unknown> => this.follow(values, failures + 1);
+      const rerun = (): Observable<unknown> => this.withReruns(values, failures + 1);
       return timer(backoffMs(RERUN, failures + 1)).pipe(switchMap(rerun));
     };
     return values.pipe(tap(onValue), catchError(onError));

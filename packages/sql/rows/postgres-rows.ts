@@ -1,0 +1,111 @@
+import type { KeyRow, RowClaim, SqlQuery } from '../../core/index.js';
+import { hasCode } from '../sql-errors.js';
+import { failsWith, type PrunedBatch, rowOf, TableRows, toKeyRow } from './table-rows.js';
+
+const WAIT_MS = 250;
+/** PostgreSQL looks for a deadlock only after a wait of `deadlock_timeout`, which is 1 s by default. */
+const DEADLOCK_WAIT_MS = 1100;
+
+const SAVEPOINT = 'SAVEPOINT nestwire_once';
+const SAVE_LIMIT = "set_config('nestwire.lock_timeout', current_setting('lock_timeout'), true)";
+const RESTORE_LIMIT = "set_config('lock_timeout', current_setting('nestwire.lock_timeout'), true)";
+
+/**
+ * A claim limits its own wait: the INSERT sets `lock_timeout` as it computes its values, and puts the app's
+ * setting back as it returns its row. So a new key costs one statement, and the work runs under the app's
+ * own limit. Both settings are local to the transaction, as PgBouncer needs.
+ *
+ * Under SERIALIZABLE, whatever a statement searches counts as read, and in a small table that is every key.
+ * Two calls that had both read and written would conflict. The check of an INSERT for a duplicate is no
+ * read, so a call that is going to write reaches its row only through `ON CONFLICT`.
+ */
+export class PostgresRows extends TableRows {
+  async claim(query: SqlQuery, claim: RowClaim): Promise<KeyRow | undefined> {
+    try {
+      if (await this.insert(query, claim, 'ON CONFLICT (id) DO NOTHING')) return rowOf(claim);
+      // This read spares most replays the row lock that the next statement takes, even on a live row.
+      const isLive = `AND expires_at > ${this.dialect.now} AND current_setting('transaction_isolation') <> 'serializable'`;
+      const live = await this.read(query, claim.key, isLive);
+      if (live) return toKeyRow(live);
+      if (await this.insert(query, claim, this.replacingExpired)) return rowOf(claim);
+      return await this.readLocked(query, claim.key);
+    } catch (error) {
+      if (!hasCode(error, /^55P03$/)) throw error;
+      // The timeout has aborted the transaction, which for `context.once` is the app's own.
+      if (claim.content === 'result') await this.execute(query, `ROLLBACK TO ${SAVEPOINT}`);
+      return undefined;
+    }
+  }
+
+  async sessionWaitMs(query: SqlQuery): Promise<number> {
+    const sql =
+      "SELECT setting FROM pg_settings WHERE name IN ('lock_timeout', 'statement_timeout')";
+    const limits = await this.select(query, sql);
+    return Math.min(...limits.map(({ setting }) => Number(setting) || Infinity));
+  }
+
+  async deleteExpired(query: SqlQuery, limit: number): Promise<PrunedBatch> {
+    const { sql } = this.table;
+    // Without ORDER BY, the planner expects to meet enough expired rows soon, and reads the whole table.
+    const ids = `SELECT id FROM ${sql} WHERE expires_at <= ${this.dialect.now} ORDER BY expires_at LIMIT ${limit} FOR UPDATE SKIP LOCKED`;
+    const remove = `DELETE FROM ${sql} WHERE id = ANY (ARRAY(${ids})) RETURNING id`;
+    try {
+      const { length } = await this.select(query, remove);
+      return { found: length, deleted: length };
+    } catch (error) {
+      // The database's default is above READ COMMITTED, and another provider has just deleted these rows.
+      if (this.isContention(error)) return { found: 0, deleted: 0 };
+      throw error;
+    }
+  }
+
+  /**
+   * One statement makes the table and its index, so no call can come between them and hold up the index.
+   * A provider that loses the race is told of a duplicate, and then touches neither.
+   */
+  override async create(query: SqlQuery): Promise<void> {
+    const [table, index] = this.dialect.definition(this.table);
+    const onDuplicate =
+      'EXCEPTION WHEN duplicate_table OR duplicate_object OR unique_violation THEN NULL';
+    const steps = [table.replace(' IF NOT EXISTS', ''), index, onDuplicate];
+    await query(`DO 'BEGIN ${steps.join('; ')}; END'`, []);
+  }
+
+  /** The savepoint is also what a claim goes back to. It ends with the transaction. */
+  protected async isInTransaction(query: SqlQuery): Promise<boolean> {
+    const isOutside = (error: unknown): boolean => hasCode(error, /^25P01$/);
+    return !(await failsWith(this.execute(query, SAVEPOINT), isOutside));
+  }
+
+  /** If our row is gone, this inserts one. That has no result and has expired already, so it holds no key. */
+  protected async store(query: SqlQuery, claim: RowClaim, text: string): Promise<boolean> {
+    const { key, fingerprint, owner } = claim;
+    const sql = `${this.insertOf(claim, '0')} ON CONFLICT (id) DO UPDATE SET result = ? WHERE "${this.table.name}".owner = excluded.owner RETURNING expires_at`;
+    const [row] = await this.select(query, sql, [key, fingerprint, owner, text]);
+    if (Number(row?.expires_at) > 0) return true;
+    await this.withdraw(query, claim);
+    return false;
+  }
+
+  protected isMissingTable(error: unknown): boolean {
+    return hasCode(error, /^42P01$/);
+  }
+
+  protected get catalogQuery(): string {
+    const table = `to_regclass('${this.table.sql}')`;
+    const indexes = `SELECT count(*) FROM pg_index JOIN pg_attribute ON attrelid = indrelid AND attnum = indkey[0] WHERE indrelid = ${table} AND indisvalid AND attname = 'expires_at'`;
+    return `SELECT count(${table}) AS tables, (${indexes}) AS indexes`;
+  }
+
+  /** Resolves to whether it wrote the row. */
+  private async insert(query: SqlQuery, claim: RowClaim, onConflict: string): Promise<boolean> {
+    const { key, fingerprint, owner, mayDeadlock } = claim;
+    const setLimit = `set_config('lock_timeout', '${mayDeadlock ? DEADLOCK_WAIT_MS : WAIT_MS}', true)`;
+    // Neither function gives NULL. The CASE only fixes the order in which they run.
+    const expiresAt = `CASE WHEN ${SAVE_LIMIT} IS NULL THEN 0 WHEN ${setLimit} IS NULL THEN 0 ELSE ${this.expiryOf(claim)} END`;
+    const sql = `${this.insertOf(claim, expiresAt)} ${onConflict} RETURNING ${RESTORE_LIMIT}`;
+    if ((await this.select(query, sql, [key, fingerprint, owner])).length > 0) return true;
+    await this.execute(query, `SELECT ${RESTORE_LIMIT}`);
+    return false;
+  }
+}
