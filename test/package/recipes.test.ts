@@ -1,8 +1,8 @@
 // Compiles the recipes of docs/key-tables.md against the packed package, and runs each on its database.
 import { readFileSync } from 'node:fs';
 import { KeyTable } from 'nestwire/sql';
-import { afterAll, beforeAll, expect, test } from 'vitest';
-import { startMariaDb, startPostgres } from '../support/databases.js';
+import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
+import { startMySql, startPostgres } from '../support/databases.js';
 import { locked, Project } from './installed-app.js';
 
 const LIBRARIES = [
@@ -12,6 +12,9 @@ const LIBRARIES = [
   'prisma@7.10.1',
   '@prisma/client@7.10.1',
   '@prisma/adapter-pg@7.10.1',
+  '@prisma/adapter-mariadb@7.10.1',
+  'knex@3.3.0',
+  'drizzle-orm@0.45.4',
   // The newest that the TypeORM adapter takes.
   'nestjs-cls@6.3.1',
   '@nestjs-cls/transactional@3.3.0',
@@ -19,7 +22,7 @@ const LIBRARIES = [
 ];
 
 /** The rows of the manual's table, as whole programs. They are kept as text, since they are compiled there and not here. */
-const PROGRAMS = ['pg', 'mysql2', 'typeorm', 'kysely', 'prisma', 'cls'];
+const PROGRAMS = ['pg', 'mysql2', 'typeorm', 'kysely', 'knex', 'drizzle', 'prisma', 'cls'];
 const programOf = (name: string) => readFileSync(`test/package/recipes/${name}.txt`, 'utf8');
 
 const ENTITY = `import { Column, Entity, PrimaryGeneratedColumn } from 'typeorm';
@@ -31,6 +34,11 @@ export class Order {
 
 const PRISMA = `generator client {\n provider = "prisma-client-js"\n}\ndatasource db {\n provider = "postgresql"\n}
 model Order {\n id Int @id @default(autoincrement())\n sku String\n @@map("orders")\n}\n`;
+
+const PRISMA_MYSQL = PRISMA.replace('postgresql', 'mysql').replace(
+  '-js"',
+  '-js"\n output = "mysql-client"',
+);
 
 /** Sends one key eight times at once, and prints the replies. */
 const MAIN = `import 'reflect-metadata';
@@ -51,7 +59,11 @@ const db = await {
   typeorm,
   cls: typeorm,
   kysely: () => import('kysely').then(({ Kysely, PostgresDialect }) => new Kysely({ dialect: new PostgresDialect({ pool }) })),
-  prisma: async () => new (await import('@prisma/client')).PrismaClient({ adapter: new (await import('@prisma/adapter-pg')).PrismaPg({ connectionString: url }) }),
+  knex: async () => (await import('knex')).default({ client: 'pg', connection: url }),
+  drizzle: async () => (await import('drizzle-orm/node-postgres')).drizzle(await pool()),
+  prisma: async () => dialect === 'mysql'
+    ? new (await import('./mysql-client/index.js')).PrismaClient({ adapter: new (await import('@prisma/adapter-mariadb')).PrismaMariaDb(url) })
+    : new (await import('@prisma/client')).PrismaClient({ adapter: new (await import('@prisma/adapter-pg')).PrismaPg({ connectionString: url }) }),
 }[name]();
 const { createOrder, Orders = class { create(sku, context) { return createOrder(db, sku, context); } } } = await import('./' + name + '.recipe.js');
 const imports = [];
@@ -81,8 +93,8 @@ process.exit();
 `;
 
 const project = new Project();
-const [postgres, mariaDb] = await Promise.all([startPostgres(), startMariaDb()]);
-afterAll(() => Promise.all([postgres.close(), mariaDb.close()]));
+const [postgres, mySql] = await Promise.all([startPostgres(), startMySql()]);
+afterAll(() => Promise.all([postgres.close(), mySql.close()]));
 
 beforeAll(async () => {
   const compilerOptions = {
@@ -100,6 +112,7 @@ beforeAll(async () => {
     'tsconfig.json': { compilerOptions },
     'order.entity.ts': ENTITY,
     'schema.prisma': PRISMA,
+    'mysql.prisma': PRISMA_MYSQL,
     'main.js': MAIN,
   });
   const nest = [
@@ -113,10 +126,11 @@ beforeAll(async () => {
   await project.install('--ignore-scripts', (await project.pack()).tarball, ...rest, ...LIBRARIES);
   // Generating a client needs neither the migration engine, which would be downloaded, nor a check for updates.
   const env = { PRISMA_SCHEMA_ENGINE_BINARY: process.execPath, CHECKPOINT_DISABLE: '1' };
-  await project.succeed('npx', ['prisma', 'generate'], { env });
+  for (const schema of ['schema.prisma', 'mysql.prisma'])
+    await project.succeed('npx', ['prisma', 'generate', '--schema', schema], { env });
   await project.succeed('npx', ['tsc']);
   await postgres.pool.query('CREATE TABLE orders (id serial, sku text)');
-  await mariaDb.pool.query('CREATE TABLE orders (id integer AUTO_INCREMENT PRIMARY KEY, sku text)');
+  await mySql.pool.query('CREATE TABLE orders (id integer AUTO_INCREMENT PRIMARY KEY, sku text)');
 }, 300_000);
 
 test.each(PROGRAMS)("the program for %s uses the manual's query", (name) => {
@@ -130,12 +144,15 @@ test.each([
   ['typeorm', 'postgres'],
   ['typeorm', 'mysql'],
   ['kysely', 'postgres'],
+  ['knex', 'postgres'],
+  ['drizzle', 'postgres'],
   ['prisma', 'postgres'],
+  ['prisma', 'mysql'],
   ['cls', 'postgres'],
 ] as const)(
   'the recipe for %s makes one order on %s, and misses its table loudly',
   async (name, dialect) => {
-    const { url, pool } = dialect === 'mysql' ? mariaDb : postgres;
+    const { url, pool } = dialect === 'mysql' ? mySql : postgres;
     const query = (sql: string) => (pool as any).query(sql);
     const run = async () =>
       JSON.parse(await project.succeed(process.execPath, ['main.js', name, url]));
@@ -150,3 +167,46 @@ test.each([
     expect(replies).toMatchObject(Array(8).fill(found[0]));
   },
 );
+
+test('the recipe for pg survives a connection that the database ends', async () => {
+  const { url, pool } = postgres;
+  await new KeyTable({ dialect: 'postgres' }).create((sql) => pool.query(sql));
+  await pool.query(`DELETE FROM nestwire_keys; DELETE FROM orders; CREATE SEQUENCE inserts;
+    CREATE FUNCTION end_first() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN
+      IF nextval(''inserts'') = 1 THEN PERFORM pg_terminate_backend(pg_backend_pid()); END IF;
+      RETURN NEW;
+    END';
+    CREATE TRIGGER end_first BEFORE INSERT ON orders FOR EACH ROW EXECUTE FUNCTION end_first()`);
+  const printed = await project.succeed(process.execPath, ['main.js', 'pg', url]);
+  const [failed, ...replies] = JSON.parse(printed.trim().split('\n').at(-1)!);
+  const { rows } = await pool.query('SELECT id FROM orders');
+  expect([failed, replies]).toEqual(['Internal server error', Array(7).fill(rows[0])]);
+});
+
+/** Claims a key that is held: once to the end of the wait, and once in a transaction that expires meanwhile. */
+const PRISMA_WAIT = `import { PrismaMariaDb } from '@prisma/adapter-mariadb';
+import { KeyTable } from 'nestwire/sql';
+import { PrismaClient } from './mysql-client/index.js';
+const db = new PrismaClient({ adapter: new PrismaMariaDb(process.argv[2] + '?connectionLimit=1') });
+const rows = new KeyTable({ dialect: 'mysql' })[Symbol.for('nestwire.key-rows')];
+const claim = { key: 'held', fingerprint: 'f', owner: 'o', ttlMs: 1000, content: 'result' };
+const limits = [];
+for (const timeout of [30000, 600]) {
+  const run = (tx) => rows.claim((sql, params) => tx.$queryRawUnsafe(sql, ...params), claim);
+  await db.$transaction(run, { timeout }).catch(() => undefined);
+  limits.push(Number((await db.$queryRawUnsafe('SELECT @@innodb_lock_wait_timeout AS seconds'))[0].seconds));
+}
+console.log(JSON.stringify(limits));
+process.exit();
+`;
+
+test("a wait through Prisma leaves MySQL's session with its own limit", async () => {
+  const { url, pool } = mySql;
+  await new KeyTable({ dialect: 'mysql' }).create((sql) => pool.query(sql));
+  const holder = await pool.getConnection();
+  onTestFinished(() => holder.destroy());
+  await holder.query('BEGIN');
+  await holder.query("INSERT INTO nestwire_keys VALUES ('held', 1, 'f', 'other', NULL, 0)");
+  project.write({ 'wait.js': PRISMA_WAIT });
+  expect(JSON.parse(await project.succeed(process.execPath, ['wait.js', url]))).toEqual([50, 50]);
+});

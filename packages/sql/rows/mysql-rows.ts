@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { KeyRow, RowClaim, SqlQuery } from '../../core/index.js';
 import { hasCode } from '../sql-errors.js';
 import { affectedRows, textOf } from './results.js';
@@ -35,9 +36,10 @@ export class MySqlRows extends TableRows {
     );
     // The limit can only be set for the session. Its restoring is queued right behind the INSERT, since a
     // library that gives up on the transaction meanwhile, as Prisma does after 5 s, would refuse it later.
+    // It is not sent in the same turn: Prisma would make one batch of the two, and end that at a timeout.
     const [inserted, restored] = await Promise.allSettled([
       this.insert(query, claim),
-      this.execute(query, RESTORE_LIMIT),
+      nextTurn().then(() => this.execute(query, RESTORE_LIMIT)),
     ]);
     if (inserted.status === 'rejected' && !hasCode(inserted.reason, /^1205$/))
       throw inserted.reason;
