@@ -12,7 +12,13 @@ import {
 import { type Failure, mayHaveRun } from '../../protocol/index.js';
 import { Deduplicator } from '../once/deduplicator.js';
 import { checkStore } from '../once/store-check.js';
-import { AWAIT_APPLICATION, type Pipeline, pipelineOfBound } from '../nest/handler-binding.js';
+import {
+  AWAIT_APPLICATION,
+  modulesOfBound,
+  type Pipeline,
+  pipelineOfBound,
+  setupOf,
+} from '../nest/handler-binding.js';
 import { forgetKey, type ForgetKeyOptions } from '../once/keys/forget-key.js';
 import { PortableServer } from '../nest/versions.js';
 import { Dispatcher } from './dispatcher.js';
@@ -30,8 +36,10 @@ import {
   type WireServerOptions,
 } from './server-options.js';
 import { asSiblingHandler, extrasOfBound, warnOfRegExp } from './start-up/handler-binder.js';
+import { type ModuleLink, moduleLinkIn } from './start-up/module-link.js';
 import { findMigrationMistakes } from './start-up/migration-mistakes.js';
 import { checkPatches } from './start-up/patch-check.js';
+import { checkTransactions } from './start-up/transaction-check.js';
 
 /**
  * Binds a handler to this transport alone, in an app that has others too. A handler that names no
@@ -58,7 +66,7 @@ const GRACE_OVER: Failure = mayHaveRun(
 );
 
 const DELAY_WITHOUT_LIFECYCLE =
-  'The option "shutdownDelayMs" needs bindWireLifecycle(app), before the app starts. Without it, on a signal and in a hybrid app, Nest runs onModuleDestroy first, and the calls taken during the delay reach providers that have been destroyed.';
+  'The option "shutdownDelayMs" needs bindWireLifecycle(app), before the app starts, or WireModule.forRoot() among its imports. Without either, on a signal and in a hybrid app, Nest runs onModuleDestroy first, and the calls taken during the delay reach providers that have been destroyed.';
 
 /** The events of the underlying `net.Server`. */
 export type WireServerEvents = {
@@ -93,6 +101,8 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
   private readonly registration: Registration;
   /** Undefined if every handler was added by hand, and so needs no patch. */
   private pipeline: Pipeline | undefined;
+  /** Undefined unless the app imports `WireModule.forRoot`. */
+  private module: ModuleLink | undefined;
   private applicationReady: Promise<unknown> | undefined;
   private storeCheck: Repeater | undefined;
   private starting: Promise<unknown> | undefined;
@@ -152,6 +162,7 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
   ): void {
     const pipeline = pipelineOfBound();
     if (pipeline && this.isSpent) this.forgetClosedApp();
+    this.module ??= moduleLinkIn(modulesOfBound());
     const pattern = afterJson(declared);
     const route = this.normalizePattern(pattern as string);
     this.oldSpellings.set(this.normalizePattern(declared as string), route);
@@ -162,7 +173,7 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
       pattern,
       handler,
       isEventHandler,
-      extrasOfBound(extras, this.config.reflection),
+      extrasOfBound(extras, this.config.reflection, this.module?.keys),
     );
     this.pipeline ??= pipeline;
     this.routes.onHandlerAdded();
@@ -172,6 +183,9 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
     const lastClose = this.closing;
     this.closing = undefined;
     this.isSpent = false;
+    // A server with no handlers learns of its app only now.
+    this.module ??= moduleLinkIn(setupOf(this)?.modules);
+    this.module?.adopt(this);
     this.starting = this.start(lastClose).then(
       () => callback(),
       (error: unknown) => {
@@ -218,9 +232,15 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
     this.applicationReady = ready;
   }
 
+  /** Undefined if nothing ties this server to its app's lifecycle. */
+  private whenAppIsReady(): Promise<unknown> | undefined {
+    return this.module?.ready ?? this.applicationReady;
+  }
+
   private forgetClosedApp(): void {
     this.isSpent = false;
     this.pipeline = undefined;
+    this.module = undefined;
     this.messageHandlers.clear();
     this.ownStore.clear();
   }
@@ -231,13 +251,14 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
     this.dispatcher.setClosing(false);
     this.dispatcher.onListen();
     await this.checkSetUp();
+    await this.module?.prepare();
     await this.deduplicator.refreshStoreIdentity();
     const bound = await this.listener.listen();
     if (this.config.port === 0 && typeof bound !== 'string')
       this.logger.log(`Listening on ${formatAddress({ host: bound.address, port: bound.port })}`);
     this._status$.next('connected');
     this.storeCheck = checkStore(this.config.idempotencyStore, this.routes.list(), this.logger);
-    if (!this.closing) void this.registration.enter(bound, this.applicationReady);
+    if (!this.closing) void this.registration.enter(bound, this.whenAppIsReady());
   }
 
   /** Throws if a guarantee that the app uses would be lost. */
@@ -249,10 +270,11 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
       hasReflection: this.config.reflection,
     };
     this.application.seesMethods = await checkPatches(use, this.logger);
+    checkTransactions(this.routes.list());
     // After an await, by when `startAllMicroservices` has started a hybrid app's other transports too.
     // Before the port is opened, since a leftover `options.port` often ends in EADDRINUSE on 3000.
     for (const warning of findMigrationMistakes(this, this.config)) this.logger.warn(warning);
-    if (this.config.shutdownDelayMs > 0 && this.pipeline && !this.applicationReady)
+    if (this.config.shutdownDelayMs > 0 && this.pipeline && !this.whenAppIsReady())
       this.logger.warn(DELAY_WITHOUT_LIFECYCLE);
   }
 

@@ -7,7 +7,7 @@ import {
   nameOfBound,
   takeBoundMethod,
 } from '../../nest/handler-binding.js';
-import type { KeyPolicy } from '../../once/keys/key-policy.js';
+import { KeyPolicy, type KeySettings } from '../../once/keys/key-policy.js';
 import { limitMarkIn } from '../../pipeline/limits/limit-mark.js';
 import { callOf } from '../../pipeline/wire-context.js';
 import { regExpIn } from '../routes.js';
@@ -30,11 +30,16 @@ export function asSiblingHandler(handler: MessageHandler): MessageHandler {
 /**
  * Adds to a handler's `extras` what can be learnt only while Nest is binding it: the name that a keyed
  * event handler's keys are stored under and that a limit is kept by, whether it has pre-request hooks, and
- * the method whose access rules reflection reads.
+ * the method whose access rules reflection reads. `keys` come from the app's `WireModule`, if it has one.
  */
-export function extrasOfBound(extras: Extras | undefined, hasReflection: boolean): Extras {
+export function extrasOfBound(
+  extras: Extras | undefined,
+  hasReflection: boolean,
+  keys: KeySettings | undefined,
+): Extras {
   const policy = extras?.['nestwire:idempotent'] as KeyPolicy | true | undefined;
-  if (policy === true) {
+  // Earlier releases mark a handler with `true`, or with a policy that has only its final options.
+  if (policy === true || (policy && !policy.declared)) {
     throw new Error(
       'A handler has the @Idempotent of an earlier nestwire than its WireServer. Run "npm ls nestwire", and keep one release.',
     );
@@ -42,6 +47,9 @@ export function extrasOfBound(extras: Extras | undefined, hasReflection: boolean
   const named = policy ?? limitMarkIn(extras);
   return {
     ...extras,
+    ...(policy &&
+      keys && { 'nestwire:idempotent': new KeyPolicy(policy.declared, policy.methodKey, keys) }),
+    ...(keys && { 'nestwire:has-module': true }),
     ...(isBoundWithHooks() && { 'nestwire:hooked': true }),
     ...(named && { 'nestwire:name': nameOfBound(named.methodKey) }),
     ...((policy ?? hasReflection) && { 'nestwire:modules': modulesOfBound() }),
