@@ -37,7 +37,9 @@ export function upkeepContract(database: TestDatabase) {
 
   test('create takes a query that gives no rows', async () => {
     const keyTable = new KeyTable({ dialect, table: newName() });
-    const execute: SqlQuery = async (sql, params) => void (await query(sql, params));
+    const execute: SqlQuery = async (sql, params) => {
+      await query(sql, params);
+    };
     for (const _ of [1, 2]) await keyTable.create(execute);
     expect(await keyTable.deleteExpired(query)).toBe(0);
   });

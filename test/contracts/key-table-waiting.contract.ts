@@ -159,7 +159,9 @@ export function waitingContract(database: TestDatabase) {
     });
     const orderAll = () =>
       Promise.all(
-        [...'abcdef'].map((idempotencyKey) => client.call('order', 6, { idempotencyKey })),
+        ['a', 'b', 'c', 'd', 'e', 'f'].map((idempotencyKey) =>
+          client.call('order', 6, { idempotencyKey }),
+        ),
       );
     await client.call('order', 1, key);
     [entries, arrived] = [0, 0];

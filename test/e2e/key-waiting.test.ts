@@ -1,4 +1,4 @@
-import { Idempotent, type WireContext } from 'nestwire';
+import { Idempotent } from 'nestwire';
 import { describe, expect, test, vi } from 'vitest';
 import { clientOf, logs, startHandlers } from '../support/apps.js';
 import { record } from '../support/channels.js';
@@ -10,7 +10,7 @@ const key = { idempotencyKey: 'k' };
 describe('maxWaitMs with a store', () => {
   async function startSlow(maxWaitMs: number, ttlMs?: number) {
     const [working, done] = [gate(), gate()];
-    const handler = vi.fn(async (_: unknown, _context: WireContext) => {
+    const handler = vi.fn(async () => {
       working.open();
       await done.opened;
       return 'paid';
