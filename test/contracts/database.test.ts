@@ -41,6 +41,23 @@ describe('fromSqlite', () => {
   });
 });
 
+test('the contract fails an adapter that has no fence', async () => {
+  const [db, observer] = [1, 2].map(() => new DatabaseSync(join(folder, 'unfenced.db')));
+  const fenced = sql.fromSqlite(db);
+  const database: sql.Database<DatabaseSync> = {
+    ...fenced,
+    transaction: (work, options) => fenced.transaction((_tx, query) => work(db, query), options),
+  };
+  const tests = new Map<string, () => Promise<void>>();
+  databaseContract(tests.set.bind(tests), () => ({
+    database,
+    execute: (tx, text) => tx.exec(text),
+    observe: (text) => observer.prepare(text).all(),
+  }));
+  const run = tests.get('after a rollback, tx and query refuse every statement')!;
+  await expect(run()).rejects.toThrow('A late write should have failed');
+});
+
 const adapters = Object.entries(sql).filter(([name]) => name.startsWith('from'));
 
 test.each(adapters)('%s refuses a wrong argument with advice', (name, adapt) => {

@@ -109,13 +109,13 @@ function defineBasicTests<Tx>(define: DefineTrial<Tx>): void {
     } as const;
     await trial.transaction(async (_tx, query) => {
       await rows.requireTransaction(query);
-      same((await rows.claim(query, claim)).owner, 'a');
+      same((await rows.claim(query, claim))?.owner, 'a');
       await rows.complete(query, claim, Buffer.of(0, 255));
     });
     const row = await trial.transaction((_tx, query) =>
       rows.claim(query, { ...claim, owner: 'b' }),
     );
-    same([row.owner, row.result], ['a', Buffer.of(0, 255)]);
+    same([row?.owner, row?.result], ['a', Buffer.of(0, 255)]);
     await trial.observe(`UPDATE ${table} SET expires_at = 1`);
     same(await keyTable.deleteExpired(alone), 1);
     await trial.observe(`DROP TABLE ${table}`);
