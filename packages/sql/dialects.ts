@@ -60,7 +60,7 @@ export const DIALECTS: Readonly<Record<SqlDialect, Dialect>> = {
   sqlite: {
     quote: '"',
     now: "CAST((julianday('now') - 2440587.5) * 86400000 AS integer)",
-    contention: /^(SQLITE_BUSY|P2034$)/,
+    contention: /^(SQLITE_BUSY|P2034$|database is locked$)/,
     // After either of these the transaction is still open, and the adapter rolls it back.
     refusedCommit: /^(SQLITE_(BUSY|CONSTRAINT)|P2003$)/,
     parameter: () => '?',

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { KeyRow, RowClaim, SqlQuery } from '../../core/index.js';
-import { hasCode } from '../sql-errors.js';
+import { isLike } from '../sql-errors.js';
 import { affectedRows, textOf } from './results.js';
 import { failsWith, FORMATS, type PrunedBatch, TableRows } from './table-rows.js';
 
@@ -41,8 +41,7 @@ export class MySqlRows extends TableRows {
       this.insert(query, claim),
       nextTurn().then(() => this.execute(query, RESTORE_LIMIT)),
     ]);
-    if (inserted.status === 'rejected' && !hasCode(inserted.reason, /^1205$/))
-      throw inserted.reason;
+    if (inserted.status === 'rejected' && !isLike(inserted.reason, /^1205$/)) throw inserted.reason;
     if (restored.status === 'rejected') throw restored.reason;
     if (inserted.status === 'fulfilled') return this.readLocked(query, claim.key, 'FOR UPDATE');
     if (isAppsOwn && (await this.setting(query, 'innodb_rollback_on_timeout')) === 1)
@@ -85,7 +84,7 @@ export class MySqlRows extends TableRows {
 
   protected async isInTransaction(query: SqlQuery): Promise<boolean> {
     const fails = (sql: string, code: RegExp): Promise<boolean> =>
-      failsWith(this.execute(query, sql), (error) => hasCode(error, code));
+      failsWith(this.execute(query, sql), (error) => isLike(error, code));
     // Outside a transaction, MySQL accepts a savepoint but forgets it at once, so it cannot be released.
     if (this.hasSavepoints && !(await fails('SAVEPOINT nestwire_once', /^1295$/)))
       return !(await fails('RELEASE SAVEPOINT nestwire_once', /^1305$/));
@@ -103,7 +102,7 @@ export class MySqlRows extends TableRows {
   }
 
   protected isMissingTable(error: unknown): boolean {
-    return hasCode(error, /^1146$/);
+    return isLike(error, /^1146$/);
   }
 
   protected get catalogQuery(): string {

@@ -1,5 +1,5 @@
 import type { KeyRow, RowClaim, SqlQuery } from '../../core/index.js';
-import { hasCode } from '../sql-errors.js';
+import { isLike } from '../sql-errors.js';
 import { failsWith, type PrunedBatch, rowOf, TableRows, toKeyRow } from './table-rows.js';
 
 const WAIT_MS = 250;
@@ -30,7 +30,7 @@ export class PostgresRows extends TableRows {
       if (await this.insert(query, claim, this.replacingExpired)) return rowOf(claim);
       return await this.readLocked(query, claim.key);
     } catch (error) {
-      if (!hasCode(error, /^55P03$/)) throw error;
+      if (!isLike(error, /^55P03$/)) throw error;
       // The timeout has aborted the transaction, which for `context.once` is the app's own.
       if (claim.content === 'result') await this.execute(query, `ROLLBACK TO ${SAVEPOINT}`);
       return undefined;
@@ -73,7 +73,7 @@ export class PostgresRows extends TableRows {
 
   /** The savepoint is also what a claim goes back to. It ends with the transaction. */
   protected async isInTransaction(query: SqlQuery): Promise<boolean> {
-    const isOutside = (error: unknown): boolean => hasCode(error, /^25P01$/);
+    const isOutside = (error: unknown): boolean => isLike(error, /^25P01$/);
     return !(await failsWith(this.execute(query, SAVEPOINT), isOutside));
   }
 
@@ -88,7 +88,7 @@ export class PostgresRows extends TableRows {
   }
 
   protected isMissingTable(error: unknown): boolean {
-    return hasCode(error, /^42P01$/);
+    return isLike(error, /^42P01$/);
   }
 
   protected get catalogQuery(): string {

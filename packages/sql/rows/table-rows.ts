@@ -7,7 +7,7 @@ import {
   type SqlQuery,
 } from '../../core/index.js';
 import type { Dialect, TableName } from '../dialects.js';
-import { describeError, hasCode, redact } from '../sql-errors.js';
+import { describeError, hasCode, isLike, redact } from '../sql-errors.js';
 import { findRows, NO_ROWS, requireRows, type Row, textOf } from './results.js';
 
 /** Release 0.3 knows only format 1. It refuses a key whose row has another, and so never runs that key again. */
@@ -37,6 +37,9 @@ export interface PrunedBatch {
  * inserts its own row, and does the work itself.
  */
 export abstract class TableRows implements KeyRows {
+  /** What our own statements have thrown. Any other error may be the app's own, whatever its code. */
+  private readonly ownErrors = new WeakSet<object>();
+
   constructor(
     protected readonly dialect: Dialect,
     protected readonly table: TableName,
@@ -89,7 +92,8 @@ export abstract class TableRows implements KeyRows {
   }
 
   isContention(error: unknown): boolean {
-    return hasCode(error, this.dialect.contention);
+    const matches = this.ownErrors.has(error as object) ? isLike : hasCode;
+    return matches(error, this.dialect.contention);
   }
 
   isRefusedCommit(error: unknown): boolean {
@@ -135,6 +139,7 @@ export abstract class TableRows implements KeyRows {
     try {
       return await query(this.withPlaceholders(sql), params);
     } catch (cause) {
+      if (typeof cause === 'object' && cause !== null) this.ownErrors.add(cause);
       if (!this.isMissingTable(cause)) throw cause;
       throw new KeyTableError(
         `The key table ${this.table.sql} does not exist. Run keyTable.create(query), or put keyTable.schema into a migration.`,
