@@ -1,5 +1,5 @@
 import type { SqlDialect } from '../../dialects.js';
-import { hasCode, hasMessage } from '../../sql-errors.js';
+import { hasCode, isLike } from '../../sql-errors.js';
 
 const ENDED =
   'The transaction has ended, so this statement was not run. Await all work on tx before the handler returns, and do not keep tx.';
@@ -137,7 +137,7 @@ export class Fence {
       if (this.dialect === 'sqlite') await this.execute('ROLLBACK');
       return false;
     } catch (error) {
-      return hasCode(error, /^1568$/) || hasMessage(error, /within a transaction/);
+      return isLike(error, /^1568$|within a transaction/);
     }
   }
 
