@@ -12,6 +12,12 @@ const COMMIT_OR_ROLLBACK = /^\s*(commit|end|abort|rollback(?!(\s+(work|transacti
 /** MySQL commits the open transaction when another is begun. */
 const MYSQL_BEGIN = /^\s*(start\s+transaction\b|begin(\s+work)?[\s;]*$)/i;
 
+/**
+ * A claim on MySQL shortens this limit for its session, and then restores it. That must run even after a
+ * deadlock, or the connection would go back to the app's pool with the short limit. It writes nothing.
+ */
+const RESTORES_LIMIT = /^SET innodb_lock_wait_timeout = [^;]*$/;
+
 /** Runs a statement on the transaction's connection, past the fence. */
 export type Execute = (sql: string) => Promise<unknown>;
 
@@ -67,7 +73,7 @@ export class Fence {
   check(sql?: unknown): void {
     if (!this.isOpen) throw new Error(ENDED);
     if (typeof sql === 'string' && this.endsTransaction(sql)) this.refusal ??= new Error(NOT_YOURS);
-    if (this.refusal) throw this.refusal;
+    this.throwRefusal(sql);
   }
 
   /** Like `check`, for a cursor or a stream, whose end the fence does not see. */
@@ -79,7 +85,7 @@ export class Fence {
   /** Runs a statement when its turn comes, or refuses it. */
   async run<Result>(sql: unknown, statement: () => PromiseLike<Result>): Promise<Result> {
     this.check(sql);
-    const send = (): Promise<Result> => this.send(statement);
+    const send = (): Promise<Result> => this.send(sql, statement);
     this.unfinished++;
     const result = this.unfinished === 1 ? send() : this.last.then(send);
     const finish = (): void => {
@@ -110,9 +116,13 @@ export class Fence {
     return COMMIT_OR_ROLLBACK.test(sql) || (this.dialect === 'mysql' && MYSQL_BEGIN.test(sql));
   }
 
-  private send<Result>(statement: () => PromiseLike<Result>): Promise<Result> {
+  private throwRefusal(sql: unknown): void {
+    if (this.refusal && !(typeof sql === 'string' && RESTORES_LIMIT.test(sql))) throw this.refusal;
+  }
+
+  private send<Result>(sql: unknown, statement: () => PromiseLike<Result>): Promise<Result> {
     return new Promise((resolve, reject) => {
-      if (this.refusal) throw this.refusal;
+      this.throwRefusal(sql);
       this.rejectCurrent = reject;
       statement().then(resolve, (error: unknown) =>
         this.noteFailure(error).then(() => reject(error)),
