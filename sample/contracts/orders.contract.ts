@@ -29,7 +29,7 @@ export interface Catalog {
 
 export interface OrdersApi {
   catalog(): Catalog;
-  place(order: NewOrder): Promise<Order>;
+  place(order: NewOrder): Order;
   list(): Order[];
   refund(id: string): Order;
   /** Every order of the user, however many. */

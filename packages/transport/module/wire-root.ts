@@ -24,6 +24,9 @@ const START_MS = 1000;
 const SERVER_NOT_STARTED =
   'The app has started, but the server of the option "server" has not, so it takes no calls. Pass wireServerOptions() to createMicroservice, or to connectMicroservice and then call startAllMicroservices().';
 
+const UNKNOWN_POOL_SIZE =
+  "The size of the database's pool is unknown, so no connection can be left free, and transactional handlers that also use the pool may all wait for each other. Give the adapter its poolSize, as in fromKysely(db, { poolSize: 10 }).";
+
 const NO_FREE_CONNECTION =
   "The database's pool has one connection, so none can be left free. A transactional handler that also uses the pool will wait for itself until its transaction times out. Give the pool two or more.";
 
@@ -49,6 +52,7 @@ export class WireRoot
     const { database } = config;
     if (database?.poolSize === 1 && database.dialect !== 'sqlite')
       this.logger.warn(NO_FREE_CONNECTION);
+    if (database && database.poolSize === undefined) this.logger.warn(UNKNOWN_POOL_SIZE);
   }
 
   get ready(): Promise<void> {

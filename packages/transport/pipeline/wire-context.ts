@@ -67,6 +67,7 @@ class ReadOnlyHeaders extends Map<string, string> {
  * }
  * ```
  */
+// oxlint-disable-next-line typescript/no-unsafe-declaration-merging -- as above
 export class WireContext extends BaseRpcContext<[pattern: string]> {
   /** Set by `JwtGuard`, or by a guard of your own. `@Idempotent` keys belong to its `sub`. */
   user: WireUser | undefined;
