@@ -30,9 +30,14 @@ export function hasCode(error: unknown, expected: RegExp): boolean {
   return layersOf(error).some((layer) => expected.test(codeOf(layer) ?? ''));
 }
 
+/** For the errors to which SQLite gives no code of their own. Never ask it about what a handler has thrown. */
+export function hasMessage(error: unknown, expected: RegExp): boolean {
+  return layersOf(error).some(({ message }) => expected.test(String(message)));
+}
+
 /**
  * As `hasCode`, for the error of one of our own statements, which can only be the database's. An app's
- * `query` may have kept no more than its code, and SQLite has only a message for some errors.
+ * `query` may have kept no more than its code or its message.
  */
 export function isLike(error: unknown, expected: RegExp): boolean {
   const fields = layersOf(error).flatMap(({ code, errno, message }) => [code, errno, message]);

@@ -1,5 +1,5 @@
 import type { KeyRow, RowClaim, SqlQuery } from '../../core/index.js';
-import { isLike } from '../sql-errors.js';
+import { hasMessage } from '../sql-errors.js';
 import { failsWith, type PrunedBatch, rowOf, TableRows, type TableState } from './table-rows.js';
 
 /** SQLite has one writer at a time. So a claim never waits for a row: it is told that the database is busy. */
@@ -34,7 +34,7 @@ export class SqliteRows extends TableRows {
 
   /** SQLite refuses a BEGIN within a transaction. If it succeeds there was none, and ours is ended again. */
   protected async isInTransaction(query: SqlQuery): Promise<boolean> {
-    const isWithin = (error: unknown): boolean => isLike(error, /within a transaction/);
+    const isWithin = (error: unknown): boolean => hasMessage(error, /within a transaction/);
     if (await failsWith(this.execute(query, 'BEGIN'), isWithin)) return true;
     await this.execute(query, 'ROLLBACK');
     return false;
@@ -46,7 +46,7 @@ export class SqliteRows extends TableRows {
   }
 
   protected isMissingTable(error: unknown): boolean {
-    return isLike(error, /no such table/);
+    return hasMessage(error, /no such table/);
   }
 
   protected get catalogQuery(): string {

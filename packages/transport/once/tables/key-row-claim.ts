@@ -79,7 +79,6 @@ export class KeyRowClaim {
     };
     // An interceptor outside the decorator gets here even if the call has been sent away from the line.
     if (this.turn.refusal) throw refusal(this.call, this.turn.refusal);
-    await this.reportingMisuse(policy.options.keyTable!.requireTransaction(query));
     const decided = await this.reportingMisuse(this.claimInTurn(query, key, claim));
     record.onChecked();
     if (decided.state === 'found') return decodeResult(this.resultOf(decided.row, claim), options);
@@ -150,6 +149,7 @@ export class KeyRowClaim {
     const { wait } = this.turn;
     wait.start();
     try {
+      await rows.requireTransaction(query);
       for (let tries = 1; ; tries++) {
         const mayDeadlock = tries % TRIES_PER_DEADLOCK_CHECK === 0 && wait.remainingMs > 1000;
         const claimed = await claimKey(rows, query, key, { ...own, mayDeadlock });
