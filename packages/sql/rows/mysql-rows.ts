@@ -13,6 +13,7 @@ const RESTORE_LIMIT =
 const SKIP_LOCKED = '/*!80001 SKIP LOCKED */ /*M!100600 SKIP LOCKED */';
 /** A provider that has marked rows to count them has this long to delete them. After that another may. */
 const MARK_MS = 60_000;
+const MAX_DELETE_TRIES = 50;
 
 /**
  * MySQL and MariaDB. A write cannot say `RETURNING`, so a claim reads its row back. It does so with
@@ -71,15 +72,7 @@ export class MySqlRows extends TableRows {
       );
       return { found, deleted: affectedRows(result)! };
     }
-    // The library does not say how many rows a write has changed. So they are first marked as this
-    // provider's, with the negative of the time, and counted.
-    const mark = randomBytes(12).toString('base64url');
-    const marking = `UPDATE ${this.unlocked(ids, isExpired)} SET k.owner = ?, k.expires_at = -${now}`;
-    await this.execute(query, marking, [...ids, mark]);
-    const count = `SELECT count(*) AS marked FROM ${sql} WHERE expires_at < 0 AND owner = ?`;
-    const [{ marked }] = await this.select(query, count, [mark]);
-    await this.execute(query, `DELETE k FROM ${this.unlocked(ids, 'owner = ?')}`, [...ids, mark]);
-    return { found, deleted: Number(marked) };
+    return { found, deleted: await this.deleteCounting(query, ids, isExpired) };
   }
 
   protected async isInTransaction(query: SqlQuery): Promise<boolean> {
@@ -129,6 +122,27 @@ export class MySqlRows extends TableRows {
     );
     const sql = `${this.insertOf(claim, expiresAt)} ON DUPLICATE KEY UPDATE ${changes.join(', ')}`;
     return this.execute(query, sql, [key, fingerprint, owner, fingerprint, owner]);
+  }
+
+  /**
+   * For a library that does not say how many rows a write has changed. The rows are marked as this
+   * provider's, with the negative of the time, and are counted before and after they are deleted.
+   */
+  private async deleteCounting(query: SqlQuery, ids: string[], isExpired: string): Promise<number> {
+    const mark = randomBytes(12).toString('base64url');
+    const marking = `UPDATE ${this.unlocked(ids, isExpired)} SET k.owner = ?, k.expires_at = -${this.dialect.now}`;
+    const counting = `SELECT count(*) AS marked FROM ${this.table.sql} WHERE expires_at < 0 AND owner = ?`;
+    const count = async (): Promise<number> =>
+      Number((await this.select(query, counting, [mark]))[0].marked);
+    await this.execute(query, marking, [...ids, mark]);
+    const marked = await count();
+    let left = marked;
+    // Another provider that has read the same ids locks them for a moment, and they are then passed over.
+    for (let tries = 0; left > 0 && tries < MAX_DELETE_TRIES; tries++) {
+      await this.execute(query, `DELETE k FROM ${this.unlocked(ids, 'owner = ?')}`, [...ids, mark]);
+      left = await count();
+    }
+    return marked - left;
   }
 
   /**
