@@ -35,6 +35,25 @@ describe('maxWaitMs with a store', () => {
     expect([handler.mock.calls.length, logs]).toEqual([1, []]);
   });
 
+  test("a duplicate's resend is not given its 409 as a stored answer", async () => {
+    // With so short a `ttlMs`, a call with retries has a record of its own.
+    const { client, port, working, done } = await startSlow(200, 1000);
+    const first = client.call('pay', 0, key);
+    await working.opened;
+    const [started, relay, onReplay] = [
+      record('nestwire:server:start'),
+      await relayTo(port),
+      vi.fn(),
+    ];
+    const told = clientOf(relay.port, { retries: 1 }).failure('pay', 0, { ...key, onReplay });
+    await until(() => started.length === 1);
+    relay.cut();
+    expect(await told).toMatchObject({ statusCode: 409 });
+    expect(onReplay).not.toHaveBeenCalled();
+    done.open();
+    await first;
+  });
+
   test.each([undefined, 1000])('a resend waits for its first attempt (ttlMs %s)', async (ttlMs) => {
     const { client, port, working, done } = await startSlow(1, ttlMs);
     const started = record('nestwire:server:start');

@@ -201,7 +201,12 @@ export class StoredCall implements CallRecord, LeaseHolder {
     const answer = this.add(last) ? this.frames : undefined;
     // A call that was refused, or only looked up, has not run, so its resend may.
     const isRefused = last.type === FrameType.Error && last.failure.refusal !== undefined;
-    const forResends = isRefused || this.replayOnly ? 'release' : answer;
+    // Nor has one that was told 409, and by the time of its resend the key may have an answer.
+    const hasWaitedInVain = this.runs?.every(
+      (run) => run instanceof StoreRun && run.hasWaitedInVain,
+    );
+    const isUnanswered = hasWaitedInVain && !this.route.handler.next;
+    const forResends = isRefused || isUnanswered || this.replayOnly ? 'release' : answer;
     let written: MaybePromise<unknown> =
       this.retryLease && this.settle(this.retryLease.claim, forResends);
     for (const run of this.runs ?? []) {
