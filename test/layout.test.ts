@@ -29,6 +29,7 @@ it("only transport/nest imports Nest's internal files, or patches Nest", () => {
   expect([...new Set(reaching.map((path) => dirname(path)))].toSorted()).toEqual([
     'packages/transport/nest',
     'packages/transport/nest/entrances',
+    'packages/transport/nest/lifecycle',
   ]);
 });
 

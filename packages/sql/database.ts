@@ -11,6 +11,14 @@ export interface TransactionOptions {
    * a library's own limits, such as Prisma's `maxWait`, can follow it. An adapter needs no timer of its own.
    */
   readonly timeoutMs: number;
+  /** @internal `work` will begin with a call of `query`, so BEGIN can wait to be sent with that. */
+  readonly startsWithQuery?: boolean;
+}
+
+/** @internal The `query` of an adapter that can save the round trip of COMMIT. */
+export interface TransactionQuery extends SqlQuery {
+  /** Gives a query for one last statement, which commits if that succeeds. Undefined if it cannot now. */
+  withCommit?(): SqlQuery | undefined;
 }
 
 /**

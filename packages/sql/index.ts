@@ -11,5 +11,7 @@ export { fromSqlite } from './adapters/sqlite.js';
 export { fromTransactionHost } from './adapters/transaction-host.js';
 export { fromTypeOrm } from './adapters/typeorm.js';
 export type { Database, IsolationLevel, TransactionOptions } from './database.js';
+/** @internal */
+export type { TransactionQuery } from './database.js';
 export type { SqlDialect } from './dialects.js';
 export { type DeleteExpiredOptions, KeyTable, type KeyTableOptions } from './key-table.js';

@@ -184,6 +184,19 @@ test.each([key, {}])(
   },
 );
 
+test('on SQLite, a handler that awaits nothing shares its transaction with no other call', async () => {
+  const { sqlite, database } = sqliteShop();
+  async function watch() {
+    for (let step = 0; step < 500; step++)
+      if (await Promise.resolve(sqlite.isTransaction)) return 'shared';
+    return 'alone';
+  }
+  const { client } = await startOn(database, { order: [Transactional(), place], watch });
+  await client.connect();
+  const [, seen] = await Promise.all([client.call('order', 'mug'), client.call('watch')]);
+  expect(seen).toBe('alone');
+});
+
 test('a provider starts, and a call runs, once another process has unlocked its SQLite file', async () => {
   const path = join(tempFolder(), 'shop.db');
   const [own, other] = [new DatabaseSync(path), new DatabaseSync(path)];

@@ -35,7 +35,7 @@ test('the public API is as recorded; whatever has been released may be added to,
       .declarations!.map(print)
       .join('\n')
       .replace(/^ +(private|#private)\b.*\n/gm, '')
-      .replace(/^export (declare )?/, '');
+      .replace(/^export (declare )?/gm, '');
     // What an interface inherits from one that is not exported is part of the API too.
     const inherited = (
       symbol.flags & ts.SymbolFlags.Interface

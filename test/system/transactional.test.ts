@@ -6,7 +6,7 @@ import { fromMysql2, fromPg } from 'nestwire/sql';
 import pg from 'pg';
 import { afterAll, beforeEach, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { logs } from '../support/apps.js';
-import { startMySql, startPostgres } from '../support/databases.js';
+import { startMySql, startPgBouncer, startPostgres } from '../support/databases.js';
 import { heldWork } from '../support/held-work.js';
 import { HOST } from '../support/ports.js';
 import { Relay } from '../support/relay.js';
@@ -114,6 +114,45 @@ test('calls that also read through the pool do not deadlock it', async () => {
   const { client } = await startOn(fromPg(pool), { order: [Transactional(), method] });
   await Promise.all(Array.from({ length: 30 }, () => client.call('order', 'mug')));
   expect(await skus()).toHaveLength(30);
+});
+
+test.each([
+  ['behind PgBouncer', {}, true],
+  ['in pipeline mode', { pipeline: true }, false],
+  ['on connections that the app resets', {}, false],
+])('fromPg commits and replays %s', async (_, settings, isPooled) => {
+  const bouncer = isPooled ? await startPgBouncer(postgres.url) : undefined;
+  const pool = new pg.Pool({ connectionString: (bouncer ?? postgres).url, max: 5, ...settings });
+  onTestFinished(() => pool.end().then(() => bouncer?.close()));
+  const { client } = await startOn(fromPg(pool), { order: [Transactional(), place] });
+  const order = (sku: string) => client.call('order', sku, { idempotencyKey: sku });
+  for (const round of [1, 2, 3]) {
+    const names = Array.from({ length: 20 }, (_, index) => `${round} ${index % 10}`);
+    expect(await Promise.all(names.map(order))).toEqual(names.map((sku) => `placed ${sku}`));
+    if (!isPooled) await Promise.all(names.map(() => pool.query('DISCARD ALL')));
+  }
+  expect([(await skus()).length, logs]).toEqual([30, []]);
+});
+
+test("fromPg sends a key's statements with BEGIN and COMMIT, and its reply in no statement's text", async () => {
+  const pool = pgPool(2);
+  const { client } = await startOn(fromPg(pool), { order: [Transactional(), place] });
+  const texts: string[] = [];
+  const query = Reflect.get(pg.Client.prototype, 'query');
+  const spy = vi.spyOn(pg.Client.prototype, 'query').mockImplementation(function (
+    this: any,
+    ...args: any[]
+  ) {
+    texts.push(args[0].text ?? args[0]);
+    return query.apply(this, args as never);
+  });
+  onTestFinished(() => spy.mockRestore());
+  await client.call('order', 'mug', key);
+  expect(texts.filter((text) => text.includes('INSERT'))).toEqual([
+    expect.stringMatching(/^BEGIN; INSERT/),
+    "INSERT INTO orders VALUES ('mug')",
+    expect.stringMatching(/result = \$4 .*; COMMIT$/),
+  ]);
 });
 
 test('a full handler still replays, and leaves no row for the key that it refuses', async () => {

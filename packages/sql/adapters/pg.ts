@@ -1,7 +1,9 @@
-import type { Database } from '../database.js';
+import type { SqlQuery } from '../../core/index.js';
+import type { Database, TransactionOptions, TransactionQuery } from '../database.js';
 import { hasMethods } from './arguments.js';
 import { Fence } from './transactions/fence.js';
 import { overlay } from './transactions/overlay.js';
+import { PgBatcher } from './transactions/pg-batcher.js';
 import { ignore, isolationClause, runTransaction, type Session } from './transactions/session.js';
 
 export interface PgClient {
@@ -44,29 +46,51 @@ export function fromPg<Client extends PgClient>(pool: PgPool<Client>): Database<
     dialect: 'postgres',
     // pg takes `max` as it comes, which from the environment is as text.
     poolSize: Number(pool.options.max) || undefined,
-    async transaction(work, { isolationLevel }) {
-      const client = await pool.connect();
-      // The pool does not listen to a client that it has lent. The next statement reports the error.
-      client.on('error', ignore);
-      const fence = new Fence('postgres', (sql) => client.query(sql));
-      let isBroken = false;
-      const session: Session = {
-        fence,
-        begin: () => client.query(`BEGIN${isolationClause(isolationLevel)}`),
-        commit: () => client.query('COMMIT'),
-        rollback: () => client.query('ROLLBACK'),
-        close() {
-          isBroken = true;
-        },
-        release() {
-          client.release(isBroken);
-          client.off('error', ignore);
-        },
-      };
-      const tx = fenceClient(client, fence);
-      return runTransaction(session, () => work(tx, (sql, params) => tx.query(sql, params)));
+    transaction: async (work, options) => runOn(await pool.connect(), work, options),
+  };
+}
+
+function runOn<Client extends PgClient, Result>(
+  client: Client,
+  work: (tx: Client, query: SqlQuery) => Promise<Result>,
+  { isolationLevel, startsWithQuery }: TransactionOptions,
+): Promise<Result> {
+  const fence = new Fence('postgres', (sql) => client.query(sql));
+  const tx = fenceClient(client, fence);
+  const begin = `BEGIN${isolationClause(isolationLevel)}`;
+  const batcher = PgBatcher.of(client);
+  /** How far the transaction has come, where a statement of nestwire's can take BEGIN or COMMIT along. */
+  let stage: 'unbegun' | 'open' | 'committing' = batcher && startsWithQuery ? 'unbegun' : 'open';
+  let isBroken = false;
+  const markBroken = (): void => {
+    isBroken = true;
+  };
+
+  const query: TransactionQuery = (text, values) => {
+    if (stage !== 'unbegun') return tx.query(text, values);
+    stage = 'open';
+    return fence.run(text, () => batcher!.beginWith(begin, text, values));
+  };
+  const queryAndCommit: SqlQuery = (text, values) => {
+    stage = 'committing';
+    return fence.runLast(() => batcher!.commitWith(text, values));
+  };
+  query.withCommit = () => (batcher && fence.isClean && !isBroken ? queryAndCommit : undefined);
+
+  const session: Session = {
+    fence,
+    begin: async () => stage === 'open' && client.query(begin),
+    commit: async () => stage === 'open' && client.query('COMMIT'),
+    rollback: () => client.query('ROLLBACK'),
+    close: markBroken,
+    release() {
+      client.release(isBroken);
+      client.off('error', markBroken);
     },
   };
+  // The pool does not listen to a client that it has lent, and an error that nobody hears ends the process.
+  client.on('error', markBroken);
+  return runTransaction(session, () => work(tx, query));
 }
 
 function fenceClient<Client extends PgClient>(client: Client, fence: Fence): Client {

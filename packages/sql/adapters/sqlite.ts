@@ -1,3 +1,4 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { SqlQuery } from '../../core/index.js';
 import type { Database } from '../database.js';
 import { hasMethods } from './arguments.js';
@@ -50,6 +51,9 @@ export function fromSqlite<Connection extends SqliteConnection>(
     poolSize: 1,
     transaction: (work) =>
       takeTurn(db, async () => {
+        // One socket read starts many calls. In a turn of its own, a handler that awaits nothing else runs to
+        // its end before any of them can use the connection.
+        await nextTurn();
         // If this fails because the app has a transaction of its own open, that one must not be rolled back.
         db.exec('BEGIN IMMEDIATE');
         const fence = new Fence('sqlite', execute);

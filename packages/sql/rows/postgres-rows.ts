@@ -6,6 +6,8 @@ const WAIT_MS = 250;
 /** PostgreSQL looks for a deadlock only after a wait of `deadlock_timeout`, which is 1 s by default. */
 const DEADLOCK_WAIT_MS = 1100;
 
+type OnExpired = 'keep' | 'replace';
+
 const SAVEPOINT = 'SAVEPOINT nestwire_once';
 const SAVE_LIMIT = "set_config('nestwire.lock_timeout', current_setting('lock_timeout'), true)";
 const RESTORE_LIMIT = "set_config('lock_timeout', current_setting('nestwire.lock_timeout'), true)";
@@ -20,14 +22,17 @@ const RESTORE_LIMIT = "set_config('lock_timeout', current_setting('nestwire.lock
  * read, so a call that is going to write reaches its row only through `ON CONFLICT`.
  */
 export class PostgresRows extends TableRows {
+  /** The texts of the statements that every call runs: a few for each `ttlMs` that a handler has. */
+  private readonly texts = new Map<string, string>();
+
   async claim(query: SqlQuery, claim: RowClaim): Promise<KeyRow | undefined> {
     try {
-      if (await this.insert(query, claim, 'ON CONFLICT (id) DO NOTHING')) return rowOf(claim);
+      if (await this.insert(query, claim, 'keep')) return rowOf(claim);
       // This read spares most replays the row lock that the next statement takes, even on a live row.
       const isLive = `AND expires_at > ${this.dialect.now} AND current_setting('transaction_isolation') <> 'serializable'`;
       const live = await this.read(query, claim.key, isLive);
       if (live) return toKeyRow(live);
-      if (await this.insert(query, claim, this.replacingExpired)) return rowOf(claim);
+      if (await this.insert(query, claim, 'replace')) return rowOf(claim);
       return await this.readLocked(query, claim.key);
     } catch (error) {
       if (!isLike(error, /^55P03$/)) throw error;
@@ -80,10 +85,15 @@ export class PostgresRows extends TableRows {
   /** If our row is gone, this inserts one. That has no result and has expired already, so it holds no key. */
   protected async store(query: SqlQuery, claim: RowClaim, text: string): Promise<boolean> {
     const { key, fingerprint, owner } = claim;
-    const sql = `${this.insertOf(claim, '0')} ON CONFLICT (id) DO UPDATE SET result = ? WHERE "${this.table.name}".owner = excluded.owner RETURNING expires_at`;
+    const sql = this.remembered(
+      claim.content,
+      () =>
+        `${this.insertOf(claim, '0')} ON CONFLICT (id) DO UPDATE SET result = ? WHERE "${this.table.name}".owner = excluded.owner RETURNING expires_at`,
+    );
     const [row] = await this.select(query, sql, [key, fingerprint, owner, text]);
     if (Number(row?.expires_at) > 0) return true;
-    await this.withdraw(query, claim);
+    // A transactional handler's statement may have been its last. Pruning then deletes the row.
+    if (claim.content === 'result') await this.withdraw(query, claim);
     return false;
   }
 
@@ -97,15 +107,27 @@ export class PostgresRows extends TableRows {
     return `SELECT count(${table}) AS tables, (${indexes}) AS indexes`;
   }
 
-  /** Resolves to whether it wrote the row. */
-  private async insert(query: SqlQuery, claim: RowClaim, onConflict: string): Promise<boolean> {
-    const { key, fingerprint, owner, mayDeadlock } = claim;
-    const setLimit = `set_config('lock_timeout', '${mayDeadlock ? DEADLOCK_WAIT_MS : WAIT_MS}', true)`;
-    // Neither function gives NULL. The CASE only fixes the order in which they run.
-    const expiresAt = `CASE WHEN ${SAVE_LIMIT} IS NULL THEN 0 WHEN ${setLimit} IS NULL THEN 0 ELSE ${this.expiryOf(claim)} END`;
-    const sql = `${this.insertOf(claim, expiresAt)} ${onConflict} RETURNING ${RESTORE_LIMIT}`;
+  /** Resolves to whether it wrote the row. `onExpired` says what becomes of an expired row with the key. */
+  private async insert(query: SqlQuery, claim: RowClaim, onExpired: OnExpired): Promise<boolean> {
+    const { key, fingerprint, owner, content, ttlMs, mayDeadlock } = claim;
+    const variant = `${content} ${ttlMs} ${mayDeadlock} ${onExpired}`;
+    const sql = this.remembered(variant, () => this.limitedInsertOf(claim, onExpired));
     if ((await this.select(query, sql, [key, fingerprint, owner])).length > 0) return true;
     await this.execute(query, `SELECT ${RESTORE_LIMIT}`);
     return false;
+  }
+
+  private limitedInsertOf(claim: RowClaim, onExpired: OnExpired): string {
+    const waitMs = claim.mayDeadlock ? DEADLOCK_WAIT_MS : WAIT_MS;
+    const setLimit = `set_config('lock_timeout', '${waitMs}', true)`;
+    // Neither function gives NULL. The CASE only fixes the order in which they run.
+    const expiresAt = `CASE WHEN ${SAVE_LIMIT} IS NULL THEN 0 WHEN ${setLimit} IS NULL THEN 0 ELSE ${this.expiryOf(claim)} END`;
+    const onConflict = onExpired === 'keep' ? 'ON CONFLICT (id) DO NOTHING' : this.replacingExpired;
+    return `${this.insertOf(claim, expiresAt)} ${onConflict} RETURNING ${RESTORE_LIMIT}`;
+  }
+
+  private remembered(variant: string, write: () => string): string {
+    if (!this.texts.has(variant)) this.texts.set(variant, this.withPlaceholders(write()));
+    return this.texts.get(variant)!;
   }
 }

@@ -149,7 +149,7 @@ export abstract class TableRows implements KeyRows {
   }
 
   /** Our statements are written with `?`, and PostgreSQL wants `$1`, `$2` and so on. */
-  private withPlaceholders(sql: string): string {
+  protected withPlaceholders(sql: string): string {
     let count = 0;
     return sql.replaceAll('?', () => {
       count++;

@@ -51,6 +51,11 @@ export class Fence {
     return this.unfinished > 0 || this.hasStreamed;
   }
 
+  /** Whether every statement so far has ended, and without an error. */
+  get isClean(): boolean {
+    return this.isOpen && !this.isBusy && !this.refusal && !this.failure;
+  }
+
   /** Runs `work`, and shuts the fence behind it. Resolves only if the transaction is fit to commit. */
   async around<Result>(work: () => Promise<Result>): Promise<Result> {
     let result: Result;
@@ -92,6 +97,13 @@ export class Fence {
       this.unfinished--;
     };
     this.last = result.then(finish, finish);
+    return result;
+  }
+
+  /** Runs a statement that also commits. Any later one would commit by itself, so this shuts the fence. */
+  runLast<Result>(statement: () => PromiseLike<Result>): Promise<Result> {
+    const result = this.run(undefined, statement);
+    this.isOpen = false;
     return result;
   }
 

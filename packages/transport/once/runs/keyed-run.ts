@@ -14,6 +14,7 @@ import type { ServerLog } from '../../pipeline/server-log.js';
 import { CALL_IS_OVER, CLAIM_FAILURES, type Decision, isRefusal } from '../claim-failures.js';
 import { type CallKey, keyOf, refusal } from '../keys/call-key.js';
 import { type KeyPolicy, policyOf } from '../keys/key-policy.js';
+import { warnIfShared } from '../keys/shared-key.js';
 import type { LeaseHolder } from '../lease.js';
 import { valuesOf } from '../replay.js';
 import { type ChainHost, InterceptorChain } from './interceptor-chain.js';
@@ -311,11 +312,7 @@ export abstract class KeyedRun implements KeyedHandler, ChainHost {
     const { policy, record, callKey: earlyKey } = this;
     const key = this.requireKey();
     this.callKey = key;
-    if (key?.isShared) {
-      policy.warnOnce(
-        `${this.interceptors.handlerName} is called with an authorization header, but has no user and no scope. All of its callers share their idempotency keys, and can be given each other's replies. Set context.user in a guard, or give @Idempotent a scope.`,
-      );
-    }
+    if (key) warnIfShared(key, policy, this.interceptors);
     const isSameKey = key?.digest === earlyKey?.digest;
     // Release 0.1 compared the payload as the interceptors left it, so a conflict is tried again with that.
     const isDecided =

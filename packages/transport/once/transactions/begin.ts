@@ -48,11 +48,11 @@ async function beginWhenPossible(
   wait: KeyWait,
 ): Promise<Begun | Failure> {
   for (let tries = 1; ; tries++) {
-    let result = await tryToBegin(handler, key);
+    let result = await tryToBegin(handler, key, wait);
     // A request is refused, so that its client tries another provider. An event has been acknowledged.
     if (result === DATABASE_DOWN) {
       await handler.call.outlastOutage(async () => {
-        result = await tryToBegin(handler, key);
+        result = await tryToBegin(handler, key, wait);
         return result !== DATABASE_DOWN;
       });
     }
@@ -66,12 +66,14 @@ async function beginWhenPossible(
 async function tryToBegin(
   handler: TransactionalHandler,
   key: CallKey | undefined,
+  wait: KeyWait,
 ): Promise<Begun | Failure | 'held'> {
   const { call, policy, rows } = handler;
   const database = policy.database!;
   if (call.cancellation || !(await database.slots.acquire(call))) return call.cancellation!;
   const { isolationLevel, transactionTimeoutMs: timeoutMs } = policy.options;
-  const transaction = database.beginInSlot({ isolationLevel, timeoutMs });
+  const startsWithQuery = key !== undefined;
+  const transaction = database.beginInSlot({ isolationLevel, timeoutMs, startsWithQuery });
   // The call counts as running, and a shutdown waits for it, until its connection is back in the pool.
   call.beginTask();
   void transaction.ended.then(() => call.endTask());
@@ -79,6 +81,7 @@ async function tryToBegin(
   let result: Failure | 'held';
   try {
     await transaction.begun();
+    wait.start();
     const claim = key ? await claimIn(transaction, handler, key) : NO_KEY;
     if (claim.state !== 'held' && !call.cancellation) return { transaction, claim };
     result = call.cancellation ?? 'held';

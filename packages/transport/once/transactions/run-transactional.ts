@@ -1,6 +1,6 @@
 import { HttpException } from '@nestjs/common';
 import { RpcException } from '@nestjs/microservices';
-import { channels, type KeyRow, type RowClaim, type SqlQuery } from '../../../core/index.js';
+import { channels, type KeyRow, type RowClaim } from '../../../core/index.js';
 import type { Failure } from '../../../protocol/index.js';
 import { CLAIM_FAILURES } from '../claim-failures.js';
 import type { CallKey } from '../keys/call-key.js';
@@ -56,8 +56,7 @@ export async function runTransactional(handler: TransactionalHandler): Promise<u
     if (!reply.isComplete) return reply.value;
 
     const stored = encodeReply(handler, reply.value);
-    await transaction.run((query) => storeReply(handler, query, claim.claims, stored));
-    await commit(handler, transaction);
+    await storeAndCommit(handler, transaction, claim.claims, stored);
     return reply.value;
   } catch (error) {
     throw explain(handler, error);
@@ -133,32 +132,28 @@ async function revive(
 }
 
 /**
- * This also shows that the transaction is still sound. If the handler has swallowed a statement's error,
- * PostgreSQL would take our COMMIT for a ROLLBACK, and most libraries would report success.
+ * There is a statement before every COMMIT, even with no key, which shows that the transaction is sound. If
+ * the handler has swallowed an error, PostgreSQL takes COMMIT for ROLLBACK, and most libraries report success.
  */
-async function storeReply(
+async function storeAndCommit(
   handler: TransactionalHandler,
-  query: SqlQuery,
-  claims: readonly RowClaim[],
+  transaction: Transaction,
+  [last, ...others]: readonly RowClaim[],
   stored: Buffer,
 ): Promise<void> {
   const { rows } = handler;
   try {
-    if (claims.length === 0) await rows.requireTransaction(query);
-    for (const claim of claims) await rows.complete(query, claim, stored);
+    for (const claim of others)
+      await transaction.run((query) => rows.complete(query, claim, stored));
+    await transaction.commit((query) =>
+      last ? rows.complete(query, last, stored) : rows.requireTransaction(query),
+    );
   } catch (error) {
     if ((error as Error | undefined)?.name === 'KeyTableError')
       throw handler.loggedErrorOf(ENDED_EARLY);
-    throw rows.isContention(error) ? error : handler.loggedErrorOf(NOT_COMMITTED, error);
-  }
-}
-
-async function commit(handler: TransactionalHandler, transaction: Transaction): Promise<void> {
-  const { rows } = handler;
-  try {
-    await transaction.commit();
-  } catch (error) {
-    if (!rows.isRefusedCommit(error)) throw handler.loggedErrorOf(COMMIT_LOST, error);
-    throw rows.isContention(error) ? error : handler.loggedErrorOf(NOT_COMMITTED, error);
+    if (transaction.mayHaveCommitted && !rows.isRefusedCommit(error))
+      throw handler.loggedErrorOf(COMMIT_LOST, error);
+    if (error instanceof TransactionTimeout || rows.isContention(error)) throw error;
+    throw handler.loggedErrorOf(NOT_COMMITTED, error);
   }
 }

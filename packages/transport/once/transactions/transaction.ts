@@ -1,6 +1,6 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { SqlQuery } from '../../../core/index.js';
-import type { Database, TransactionOptions } from '../../../sql/index.js';
+import type { Database, TransactionOptions, TransactionQuery } from '../../../sql/index.js';
 
 /** What an adapter is rejected with, to have it roll back. Made once, since a stack trace costs time. */
 const ROLL_BACK = new Error('nestwire is rolling this transaction back.');
@@ -17,7 +17,7 @@ export class TransactionTimeout extends Error {
 /** What the adapter has handed to its callback. */
 interface Opened {
   readonly tx: unknown;
-  readonly query: SqlQuery;
+  readonly query: TransactionQuery;
   /** `fromTransactionHost` keeps the transaction in the async context in which it calls back. */
   readonly context: AsyncResource;
 }
@@ -42,6 +42,7 @@ export class Transaction {
   private readonly decision = Promise.withResolvers<void>();
   private readonly adapterResult: Promise<void>;
   private opened: Opened | undefined;
+  private hasSentCommit = false;
 
   constructor(database: Database, options: TransactionOptions) {
     const { promise, reject } = Promise.withResolvers<never>();
@@ -62,7 +63,12 @@ export class Transaction {
     return this.opened!.tx;
   }
 
-  /** Resolves once BEGIN has succeeded. Nothing else but `rollBack` may be used before that. */
+  /** Until this is so, any failure is certain to leave nothing committed. */
+  get mayHaveCommitted(): boolean {
+    return this.hasSentCommit;
+  }
+
+  /** Resolves once the adapter has called back. Nothing else but `rollBack` may be used before that. */
   begun(): Promise<void> {
     return this.inTime(this.opening.promise);
   }
@@ -73,9 +79,16 @@ export class Transaction {
     return this.inTime(context.runInAsyncScope(step, undefined, query));
   }
 
-  commit(): Promise<void> {
+  /** `lastStep` comes first, and runs one statement if the adapter is to send that together with COMMIT. */
+  async commit(lastStep?: (query: SqlQuery) => Promise<void>): Promise<void> {
+    if (lastStep) {
+      const committing = this.opened!.query.withCommit?.();
+      this.hasSentCommit = committing !== undefined;
+      await this.run((query) => lastStep(committing ?? query));
+    }
+    this.hasSentCommit = true;
     this.decision.resolve();
-    return this.inTime(this.adapterResult);
+    await this.inTime(this.adapterResult);
   }
 
   /** It never rejects: with no COMMIT, a transaction has no effect, whatever becomes of its ROLLBACK. */
