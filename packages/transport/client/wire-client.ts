@@ -3,17 +3,10 @@ import type { Socket } from 'node:net';
 import { Logger } from '@nestjs/common';
 import type { ReadPacket, WritePacket } from '@nestjs/microservices';
 import { defer, lastValueFrom, Observable } from 'rxjs';
-import {
-  type ClientChannel,
-  messageOf,
-  type ProviderHealth,
-  settleWithin,
-  ThrottledLog,
-} from '../../core/index.js';
+import type { ClientChannel, ProviderHealth } from '../../core/index.js';
 import { ambientCall } from '../ambient-call.js';
 import { trackHttpResponses } from '../nest/http-response.js';
 import { installPatches } from '../nest/install-patches.js';
-import { delayShutdownFor, EVENT_FLUSH_MS } from '../nest/lifecycle/shutdown-events.js';
 import { afterJson, type PatternInfo, REFLECTION_PATTERN } from '../pattern.js';
 import { transportError } from '../errors/wire-error.js';
 import { PortableClient } from '../nest/versions.js';
@@ -34,6 +27,7 @@ import { ProcessHold } from './process-hold.js';
 import { OutgoingStream } from './streams/outgoing-stream.js';
 import { ReplyIterator } from './streams/reply-iterator.js';
 import { UnreadBudget } from './streams/unread-budget.js';
+import { UnsentEvents } from './unsent-events.js';
 
 /**
  * The consumer's side of the transport, in place of Nest's `ClientTCP`. It connects on first use.
@@ -50,12 +44,11 @@ export class WireClient extends PortableClient {
   /** @internal */
   [OPEN_SOCKET]: (() => Socket) | undefined;
   private readonly logger = new Logger('WireClient');
-  private readonly log = new ThrottledLog<'event'>(this.logger);
   private readonly site: CallSite;
   /** Sockets and timers are made here, so that they do not keep the first caller's context alive. */
   private readonly ownContext = new AsyncResource('WireClient');
   private readonly events = new ClientEvents(this.logger, (status) => this._status$.next(status));
-  private readonly unsentEvents = new Set<Promise<unknown>>();
+  private readonly unsentEvents = new UnsentEvents(this.logger);
   private readonly unread: UnreadBudget;
   private channel: ClientChannel | undefined;
   /**
@@ -89,8 +82,8 @@ export class WireClient extends PortableClient {
       routeOf: (pattern) => this.routeOf(pattern),
       serializeResponse: (value): unknown => this.serializeResponse(value),
       serializeError: (error): unknown => this.serializeError(error),
-      redeliver: (taken) => void this.watchEvent(taken),
-      warnOfEvent: (message) => this.log.warn('event', message),
+      redeliver: (taken) => void this.unsentEvents.watch(taken, this.holdAfterClose),
+      warnOfEvent: (message) => this.unsentEvents.warn(message),
       logError: (error) => this.logger.error(error),
     };
   }
@@ -182,7 +175,8 @@ export class WireClient extends PortableClient {
     data: Input,
     options?: CallOptions,
   ): Observable<Result> {
-    return this.watchEvent(this.dispatchEvent<Result>({ pattern, data }, options));
+    const taken = this.dispatchEvent<Result>({ pattern, data }, options);
+    return this.unsentEvents.watch(taken, this.holdAfterClose);
   }
 
   /**
@@ -204,7 +198,7 @@ export class WireClient extends PortableClient {
       const broadcast = new OutgoingBroadcast(this.site, resolve, reject);
       broadcast.start({ pattern, data }, options, ambientCall.getStore());
     });
-    return this.watchEvent(delivered, ({ failed }) => failed);
+    return this.unsentEvents.watch(delivered, this.holdAfterClose, ({ failed }) => failed);
   }
 
   /** Resolves when a provider is connected; rejects with a `WireError` after `connectTimeoutMs`. */
@@ -246,8 +240,7 @@ export class WireClient extends PortableClient {
     this.holdAfterClose ??= new ProcessHold();
     this.isDormant = false;
     if (!channel) return;
-    if (this.unsentEvents.size > 0)
-      await settleWithin(Promise.all(this.unsentEvents), EVENT_FLUSH_MS);
+    if (!this.unsentEvents.isEmpty) await this.unsentEvents.flush();
     if (this.channel === channel) this.channel = undefined;
     await channel.close();
   }
@@ -291,35 +284,6 @@ export class WireClient extends PortableClient {
     return new Observable<Result>((subscriber) => {
       if (hold) subscriber.add(hold.take());
       return start(new OutgoingSend(this.site, subscriber));
-    });
-  }
-
-  /** Makes `close` wait for an event, and logs its failure unless the result is subscribed to. */
-  private watchEvent<Result>(
-    taken: Promise<Result>,
-    missesOf?: (result: Result) => BroadcastResult['failed'],
-  ): Observable<Result> {
-    let isObserved = false;
-    const warn = (where: string, error: unknown): void => {
-      if (!isObserved)
-        this.log.warn('event', `An event was not delivered${where}: ${messageOf(error)}`);
-    };
-    const letGo = this.holdAfterClose?.take();
-    const settled = taken
-      .then(
-        (result) =>
-          missesOf?.(result).forEach(({ address, error }) => warn(` to ${address}`, error)),
-        (error: unknown) => warn('', error),
-      )
-      .finally(() => {
-        letGo?.();
-        this.unsentEvents.delete(settled);
-      });
-    this.unsentEvents.add(settled);
-    delayShutdownFor(settled);
-    return defer(() => {
-      isObserved = true;
-      return taken;
     });
   }
 

@@ -1,0 +1,57 @@
+import type { LoggerService } from '@nestjs/common';
+import { defer, type Observable } from 'rxjs';
+import { messageOf, settleWithin, ThrottledLog } from '../../core/index.js';
+import { delayShutdownFor, EVENT_FLUSH_MS } from '../nest/lifecycle/shutdown-events.js';
+import type { BroadcastResult } from './outgoing-broadcast.js';
+import type { ProcessHold } from './process-hold.js';
+
+/** A client's events that no provider has taken yet. Closing waits for them. */
+export class UnsentEvents {
+  private readonly events = new Set<Promise<unknown>>();
+  private readonly log: ThrottledLog<'event'>;
+
+  constructor(logger: LoggerService) {
+    this.log = new ThrottledLog(logger);
+  }
+
+  get isEmpty(): boolean {
+    return this.events.size === 0;
+  }
+
+  /** Keeps an event until `taken` settles, and logs its failure unless the result is subscribed to. */
+  watch<Result>(
+    taken: Promise<Result>,
+    hold: ProcessHold | undefined,
+    missesOf?: (result: Result) => BroadcastResult['failed'],
+  ): Observable<Result> {
+    let isObserved = false;
+    const warn = (where: string, error: unknown): void => {
+      if (!isObserved) this.warn(`An event was not delivered${where}: ${messageOf(error)}`);
+    };
+    const letGo = hold?.take();
+    const settled = taken
+      .then(
+        (result) =>
+          missesOf?.(result).forEach(({ address, error }) => warn(` to ${address}`, error)),
+        (error: unknown) => warn('', error),
+      )
+      .finally(() => {
+        letGo?.();
+        this.events.delete(settled);
+      });
+    this.events.add(settled);
+    delayShutdownFor(settled);
+    return defer(() => {
+      isObserved = true;
+      return taken;
+    });
+  }
+
+  warn(message: string): void {
+    this.log.warn('event', message);
+  }
+
+  async flush(): Promise<void> {
+    await settleWithin(Promise.all(this.events), EVENT_FLUSH_MS);
+  }
+}
