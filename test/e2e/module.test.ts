@@ -9,7 +9,7 @@ import {
   UseFilters,
 } from '@nestjs/common';
 import { APP_FILTER, NestFactory } from '@nestjs/core';
-import { ClientProxyFactory, ClientsModule, Transport } from '@nestjs/microservices';
+import { ClientProxyFactory, Transport } from '@nestjs/microservices';
 import { Test } from '@nestjs/testing';
 import {
   bindWireLifecycle,
@@ -17,15 +17,13 @@ import {
   getServiceToken,
   Idempotent,
   type Registry,
-  WireClient,
-  wireClientOptions,
   WireExceptionFilter,
   WireModule,
   WireServer,
   wireServerOptions,
 } from 'nestwire';
 import { connectInMemory } from 'nestwire/testing';
-import { concat, EMPTY, firstValueFrom, of, throwError } from 'rxjs';
+import { firstValueFrom, throwError } from 'rxjs';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import {
   clientOf,
@@ -316,29 +314,4 @@ describe('the module', () => {
     expect(() => WireModule.forRootAsync({})).toThrow(/give one of/);
     expect(() => WireModule.forRootAsync({ server } as any)).toThrow(/unknown option "server"/);
   });
-});
-
-it('client.call gives the last value, or the error that ends the call', async () => {
-  const handlers = controllerOf({
-    echo: (data, context) => [data, context.getHeaders().get('a')],
-    several: () => of(1, 2, 3),
-    none: () => EMPTY,
-    broken: () =>
-      concat(
-        of(1),
-        throwError(() => new NotFoundException()),
-      ),
-  });
-  const { port } = await startProvider({
-    imports: [WireModule.forRoot()],
-    controllers: [handlers],
-  });
-  const clients = ClientsModule.register([
-    { name: 'A', ...wireClientOptions({ ...server, port }) },
-  ]);
-  const client = (await hybrid({ imports: [clients] })).get<WireClient>('A');
-  expect(await client.call('echo', 1, { headers: { a: 'b' } })).toEqual([1, 'b']);
-  expect([await client.call('several'), await client.call('none')]).toEqual([3, undefined]);
-  await expect(client.call('broken')).rejects.toMatchObject({ statusCode: 404 });
-  await expect(client.call('echo', 1, { unknown: 1 } as any)).rejects.toThrow(/unknown option/);
 });

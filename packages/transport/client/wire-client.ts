@@ -20,6 +20,7 @@ import { HeadEncoder } from './headers/head-encoder.js';
 import { TokenForwarding } from './headers/token-forwarding.js';
 import { createChannel, OPEN_SOCKET } from './create-channel.js';
 import type { CallObserver, CallSite, Packet } from './call-site.js';
+import { lastReply } from './last-reply.js';
 import { type BroadcastResult, OutgoingBroadcast } from './outgoing-broadcast.js';
 import { OutgoingSend } from './outgoing-send.js';
 import { OutgoingEmit } from './outgoing-event.js';
@@ -115,7 +116,8 @@ export class WireClient extends PortableClient {
 
   /**
    * Calls a handler now, and resolves to its reply once the call has ended. Of several values it gives
-   * the last, and of none, `undefined`. It rejects with a `WireError`.
+   * the last, and of none, `undefined`. It rejects with a `WireError`, also if the call has not ended
+   * `timeoutMs` after its first value.
    *
    * @example
    * ```ts
@@ -128,8 +130,7 @@ export class WireClient extends PortableClient {
     data?: Input,
     options?: CallOptions,
   ): Promise<Result> {
-    const replies = this.send<Result>(pattern, data, options);
-    return lastValueFrom(replies, { defaultValue: undefined as Result });
+    return lastReply(this.site, pattern, options, this.send<Result>(pattern, data, options));
   }
 
   /**

@@ -1,0 +1,56 @@
+import type { Observable } from 'rxjs';
+import { MAX_DURATION_MS } from '../../core/index.js';
+import { hasRun } from '../../protocol/index.js';
+import { WireError } from '../errors/wire-error.js';
+import { errorOf } from './answer-reader.js';
+import { type CallSite, serialized } from './call-site.js';
+import type { CallOptions } from './client-options.js';
+
+/**
+ * What `WireClient.call` gives: the last of a call's values, once it has ended. A call's deadline ends with
+ * its first value, so a handler that returns a `BehaviorSubject` would keep the Promise pending for ever.
+ * The rest of the answer therefore gets `timeoutMs` of its own.
+ */
+export async function lastReply<Result>(
+  site: CallSite,
+  pattern: unknown,
+  options: CallOptions | undefined,
+  replies: Observable<Result>,
+): Promise<Result> {
+  const { promise, resolve, reject } = Promise.withResolvers<Result>();
+  let last: { readonly value: Result } | undefined;
+  let timer: NodeJS.Timeout | undefined;
+  const limitTheRest = (): void => {
+    if (subscription.closed) return;
+    const timeoutMs = Number(options?.timeoutMs ?? site.config.timeoutMs);
+    if (timeoutMs <= MAX_DURATION_MS)
+      timer = setTimeout(() => reject(neverEnded(site, pattern, timeoutMs)), timeoutMs);
+  };
+  const subscription = replies.subscribe({
+    next(value) {
+      // Most calls end in the same turn as their only value, and need no timer.
+      if (!last) queueMicrotask(limitTheRest);
+      last = { value };
+    },
+    error: reject,
+    complete: () => resolve(last?.value as Result),
+  });
+  try {
+    return await promise;
+  } catch (error) {
+    // It was made as a frame arrived, so its stack shows the socket. From here it shows who awaits the call.
+    if (error instanceof WireError) Error.captureStackTrace(error);
+    throw error;
+  } finally {
+    clearTimeout(timer);
+    subscription.unsubscribe();
+  }
+}
+
+function neverEnded(site: CallSite, pattern: unknown, timeoutMs: number): unknown {
+  const failure = hasRun(
+    'DEADLINE_EXCEEDED',
+    `The handler gave a value, but had not ended ${timeoutMs} ms later (timeoutMs). Read a stream with stream() or send().`,
+  );
+  return serialized(site, errorOf(site.config.codecs, failure, site.routeOf(pattern), undefined));
+}
