@@ -5,6 +5,7 @@ import {
   type Type,
 } from '@nestjs/common';
 import { ModulesContainer } from '@nestjs/core';
+import { transportsOf } from '../nest/handler-binding.js';
 import { WIRE_ROOT } from '../nest/lifecycle/module-lifecycle.js';
 import { modulesWith } from '../nest/metadata.js';
 import { WireServer } from '../server/wire-server.js';
@@ -17,6 +18,9 @@ import { WireRoot } from './wire-root.js';
 
 const IMPORTED_TWICE =
   'WireModule.forRoot or forRootAsync is imported more than once. It is global, so import it in the root module alone.';
+
+const LOADED_LATE =
+  'WireModule.forRoot or forRootAsync is loaded lazily, after the handlers have been bound without it. Import it in the root module.';
 
 // Nest 10 takes two dynamic modules for one if they look alike, which would drop a second `forRoot` unseen.
 const { ConfigurableModuleClass, MODULE_OPTIONS_TOKEN } =
@@ -47,6 +51,7 @@ const ROOT: FactoryProvider<WireRoot> = {
     server?: WireServer,
   ) {
     if (modulesWith(modules, WIRE_ROOT).length > 1) throw new Error(IMPORTED_TWICE);
+    if (transportsOf(modules).length > 0) throw new Error(LOADED_LATE);
     const config = resolveModuleOptions(options);
     return new WireRoot(config, config.server && server);
   },

@@ -1,7 +1,10 @@
 import type { ModulesContainer } from '@nestjs/core';
 import { WIRE_ROOT } from '../../nest/lifecycle/module-lifecycle.js';
-import { providerIn } from '../../nest/metadata.js';
+import { modulesWith, providerIn } from '../../nest/metadata.js';
 import type { KeySettings } from '../../once/keys/key-policy.js';
+
+const REQUEST_SCOPED =
+  "WireModule.forRootAsync depends on a request-scoped provider, so Nest has not made its options. Inject only providers of the default scope, and read a call's tenant in idempotency.scope.";
 
 export interface ClosableServer {
   close(): Promise<void>;
@@ -18,6 +21,10 @@ export interface ModuleLink {
   prepare(): Promise<void>;
 }
 
+/** Undefined if the app lacks the module. It throws if the module is imported, and yet can do nothing. */
 export function moduleLinkIn(modules: ModulesContainer | undefined): ModuleLink | undefined {
+  const provider = modulesWith(modules, WIRE_ROOT).at(0)?.providers.get(WIRE_ROOT);
+  // To serve on without the module's `scope` would give one tenant's replies to another.
+  if (provider && !provider.isDependencyTreeStatic()) throw new Error(REQUEST_SCOPED);
   return providerIn<ModuleLink>(modules, WIRE_ROOT);
 }

@@ -1,0 +1,31 @@
+// `WireModule.forRoot` in the less usual kinds of app, and beside an earlier release of nestwire.
+import { type ModuleMetadata, Scope } from '@nestjs/common';
+import { LazyModuleLoader, NestFactory } from '@nestjs/core';
+import { WireModule } from 'nestwire';
+import { expect, it, onTestFinished } from 'vitest';
+import { controllerOf, moduleOf, startProvider, wireServer } from '../support/apps.js';
+
+const controllers = [controllerOf({ get: () => 1 })];
+
+it('refuses options that depend on a request-scoped provider', async () => {
+  const tenant: ModuleMetadata = {
+    providers: [{ provide: 'TENANT', scope: Scope.REQUEST, useFactory: () => 'north' }],
+    exports: ['TENANT'],
+  };
+  const options = { imports: [moduleOf(tenant)], inject: ['TENANT'], useFactory: () => ({}) };
+  const imports = [WireModule.forRootAsync(options)];
+  await expect(startProvider({ imports, controllers })).rejects.toThrow(/request-scoped/);
+});
+
+it('lets an app be previewed', async () => {
+  const root = moduleOf({ imports: [WireModule.forRoot()], controllers });
+  const app = await NestFactory.create(root, { preview: true });
+  onTestFinished(() => app.close());
+  expect(() => app.connectMicroservice({ strategy: wireServer() })).not.toThrow();
+});
+
+it('refuses to be loaded lazily, when the handlers have been bound without it', async () => {
+  const { app } = await startProvider({ controllers });
+  const lazy = moduleOf({ imports: [WireModule.forRoot()] });
+  await expect(app.get(LazyModuleLoader).load(() => lazy)).rejects.toThrow(/lazily/);
+});
