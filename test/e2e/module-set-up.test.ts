@@ -3,8 +3,10 @@ import { type ModuleMetadata, Scope } from '@nestjs/common';
 import { LazyModuleLoader, NestFactory } from '@nestjs/core';
 import { WireModule } from 'nestwire';
 import { expect, it, onTestFinished } from 'vitest';
-import { controllerOf, moduleOf, startProvider, wireServer } from '../support/apps.js';
+import { controllerOf, logs, moduleOf, startProvider, wireServer } from '../support/apps.js';
+import { HOST } from '../support/ports.js';
 
+const server = { host: HOST, port: 0 };
 const controllers = [controllerOf({ get: () => 1 })];
 
 it('refuses options that depend on a request-scoped provider', async () => {
@@ -28,4 +30,10 @@ it('refuses to be loaded lazily, when the handlers have been bound without it', 
   const { app } = await startProvider({ controllers });
   const lazy = moduleOf({ imports: [WireModule.forRoot()] });
   await expect(app.get(LazyModuleLoader).load(() => lazy)).rejects.toThrow(/lazily/);
+});
+
+it('does not miss its server in a script or the REPL, which cannot listen', async () => {
+  const root = moduleOf({ imports: [WireModule.forRoot({ server })] });
+  await (await NestFactory.createApplicationContext(root)).close();
+  expect(logs).toEqual([]);
 });

@@ -98,9 +98,10 @@ export class WireRoot
     return this.prepare();
   }
 
-  onBootstrapped(): void {
+  onBootstrapped(canListen: boolean): void {
     this.bootstrap.resolve();
-    if (this.server) this.startCheck ??= setTimeout(() => this.checkStarted(), START_MS).unref();
+    if (this.server && canListen)
+      this.startCheck ??= setTimeout(() => this.checkStarted(), START_MS).unref();
   }
 
   /** The patch has done this by now, unless another library has undone it. */

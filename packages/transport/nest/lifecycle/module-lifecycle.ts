@@ -9,8 +9,8 @@ import { awaitEmittedEvents } from './shutdown-events.js';
 export const WIRE_ROOT: unique symbol = Symbol.for('nestwire.root');
 
 export interface ModuleLifecycle {
-  /** Every `onApplicationBootstrap` of the app has ended. */
-  onBootstrapped(): void;
+  /** Every `onApplicationBootstrap` of the app has ended. `canListen` is false for a REPL or a script. */
+  onBootstrapped(canListen: boolean): void;
   /** Ends all that uses the app's providers. It may be called again, and does not reject. */
   stop(): Promise<void>;
 }
@@ -22,7 +22,7 @@ interface Application {
 
 export const reportBootstrap: Around<unknown[], Promise<unknown>> = async (app, args, step) => {
   const result = await step.apply(app, args);
-  lifecycleOf(app)?.onBootstrapped();
+  lifecycleOf(app)?.onBootstrapped('listen' in app);
   return result;
 };
 
