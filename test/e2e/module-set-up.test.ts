@@ -1,7 +1,9 @@
 // `WireModule.forRoot` in the less usual kinds of app, and beside an earlier release of nestwire.
 import { type ModuleMetadata, Scope } from '@nestjs/common';
 import { LazyModuleLoader, NestFactory } from '@nestjs/core';
-import { WireModule } from 'nestwire';
+import { Test } from '@nestjs/testing';
+import { WireModule, WireServer } from 'nestwire';
+import { connectInMemory } from 'nestwire/testing';
 import { expect, it, onTestFinished } from 'vitest';
 import { controllerOf, logs, moduleOf, startProvider, wireServer } from '../support/apps.js';
 import { HOST } from '../support/ports.js';
@@ -36,4 +38,13 @@ it('does not miss its server in a script or the REPL, which cannot listen', asyn
   const root = moduleOf({ imports: [WireModule.forRoot({ server })] });
   await (await NestFactory.createApplicationContext(root)).close();
   expect(logs).toEqual([]);
+});
+
+it("leaves a test's mock of the server alone", async () => {
+  const testing = await Test.createTestingModule({ imports: [WireModule.forRoot({ server })] })
+    .overrideProvider(WireServer)
+    .useValue({ forgetKey: async () => 'mocked' })
+    .compile();
+  onTestFinished((await connectInMemory(testing)).close);
+  expect(await testing.get(WireServer).forgetKey('get', 'k')).toBe('mocked');
 });

@@ -13,7 +13,7 @@ import type { KeySettings } from '../once/keys/key-policy.js';
 import { KeyDatabase } from '../once/transactions/key-database.js';
 import type { WireServerOptions } from '../server/server-options.js';
 import type { ClosableServer, ModuleLink } from '../server/start-up/module-link.js';
-import type { WireServer } from '../server/wire-server.js';
+import { WireServer } from '../server/wire-server.js';
 import type { ModuleConfig } from './module-options.js';
 import { installStatusFilter } from './status-filter.js';
 import { TableKeeper } from './table-keeper.js';
@@ -83,7 +83,8 @@ export class WireRoot
   /** For a test with no network. The injectable server stays idle, so its `forgetKey` is the stand-in's. */
   replaceServer(make: (options: WireServerOptions | undefined) => WireServer): WireServer {
     const standIn = make(this.config.server);
-    if (this.server) this.server.forgetKey = standIn.forgetKey.bind(standIn);
+    // A test may have overridden the provider with a mock, whose `forgetKey` it goes on to check.
+    if (this.server instanceof WireServer) this.server.forgetKey = standIn.forgetKey.bind(standIn);
     this.server &&= standIn;
     return standIn;
   }
