@@ -1,11 +1,18 @@
 // `WireModule.forRoot` in the less usual kinds of app, and beside an earlier release of nestwire.
-import { type ModuleMetadata, Scope } from '@nestjs/common';
+import { type ModuleMetadata, Scope, UseInterceptors } from '@nestjs/common';
 import { LazyModuleLoader, NestFactory } from '@nestjs/core';
 import { Test } from '@nestjs/testing';
-import { WireModule, WireServer } from 'nestwire';
+import { type WireContext, WireModule, WireServer } from 'nestwire';
 import { connectInMemory } from 'nestwire/testing';
 import { expect, it, onTestFinished } from 'vitest';
-import { controllerOf, logs, moduleOf, startProvider, wireServer } from '../support/apps.js';
+import {
+  clientOf,
+  controllerOf,
+  logs,
+  moduleOf,
+  startProvider,
+  wireServer,
+} from '../support/apps.js';
 import { HOST } from '../support/ports.js';
 
 const server = { host: HOST, port: 0 };
@@ -47,4 +54,36 @@ it("leaves a test's mock of the server alone", async () => {
     .compile();
   onTestFinished((await connectInMemory(testing)).close);
   expect(await testing.get(WireServer).forgetKey('get', 'k')).toBe('mocked');
+});
+
+/** Marks a handler as the `@Idempotent` of release 0.3 does. */
+function earlierIdempotent(own: object = {}): MethodDecorator {
+  return (target, methodKey, descriptor) => {
+    const options = { ttlMs: 86_400_000, required: false, onAbandoned: 'fail', ...own };
+    const policy = { options, methodKey };
+    const extras = { 'nestwire:idempotent': policy };
+    Reflect.defineMetadata('microservices:pattern_extras', extras, descriptor.value!);
+    const marker = { [Symbol.for('nestwire.key-policy')]: policy, intercept: () => expect.fail() };
+    UseInterceptors(marker)(target, methodKey, descriptor);
+  };
+}
+
+it('serves the @Idempotent of release 0.3, with the module or without', async () => {
+  const scope = (_: unknown, context: WireContext) => context.getHeaders().get('tenant')!;
+  const replies = [];
+  for (const imports of [[], [WireModule.forRoot({ idempotency: { scope } })]]) {
+    let runs = 0;
+    const handlers = controllerOf({ pay: [earlierIdempotent(), () => ++runs] });
+    const client = clientOf((await startProvider({ imports, controllers: [handlers] })).port);
+    for (const tenant of ['north', 'south', 'north'])
+      replies.push(await client.call('pay', 1, { idempotencyKey: 'k', headers: { tenant } }));
+  }
+  expect(replies).toEqual([1, 1, 1, 1, 2, 1]);
+});
+
+it('refuses the KeyTable of release 0.3 at the start, and not at each call', async () => {
+  const handlers = controllerOf({ pay: [earlierIdempotent({ keyTable: {} }), () => 1] });
+  await expect(startProvider({ controllers: [handlers] })).rejects.toThrow(
+    /KeyTable of an earlier/,
+  );
 });

@@ -109,6 +109,14 @@ export function policyOf(interceptor: object): KeyPolicy | undefined {
   return (interceptor as { [POLICY]?: KeyPolicy })[POLICY];
 }
 
+/**
+ * What a policy's decorator says. A library's controller may have the decorator of its own copy of release
+ * 0.3, whose policy has only its final options. Those have the same names.
+ */
+export function declaredIn(policy: KeyPolicy): DeclaredKeyOptions {
+  return policy.declared ?? policy.options;
+}
+
 /** Of a route's policies, the one whose decorator is among a handler's interceptors. */
 export function policyAmong(
   interceptors: readonly object[],
@@ -117,7 +125,7 @@ export function policyAmong(
   const marker = interceptors.find(policyOf);
   if (!marker) return undefined;
   const own = policyOf(marker)!;
-  return policies.find(({ declared }) => declared === own.declared) ?? own;
+  return policies.find(({ declared }) => declared === declaredIn(own)) ?? own;
 }
 
 /** Stored records are found by this digest, so its parts must never change. */

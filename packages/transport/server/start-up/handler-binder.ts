@@ -7,7 +7,7 @@ import {
   nameOfBound,
   takeBoundMethod,
 } from '../../nest/handler-binding.js';
-import { KeyPolicy, type KeySettings } from '../../once/keys/key-policy.js';
+import { declaredIn, KeyPolicy, type KeySettings } from '../../once/keys/key-policy.js';
 import { limitMarkIn } from '../../pipeline/limits/limit-mark.js';
 import { callOf } from '../../pipeline/wire-context.js';
 import { regExpIn } from '../routes.js';
@@ -37,22 +37,37 @@ export function extrasOfBound(
   hasReflection: boolean,
   keys: KeySettings | undefined,
 ): Extras {
-  const policy = extras?.['nestwire:idempotent'] as KeyPolicy | true | undefined;
-  // Earlier releases mark a handler with `true`, or with a policy that has only its final options.
-  if (policy === true || (policy && !policy.declared)) {
-    throw new Error(
-      'A handler has the @Idempotent of an earlier nestwire than its WireServer. Run "npm ls nestwire", and keep one release.',
-    );
-  }
+  const policy = policyIn(extras, keys);
   const named = policy ?? limitMarkIn(extras);
   return {
     ...extras,
-    ...(policy &&
-      keys && { 'nestwire:idempotent': new KeyPolicy(policy.declared, policy.methodKey, keys) }),
+    ...(policy && { 'nestwire:idempotent': policy }),
     ...(keys && { 'nestwire:has-module': true }),
     ...(isBoundWithHooks() && { 'nestwire:hooked': true }),
     ...(named && { 'nestwire:name': nameOfBound(named.methodKey) }),
     ...((policy ?? hasReflection) && { 'nestwire:modules': modulesOfBound() }),
     ...(hasReflection && { 'nestwire:method': takeBoundMethod() }),
   };
+}
+
+/** The handler's policy in this app, if it is `@Idempotent`. */
+function policyIn(
+  extras: Extras | undefined,
+  keys: KeySettings | undefined,
+): KeyPolicy | undefined {
+  const marked = extras?.['nestwire:idempotent'] as KeyPolicy | true | undefined;
+  if (!marked) return undefined;
+  // Releases before 0.3 mark a handler with `true`.
+  if (marked === true) throw fromEarlierRelease('@Idempotent');
+  const declared = declaredIn(marked);
+  // The table of release 0.3 lacks statements that a claim now needs.
+  if (declared.keyTable && !('requireTransaction' in declared.keyTable))
+    throw fromEarlierRelease('KeyTable');
+  return marked.declared && !keys ? marked : new KeyPolicy(declared, marked.methodKey, keys);
+}
+
+function fromEarlierRelease(what: string): Error {
+  return new Error(
+    `A handler has the ${what} of an earlier nestwire than its WireServer. Run "npm ls nestwire", and keep one release.`,
+  );
 }
