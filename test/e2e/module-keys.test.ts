@@ -184,6 +184,19 @@ describe("the module's scope", () => {
     expect(await client.call('pay', 1, as(ann))).toBe(1);
   });
 
+  it('is refused if it is async, even if it rejects', async () => {
+    const scope: any = () => Promise.reject(new Error('no such tenant'));
+    const { client, server } = await serve(
+      { idempotency: { scope } },
+      { pay: [Idempotent(), counter()], own: [Idempotent({ scope }), counter()] },
+    );
+    for (const pattern of ['pay', 'own']) {
+      await client.failure(pattern, 1, withKey);
+      expect(logs.splice(0).join()).toContain('`scope` returned a Promise');
+      await expect(server.forgetKey(pattern, 'k', { user: ann })).rejects.toThrow(/a Promise/);
+    }
+  });
+
   it('is followed by forgetKey, from the user or as it is given', async () => {
     const { client, server } = await serve(
       { idempotency },

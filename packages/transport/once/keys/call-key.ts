@@ -13,6 +13,7 @@ import {
   type KeyOptions,
   type KeyParts,
   type KeyPolicy,
+  scopeAsText,
 } from './key-policy.js';
 
 const BAD_KEY = `This handler needs an idempotency key of 1 to ${MAX_KEY_LENGTH} characters.`;
@@ -109,7 +110,7 @@ function ownerOfCall(
 ): KeyOwner {
   const { user } = context;
   if (options.scope) {
-    const scope = asText(options.scope(payload, context));
+    const scope = scopeAsText(options.scope(payload, context));
     if (scope) return { scope };
   } else {
     const owner = user ? ownerOf(user, call.issuer) : { scope: null };
@@ -127,7 +128,7 @@ function tenantOfCall(
   context: WireContext,
 ): string | undefined {
   if (!options.tenant) return undefined;
-  const tenant = asText(options.tenant(payload, context));
+  const tenant = scopeAsText(options.tenant(payload, context));
   if (tenant) return tenant;
   throw new Error(
     'WireModule: `idempotency.scope` returned nothing, or a number past 2^53. Give a fixed text for calls that have no tenant, or give their handler a `scope` of its own.',

@@ -16,7 +16,7 @@ import type { RecordOwner } from '../lease.js';
 import { canonicalPattern, namesOf } from './call-key.js';
 import { type KeyOwner, ownerOf, type User } from './key-owner.js';
 import type { KeyOptions, KeyReader } from './key-options.js';
-import { asText, type KeyPolicy } from './key-policy.js';
+import { asText, type KeyPolicy, scopeAsText } from './key-policy.js';
 
 export interface ForgetKeyOptions {
   /**
@@ -149,7 +149,7 @@ function scopeOfUser(readScopeOf: KeyReader, user: object | undefined): string {
         throw problem;
       },
     });
-  const scope = asText(readScopeOf(only({}), only(user ? { user } : {})));
+  const scope = scopeAsText(readScopeOf(only({}), only(user ? { user } : {})));
   if (scope) return scope;
   throw problem;
 }

@@ -144,6 +144,16 @@ export function digestOfKey({
   return digest(JSON.stringify(provider === undefined ? parts : [...parts, provider]));
 }
 
+/** What a `scope` function has returned, as text. It throws for a Promise, which nothing waits for. */
+export function scopeAsText(value: unknown): string | undefined {
+  if (!isThenable(value)) return asText(value);
+  // Left unhandled, its rejection would end the process.
+  value.then(undefined, () => undefined);
+  throw new TypeError(
+    '@Idempotent: `scope` returned a Promise. Look the scope up in a guard, and read it from the context.',
+  );
+}
+
 /** A key or a scope as text; undefined if the value cannot be one. */
 export function asText(value: unknown): string | undefined {
   // A larger number has been rounded, and may now equal another's.
