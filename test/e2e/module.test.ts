@@ -128,7 +128,9 @@ describe.each([
     const running = client.call('slow');
     await began.opened;
     await Promise.all([app.close(), running]);
-    expect([steps, logs]).toEqual([['call ended', 'destroyed'], []]);
+    // The client may have dialled the closed port by now.
+    const ofProvider = logs.filter((line) => !line.startsWith('No connection to'));
+    expect([steps, ofProvider]).toEqual([['call ended', 'destroyed'], []]);
   });
 });
 
