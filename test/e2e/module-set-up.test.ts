@@ -1,10 +1,11 @@
 // `WireModule.forRoot` in the less usual kinds of app, and beside an earlier release of nestwire.
+import type { Server } from 'node:net';
 import { type ModuleMetadata, Scope, UseInterceptors } from '@nestjs/common';
 import { LazyModuleLoader, NestFactory } from '@nestjs/core';
 import { Test } from '@nestjs/testing';
 import { type WireContext, WireModule, WireServer } from 'nestwire';
 import { connectInMemory } from 'nestwire/testing';
-import { expect, it, onTestFinished } from 'vitest';
+import { expect, it, onTestFinished, vi } from 'vitest';
 import {
   clientOf,
   controllerOf,
@@ -14,6 +15,7 @@ import {
   wireServer,
 } from '../support/apps.js';
 import { HOST } from '../support/ports.js';
+import { until } from '../support/waiting.js';
 
 const server = { host: HOST, port: 0 };
 const controllers = [controllerOf({ get: () => 1 })];
@@ -26,6 +28,21 @@ it('refuses options that depend on a request-scoped provider', async () => {
   const options = { imports: [moduleOf(tenant)], inject: ['TENANT'], useFactory: () => ({}) };
   const imports = [WireModule.forRootAsync(options)];
   await expect(startProvider({ imports, controllers })).rejects.toThrow(/request-scoped/);
+});
+
+it('drains a pure app on a signal, where Nest would destroy its providers first', async () => {
+  const useValue = {
+    onModuleDestroy: vi.fn((): boolean => provider.server.unwrap<Server>().listening),
+  };
+  const providers = [{ provide: 'POOL', useValue }];
+  const provider = await startProvider({ imports: [WireModule.forRoot()], providers });
+  // Nest ends by sending the process the signal again.
+  const kill = vi.spyOn(process, 'kill').mockReturnValue(true);
+  onTestFinished(() => kill.mockRestore());
+  provider.app.enableShutdownHooks(['SIGUSR2']);
+  process.emit('SIGUSR2', 'SIGUSR2');
+  await until(() => kill.mock.calls.length > 0);
+  expect(useValue.onModuleDestroy).toHaveNthReturnedWith(1, false);
 });
 
 it('lets an app be previewed', async () => {

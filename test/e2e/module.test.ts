@@ -256,7 +256,10 @@ describe('the option server', () => {
 
   it('is followed by connectInMemory', async () => {
     const testing = await Test.createTestingModule({
-      imports: [WireModule.forRoot({ server: { ...server, wildcards: true } })],
+      // With this delay, closing would outlast the test.
+      imports: [
+        WireModule.forRoot({ server: { ...server, wildcards: true, shutdownDelayMs: 300_000 } }),
+      ],
       controllers: [controllerOf({ 'order.*': [Idempotent(), missing] })],
     }).compile();
     const { client, close } = await connectInMemory(testing);
