@@ -51,7 +51,11 @@ const ROOT: FactoryProvider<WireRoot> = {
     server?: WireServer,
   ) {
     if (modulesWith(modules, WIRE_ROOT).length > 1) throw new Error(IMPORTED_TWICE);
-    if (transportsOf(modules).length > 0) throw new Error(LOADED_LATE);
+    if (transportsOf(modules).length > 0) {
+      // The app lives on. Its shutdown looks this provider up, and Nest 11.0 throws for one that has failed.
+      for (const { providers } of modulesWith(modules, WIRE_ROOT)) providers.delete(WIRE_ROOT);
+      throw new Error(LOADED_LATE);
+    }
     const config = resolveModuleOptions(options);
     return new WireRoot(config, config.server && server);
   },
