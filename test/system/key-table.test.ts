@@ -97,6 +97,23 @@ describe('on PostgreSQL alone', () => {
     expect(rows).toEqual([{ read: 0 }]);
   });
 
+  test('a repeat gets 409 under a statement_timeout that is shorter than a step', async () => {
+    const { start, transaction, ordering } = await openShop(database);
+    const [working, done] = [gate(), gate()];
+    const holder = await start(ordering(() => (working.open(), done.opened)));
+    const { client } = await start((_: unknown, context: any) =>
+      transaction(async (query) => {
+        await query('SET LOCAL statement_timeout = 200', []);
+        return context.once(query, () => 'second');
+      }),
+    );
+    const first = holder.client.call('order', 0, { idempotencyKey: 'k' });
+    await working.opened;
+    const told = await client.failure('order', 0, { idempotencyKey: 'k' }).finally(done.open);
+    expect(told).toMatchObject({ statusCode: 409 });
+    await first;
+  });
+
   test('a repeat that holds a lock which the first run needs is found to be in a deadlock', async () => {
     const { start, transaction, table } = await openShop(database);
     const [working, locked] = [gate(), gate()];

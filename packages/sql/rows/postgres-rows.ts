@@ -35,7 +35,8 @@ export class PostgresRows extends TableRows {
       if (await this.insert(query, claim, 'replace')) return rowOf(claim);
       return await this.readLocked(query, claim.key);
     } catch (error) {
-      if (!isLike(error, /^55P03$/)) throw error;
+      // The wait was ended by our `lock_timeout`, or by a shorter `statement_timeout` of the app's.
+      if (!isLike(error, /^(55P03|57014)$/)) throw error;
       // The timeout has aborted the transaction, which for `context.once` is the app's own.
       if (claim.content === 'result') await this.execute(query, `ROLLBACK TO ${SAVEPOINT}`);
       return undefined;
