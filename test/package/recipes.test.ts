@@ -14,6 +14,7 @@ const LIBRARIES = [
   '@prisma/adapter-pg@7.10.1',
   '@prisma/adapter-mariadb@7.10.1',
   'knex@3.3.0',
+  'postgres@4.4.0',
   'drizzle-orm@0.45.4',
   // The newest that the TypeORM adapter takes.
   'nestjs-cls@6.3.1',
@@ -209,4 +210,34 @@ test("a wait through Prisma leaves MySQL's session with its own limit", async ()
   await holder.query("INSERT INTO nestwire_keys VALUES ('held', 1, 'f', 'other', NULL, 0)");
   project.write({ 'wait.js': PRISMA_WAIT });
   expect(JSON.parse(await project.succeed(process.execPath, ['wait.js', url]))).toEqual([50, 50]);
+});
+
+/** Claims a key on postgres.js, and lets its holder roll back once the claim has outlasted a step. */
+const POSTGRES_JS_WAIT = `import { KeyTable } from 'nestwire/sql';
+import postgres from 'postgres';
+const sql = postgres(process.argv[2]);
+const rows = new KeyTable({ dialect: 'postgres' })[Symbol.for('nestwire.key-rows')];
+const claim = { key: 'held', fingerprint: 'f', owner: 'repeat', ttlMs: 1000, content: 'result' };
+const holder = await sql.reserve();
+await holder.unsafe('BEGIN');
+await holder.unsafe("INSERT INTO nestwire_keys VALUES ('held', 1, 'f', 'other', NULL, 0)");
+const claimed = sql.begin(async (tx) => {
+  const query = (text, params) => tx.unsafe(text, params);
+  await rows.requireTransaction(query);
+  let row;
+  while (!row) row = await rows.claim(query, claim);
+  return row.owner;
+});
+const waiting = "SELECT FROM pg_stat_activity WHERE wait_event_type = 'Lock' AND now() - xact_start > '0.6 s'";
+while ((await sql.unsafe(waiting)).length === 0);
+await holder.unsafe('ROLLBACK');
+console.log(await claimed);
+process.exit();
+`;
+
+test('a transaction of postgres.js commits after a long wait for its key', async () => {
+  await new KeyTable({ dialect: 'postgres' }).create((sql) => postgres.pool.query(sql));
+  project.write({ 'postgres-js.js': POSTGRES_JS_WAIT });
+  const printed = await project.succeed(process.execPath, ['postgres-js.js', postgres.url]);
+  expect(printed.trim()).toBe('repeat');
 });

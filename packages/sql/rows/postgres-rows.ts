@@ -1,5 +1,6 @@
 import type { KeyRow, RowClaim, SqlQuery } from '../../core/index.js';
 import { isLike } from '../sql-errors.js';
+import { isFromPostgresJs } from './results.js';
 import { failsWith, type PrunedBatch, rowOf, TableRows, toKeyRow } from './table-rows.js';
 
 const WAIT_MS = 250;
@@ -9,7 +10,8 @@ const DEADLOCK_WAIT_MS = 1100;
 type OnExpired = 'keep' | 'replace';
 
 const SAVEPOINT = 'SAVEPOINT nestwire_once';
-const SAVE_LIMIT = "set_config('nestwire.lock_timeout', current_setting('lock_timeout'), true)";
+const APPS_LIMIT = "current_setting('lock_timeout')";
+const SAVE_LIMIT = `set_config('nestwire.lock_timeout', ${APPS_LIMIT}, true)`;
 const RESTORE_LIMIT = "set_config('lock_timeout', current_setting('nestwire.lock_timeout'), true)";
 
 /**
@@ -24,6 +26,11 @@ const RESTORE_LIMIT = "set_config('lock_timeout', current_setting('nestwire.lock
 export class PostgresRows extends TableRows {
   /** The texts of the statements that every call runs: a few for each `ttlMs` that a handler has. */
   private readonly texts = new Map<string, string>();
+  /**
+   * False once `context.once` is seen to run on postgres.js. Its `begin` fails a transaction in which any
+   * statement has failed, even after a rollback to a savepoint. So there a claim sets no limit of its own.
+   */
+  private survivesTimeouts = true;
 
   async claim(query: SqlQuery, claim: RowClaim): Promise<KeyRow | undefined> {
     try {
@@ -80,7 +87,10 @@ export class PostgresRows extends TableRows {
   /** The savepoint is also what a claim goes back to. It ends with the transaction. */
   protected async isInTransaction(query: SqlQuery): Promise<boolean> {
     const isOutside = (error: unknown): boolean => isLike(error, /^25P01$/);
-    return !(await failsWith(this.execute(query, SAVEPOINT), isOutside));
+    const setSavepoint = async (): Promise<void> => {
+      if (isFromPostgresJs(await this.execute(query, SAVEPOINT))) this.survivesTimeouts = false;
+    };
+    return !(await failsWith(setSavepoint(), isOutside));
   }
 
   /** If our row is gone, this inserts one. That has no result and has expired already, so it holds no key. */
@@ -111,16 +121,18 @@ export class PostgresRows extends TableRows {
   /** Resolves to whether it wrote the row. `onExpired` says what becomes of an expired row with the key. */
   private async insert(query: SqlQuery, claim: RowClaim, onExpired: OnExpired): Promise<boolean> {
     const { key, fingerprint, owner, content, ttlMs, mayDeadlock } = claim;
-    const variant = `${content} ${ttlMs} ${mayDeadlock} ${onExpired}`;
-    const sql = this.remembered(variant, () => this.limitedInsertOf(claim, onExpired));
+    const stepMs = mayDeadlock ? DEADLOCK_WAIT_MS : WAIT_MS;
+    const isLimited = this.survivesTimeouts || content === 'reply';
+    const limit = isLimited ? `'${stepMs}'` : APPS_LIMIT;
+    const variant = `${content} ${ttlMs} ${limit} ${onExpired}`;
+    const sql = this.remembered(variant, () => this.limitedInsertOf(claim, limit, onExpired));
     if ((await this.select(query, sql, [key, fingerprint, owner])).length > 0) return true;
     await this.execute(query, `SELECT ${RESTORE_LIMIT}`);
     return false;
   }
 
-  private limitedInsertOf(claim: RowClaim, onExpired: OnExpired): string {
-    const waitMs = claim.mayDeadlock ? DEADLOCK_WAIT_MS : WAIT_MS;
-    const setLimit = `set_config('lock_timeout', '${waitMs}', true)`;
+  private limitedInsertOf(claim: RowClaim, limit: string, onExpired: OnExpired): string {
+    const setLimit = `set_config('lock_timeout', ${limit}, true)`;
     // Neither function gives NULL. The CASE only fixes the order in which they run.
     const expiresAt = `CASE WHEN ${SAVE_LIMIT} IS NULL THEN 0 WHEN ${setLimit} IS NULL THEN 0 ELSE ${this.expiryOf(claim)} END`;
     const onConflict = onExpired === 'keep' ? 'ON CONFLICT (id) DO NOTHING' : this.replacingExpired;
