@@ -27,18 +27,19 @@ export class Semaphore {
   }
 
   /**
-   * Gives false if `limitMs` passes first, or `call` is cancelled, or with `endsWithAnswer` is answered.
+   * Gives false if `remainingMs` runs out first, or `call` is cancelled, or with `endsWithAnswer` is answered.
    * After true, `release` must be called.
    */
   acquire(
     call?: ServerCall,
-    limitMs: number = Infinity,
+    remainingMs: () => number = () => Infinity,
     endsWithAnswer = false,
   ): MaybePromise<boolean> {
     if (this.tryAcquire()) return true;
     if (call?.cancellation || (endsWithAnswer && call?.isFinished)) return false;
     return new Promise((resolve) => {
       let isWaiting = true;
+      let timer: NodeJS.Timeout | undefined;
       const leave = (isAdmitted: boolean): void => {
         if (!isWaiting) return;
         isWaiting = false;
@@ -47,10 +48,15 @@ export class Semaphore {
         resolve(isAdmitted);
       };
       const waiter: Waiter = { previous: undefined, next: undefined, leave };
-      const timer = limitMs < Infinity ? setTimeout(leave, limitMs, false) : undefined;
+      const checkTime = (): void => {
+        const leftMs = remainingMs();
+        if (leftMs <= 0) leave(false);
+        else if (leftMs < Infinity) timer = setTimeout(checkTime, leftMs);
+      };
       const giveUp = (): void => leave(false);
       call?.watch({ onCancelled: giveUp, onAnswered: endsWithAnswer ? giveUp : undefined });
       this.line.add(waiter);
+      checkTime();
     });
   }
 
