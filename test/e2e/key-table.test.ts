@@ -100,27 +100,52 @@ describe('repeats of one key', () => {
     expect(await first).toBe(1);
   });
 
-  test.each([
-    ['fails', []],
-    ['outlasts a timeout, and then fails', [Timeout(20)]],
-  ])('go on if the first run %s before once', async (_, outer) => {
-    const { start, ordering, orders } = await openShop(database);
+  test('go on if the first run fails before once', async () => {
+    const { start, ordering } = await openShop(database);
     const [started, done] = [record('nestwire:server:start'), gate()];
     let entries = 0;
-    const handler = async (data: unknown, context: WireContext) => {
+    const { client } = await start(async (data: unknown, context: WireContext) => {
       if (++entries > 1) return ordering()(data, context);
       await done.opened;
       throw new RpcException('No');
-    };
-    const { client } = await start(handler, {}, ...outer);
+    });
     const [first, second] = [1, 2].map(() => client.call('order', 0, key).catch(() => 'failed'));
     await until(() => started.length === 2);
-    if (outer.length > 0) await first;
     expect(entries).toBe(1);
     done.open();
-    expect(await first).toBe('failed');
-    await second;
-    expect(await until(async () => (await orders())[0])).toBe(1);
+    expect([await first, await second]).toEqual(['failed', 1]);
+  });
+
+  test('pass one handler that hangs before once after its caller has left, but not two', async () => {
+    const { start, ordering } = await openShop(database);
+    const [started, done] = [record('nestwire:server:start'), gate()];
+    let entries = 0;
+    const { client } = await start(async (data: unknown, context: WireContext) => {
+      entries++;
+      await done.opened;
+      return ordering()(data, context);
+    });
+    for (const count of [1, 2]) {
+      const caller = client.send('order', 0, key).subscribe();
+      await until(() => entries === count);
+      caller.unsubscribe();
+    }
+    const third = client.call('order', 0, key);
+    await until(() => started.length === 3);
+    expect(entries).toBe(2);
+    done.open();
+    expect(await third).toBe(1);
+  });
+
+  test('pass a handler that a timeout has given up before once', async () => {
+    const { start, ordering, orders } = await openShop(database);
+    const done = gate();
+    let entries = 0;
+    const handler = (data: unknown, context: WireContext) =>
+      ++entries > 1 ? ordering()(data, context) : done.opened.then(() => Promise.reject(0));
+    const { client } = await start(handler, {}, Timeout(20));
+    for (const _ of [1, 2]) await client.call('order', 0, key).catch(() => undefined);
+    expect(await until(async () => (await orders())[0]).finally(done.open)).toBe(1);
   });
 
   test('of two users whom an interceptor tells apart do not wait for each other', async () => {

@@ -57,10 +57,6 @@ export class KeyRowClaim {
     private readonly turn: KeyTurn,
   ) {}
 
-  get wasCalled(): boolean {
-    return this.usedKey !== undefined;
-  }
-
   async once<Result>(
     key: CallKey,
     query: SqlQuery,
@@ -69,6 +65,7 @@ export class KeyRowClaim {
   ): Promise<Result> {
     const { policy, record } = this;
     this.usedKey = key.digest;
+    this.turn.hasReachedOnce = true;
     this.state = 'used';
     const claim = {
       key: key.digest,

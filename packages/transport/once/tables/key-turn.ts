@@ -4,6 +4,9 @@ import type { Decision } from '../claim-failures.js';
 import type { KeyLines } from './key-lines.js';
 import type { KeyWait } from './key-wait.js';
 
+/** Ends the name of a key's second line, which has the one handler that other calls may pass. */
+const ASIDE = ':aside';
+
 /**
  * The turn of a call that uses `context.once` in its key's line. The handler takes a connection before it
  * calls `once`, so the turn begins ahead of the handler. It ends as soon as the database has decided on the
@@ -13,13 +16,16 @@ import type { KeyWait } from './key-wait.js';
 export class KeyTurn {
   /** Why the call was last sent away from the line, unless it has had a turn since. */
   refusal: Failure | undefined;
+  /** Whether `once` has been called, after which the turn ends by itself soon after the caller has left. */
+  hasReachedOnce = false;
   private heldKey: string | undefined;
 
   constructor(
     private readonly lines: KeyLines,
     readonly wait: KeyWait,
   ) {
-    wait.call.watch({ onClosed: () => this.end() });
+    const stepAside = (): void => this.stepAside();
+    wait.call.watch({ onCancelled: stepAside, onAnswered: stepAside, onClosed: () => this.end() });
   }
 
   take(key: string | undefined): MaybePromise<Decision> {
@@ -44,5 +50,19 @@ export class KeyTurn {
     const { heldKey } = this;
     this.heldKey = undefined;
     if (heldKey !== undefined) this.lines.leave(heldKey);
+  }
+
+  /**
+   * A handler that hangs before `once` would keep its caller's next try waiting for ever. So once that caller
+   * has left, the next call may pass. Only one handler of a key is passed at a time: each may be holding a
+   * connection, and waiting for a row that the first run has locked.
+   */
+  private stepAside(): void {
+    if (this.heldKey === undefined || this.hasReachedOnce || !this.wait.departure) return;
+    if (this.heldKey.endsWith(ASIDE)) return;
+    const aside = this.heldKey + ASIDE;
+    if (!this.lines.tryEnter(aside)) return;
+    this.end();
+    this.heldKey = aside;
   }
 }

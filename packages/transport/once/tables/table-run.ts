@@ -65,7 +65,7 @@ export class TableRun extends KeyedRun {
   protected claim(key: CallKey | undefined): MaybePromise<Decision> {
     this.row.requireSameKey(key?.digest);
     // If an outer interceptor has called `once`, this call has the row that the head of the line waits for.
-    if (this.row.wasCalled || this.interceptorState === 'not-started') return 'run';
+    if (this.turn.hasReachedOnce || this.interceptorState === 'not-started') return 'run';
     return this.turn.take(key?.digest);
   }
 
