@@ -14,7 +14,7 @@ import { DIALECTS, type SqlDialect } from './dialects.js';
 import { MySqlRows } from './rows/mysql-rows.js';
 import { PostgresRows } from './rows/postgres-rows.js';
 import { SqliteRows } from './rows/sqlite-rows.js';
-import type { TableRows, TableState } from './rows/table-rows.js';
+import type { TableRows, TableSearch, TableState } from './rows/table-rows.js';
 
 const ROWS = { postgres: PostgresRows, mysql: MySqlRows, sqlite: SqliteRows };
 
@@ -97,9 +97,15 @@ export class KeyTable {
    * Makes the table unless it exists. Several providers may do so at once. If it exists, this only reads
    * the catalog, so it takes no lock and needs no right to create anything.
    */
-  async create(query: SqlQuery): Promise<void> {
+  create(query: SqlQuery): Promise<void> {
+    // With a schema for each tenant, and `public` after it, the tenants must not share the table in `public`.
+    return this.ensure(query, 'first-schema');
+  }
+
+  /** @internal As `create`. `WireModule` searches the whole path, so that it never hides a table that has keys. */
+  async ensure(query: SqlQuery, search: TableSearch): Promise<void> {
     // Building an index would hold up every call, and the app's migrations would not know of it.
-    if ((await this.createIfMissing(query)) === 'unindexed') {
+    if ((await this.createIfMissing(query, search)) === 'unindexed') {
       process.emitWarning(
         `The key table ${this.sqlName} has no index on expires_at, so deleting its expired rows reads all of it. Add one in a migration, as keyTable.schema shows.`,
         { code: 'NESTWIRE_KEY_TABLE_INDEX' },
@@ -126,11 +132,11 @@ export class KeyTable {
     return deleted;
   }
 
-  private async createIfMissing(query: SqlQuery): Promise<TableState> {
+  private async createIfMissing(query: SqlQuery, search: TableSearch): Promise<TableState> {
     const rows = this[KEY_ROWS];
     for (let tries = 1; ; tries++) {
       try {
-        const state = await rows.inspect(query);
+        const state = await rows.inspect(query, search);
         if (state !== 'missing') return state;
         await rows.create(query);
         return 'ready';

@@ -84,6 +84,33 @@ describe('on PostgreSQL alone', () => {
     await expect(created).rejects.toThrow('permission denied');
   });
 
+  test.each([
+    ['create', true, ['tenant', 'public']],
+    ['create', false, ['public']],
+    ['the module', true, ['public']],
+  ])(
+    '%s, where the path leads to a table in public (may create: %s)',
+    async (by, mayCreate, expected) => {
+      const { table, keyTable, transaction } = await openShop(database);
+      const tenant = `tenant_${table}`;
+      await database.query(`CREATE SCHEMA ${tenant}; CREATE ROLE ${tenant}`, []);
+      await database.query(
+        `GRANT ${mayCreate ? 'ALL' : 'USAGE'} ON SCHEMA ${tenant} TO ${tenant}`,
+        [],
+      );
+      await transaction(async (query) => {
+        await query(`SET LOCAL ROLE ${tenant}; SET LOCAL search_path = ${tenant}, public`, []);
+        await (by === 'create'
+          ? keyTable.create(query)
+          : (keyTable as any).ensure(query, 'whole-path'));
+      });
+      const found = await database.rows(
+        `SELECT left(schemaname, 6) AS name FROM pg_tables WHERE tablename = '${table}' ORDER BY 1 DESC`,
+      );
+      expect(found.map(({ name }) => name)).toEqual(expected);
+    },
+  );
+
   test('pruning reads no live rows', async () => {
     const { table, keyTable, transaction } = await openShop(database);
     await addRows(database.query, table, 'live', 20_000, 9e12);

@@ -98,7 +98,7 @@ export class MySqlRows extends TableRows {
     return isLike(error, /^1146$/);
   }
 
-  protected get catalogQuery(): string {
+  protected catalogQuery(): string {
     const { schema, name } = this.table;
     const isOurs = `table_schema = ${schema ? `'${schema}'` : 'DATABASE()'} AND table_name = '${name}'`;
     const tables = `SELECT count(*) FROM information_schema.tables WHERE ${isOurs}`;

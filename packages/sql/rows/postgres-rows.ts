@@ -1,7 +1,14 @@
 import type { KeyRow, RowClaim, SqlQuery } from '../../core/index.js';
 import { isLike } from '../sql-errors.js';
 import { isFromPostgresJs } from './results.js';
-import { failsWith, type PrunedBatch, rowOf, TableRows, toKeyRow } from './table-rows.js';
+import {
+  failsWith,
+  type PrunedBatch,
+  rowOf,
+  TableRows,
+  type TableSearch,
+  toKeyRow,
+} from './table-rows.js';
 
 const WAIT_MS = 250;
 /** PostgreSQL looks for a deadlock only after a wait of `deadlock_timeout`, which is 1 s by default. */
@@ -112,8 +119,14 @@ export class PostgresRows extends TableRows {
     return isLike(error, /^42P01$/);
   }
 
-  protected get catalogQuery(): string {
-    const table = `to_regclass('${this.table.sql}')`;
+  protected catalogQuery(search: TableSearch): string {
+    const { schema, sql } = this.table;
+    // A user who may not create in the first schema can only mean the table that the path leads to.
+    const prefix =
+      search === 'first-schema' && !schema
+        ? "CASE WHEN has_schema_privilege(current_schema(), 'CREATE') THEN quote_ident(current_schema()) || '.' ELSE '' END || "
+        : '';
+    const table = `to_regclass(${prefix}'${sql}')`;
     const indexes = `SELECT count(*) FROM pg_index JOIN pg_attribute ON attrelid = indrelid AND attnum = indkey[0] WHERE indrelid = ${table} AND indisvalid AND attname = 'expires_at'`;
     return `SELECT count(${table}) AS tables, (${indexes}) AS indexes`;
   }

@@ -1,6 +1,13 @@
 import type { KeyRow, RowClaim, SqlQuery } from '../../core/index.js';
 import { hasMessage } from '../sql-errors.js';
-import { failsWith, type PrunedBatch, rowOf, TableRows, type TableState } from './table-rows.js';
+import {
+  failsWith,
+  type PrunedBatch,
+  rowOf,
+  TableRows,
+  type TableSearch,
+  type TableState,
+} from './table-rows.js';
 
 /** SQLite has one writer at a time. So a claim never waits for a row: it is told that the database is busy. */
 export class SqliteRows extends TableRows {
@@ -28,8 +35,8 @@ export class SqliteRows extends TableRows {
   }
 
   /** The index is made by a second statement, so a table without one may only be half made. */
-  override async inspect(query: SqlQuery): Promise<TableState> {
-    return (await super.inspect(query)) === 'ready' ? 'ready' : 'missing';
+  override async inspect(query: SqlQuery, search: TableSearch): Promise<TableState> {
+    return (await super.inspect(query, search)) === 'ready' ? 'ready' : 'missing';
   }
 
   /** SQLite refuses a BEGIN within a transaction. If it succeeds there was none, and ours is ended again. */
@@ -49,7 +56,7 @@ export class SqliteRows extends TableRows {
     return hasMessage(error, /no such table/);
   }
 
-  protected get catalogQuery(): string {
+  protected catalogQuery(): string {
     const { schema, name } = this.table;
     const inSchema = schema ? `, '${schema}'` : '';
     const tables = `SELECT count(*) FROM pragma_table_info('${name}'${inSchema})`;

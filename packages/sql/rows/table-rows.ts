@@ -20,6 +20,12 @@ const TRANSACTION_ENDED =
 
 export type TableState = 'missing' | 'unindexed' | 'ready';
 
+/**
+ * Where PostgreSQL looks for a table whose name has no schema: in all of the `search_path`, as a call does, or
+ * only in its first schema, as `CREATE TABLE IF NOT EXISTS` does.
+ */
+export type TableSearch = 'whole-path' | 'first-schema';
+
 /** One batch of pruning. `deleted` is less than `found` if other transactions had some of the rows. */
 export interface PrunedBatch {
   readonly found: number;
@@ -54,7 +60,7 @@ export abstract class TableRows implements KeyRows {
   protected abstract store(query: SqlQuery, claim: RowClaim, text: string): Promise<boolean>;
   protected abstract isMissingTable(error: unknown): boolean;
   /** Reads the catalog, and so takes no lock on the table. It gives one row, of `tables` and `indexes`. */
-  protected abstract get catalogQuery(): string;
+  protected abstract catalogQuery(search: TableSearch): string;
 
   async requireTransaction(query: SqlQuery): Promise<void> {
     if (!(await this.isInTransaction(query))) throw new KeyTableError(OUTSIDE_TRANSACTION);
@@ -81,8 +87,8 @@ export abstract class TableRows implements KeyRows {
   }
 
   /** A `query` that is only meant for DDL may give no rows. Then the table counts as missing. */
-  async inspect(query: SqlQuery): Promise<TableState> {
-    const row = findRows(await query(this.catalogQuery, []))?.at(0);
+  async inspect(query: SqlQuery, search: TableSearch): Promise<TableState> {
+    const row = findRows(await query(this.catalogQuery(search), []))?.at(0);
     if (!(Number(row?.tables) > 0)) return 'missing';
     return Number(row?.indexes) > 0 ? 'ready' : 'unindexed';
   }
