@@ -137,6 +137,27 @@ describe('repeats of one key', () => {
     expect(await third).toBe(1);
   });
 
+  test('keep a handler that they have passed from claiming beside them', async () => {
+    const { start, ordering } = await openShop(database);
+    const gates = [gate(), gate()];
+    let entries = 0;
+    let passed: Promise<unknown> | undefined;
+    const { client } = await start((data: unknown, context: WireContext) => {
+      const run = gates[entries++].opened.then(() => ordering()(data, context));
+      passed ??= run;
+      return run;
+    });
+    const caller = client.send('order', 0, key).subscribe();
+    await until(() => entries === 1);
+    caller.unsubscribe();
+    const second = client.call('order', 0, key);
+    await until(() => entries === 2);
+    gates[0].open();
+    await expect(passed).rejects.toMatchObject({ code: 'CANCELLED' });
+    gates[1].open();
+    expect(await second).toBe(1);
+  });
+
   test('pass a handler that a timeout has given up before once', async () => {
     const { start, ordering, orders } = await openShop(database);
     const done = gate();

@@ -65,7 +65,7 @@ export class KeyRowClaim {
   ): Promise<Result> {
     const { policy, record } = this;
     this.usedKey = key.digest;
-    this.turn.hasReachedOnce = true;
+    this.turn.onReachedOnce(key.digest);
     this.state = 'used';
     const claim = {
       key: key.digest,
@@ -74,7 +74,7 @@ export class KeyRowClaim {
       ttlMs: policy.options.ttlMs,
       content: 'result' as const,
     };
-    // An interceptor outside the decorator gets here even if the call has been sent away from the line.
+    // A call that was sent away from the line gets here through an outer interceptor, or as a handler that was passed.
     if (this.turn.refusal) throw refusal(this.call, this.turn.refusal);
     const decided = await this.reportingMisuse(this.claimInTurn(query, key, claim));
     record.onChecked();

@@ -46,6 +46,12 @@ export class KeyTurn {
     });
   }
 
+  /** A handler that was passed goes to the database only if no other call has the turn. Its caller has left. */
+  onReachedOnce(key: string): void {
+    this.hasReachedOnce = true;
+    if (this.heldKey === key + ASIDE && !this.moveTo(key)) this.refusal = this.wait.departure;
+  }
+
   end(): void {
     const { heldKey } = this;
     this.heldKey = undefined;
@@ -59,10 +65,14 @@ export class KeyTurn {
    */
   private stepAside(): void {
     if (this.heldKey === undefined || this.hasReachedOnce || !this.wait.departure) return;
-    if (this.heldKey.endsWith(ASIDE)) return;
-    const aside = this.heldKey + ASIDE;
-    if (!this.lines.tryEnter(aside)) return;
+    if (!this.heldKey.endsWith(ASIDE)) this.moveTo(this.heldKey + ASIDE);
+  }
+
+  /** Trades the present turn for one in another line, if that is free. */
+  private moveTo(key: string): boolean {
+    if (!this.lines.tryEnter(key)) return false;
     this.end();
-    this.heldKey = aside;
+    this.heldKey = key;
+    return true;
   }
 }
