@@ -84,6 +84,33 @@ describe('on PostgreSQL alone', () => {
     await expect(created).rejects.toThrow('permission denied');
   });
 
+  test.each([
+    ['create', true, ['tenant', 'public']],
+    ['create', false, ['public']],
+    ['the module', true, ['public']],
+  ])(
+    '%s, where the path leads to a table in public (may create: %s)',
+    async (by, mayCreate, expected) => {
+      const { table, keyTable, transaction } = await openShop(database);
+      const tenant = `tenant_${table}`;
+      await database.query(`CREATE SCHEMA ${tenant}; CREATE ROLE ${tenant}`, []);
+      await database.query(
+        `GRANT ${mayCreate ? 'ALL' : 'USAGE'} ON SCHEMA ${tenant} TO ${tenant}`,
+        [],
+      );
+      await transaction(async (query) => {
+        await query(`SET LOCAL ROLE ${tenant}; SET LOCAL search_path = ${tenant}, public`, []);
+        await (by === 'create'
+          ? keyTable.create(query)
+          : (keyTable as any).ensure(query, 'whole-path'));
+      });
+      const found = await database.rows(
+        `SELECT left(schemaname, 6) AS name FROM pg_tables WHERE tablename = '${table}' ORDER BY 1 DESC`,
+      );
+      expect(found.map(({ name }) => name)).toEqual(expected);
+    },
+  );
+
   test('pruning reads no live rows', async () => {
     const { table, keyTable, transaction } = await openShop(database);
     await addRows(database.query, table, 'live', 20_000, 9e12);
@@ -95,6 +122,23 @@ describe('on PostgreSQL alone', () => {
       return query(`${stats} WHERE relname = '${table}'`, []);
     });
     expect(rows).toEqual([{ read: 0 }]);
+  });
+
+  test('a repeat gets 409 under a statement_timeout that is shorter than a step', async () => {
+    const { start, transaction, ordering } = await openShop(database);
+    const [working, done] = [gate(), gate()];
+    const holder = await start(ordering(() => (working.open(), done.opened)));
+    const { client } = await start((_: unknown, context: any) =>
+      transaction(async (query) => {
+        await query('SET LOCAL statement_timeout = 200', []);
+        return context.once(query, () => 'second');
+      }),
+    );
+    const first = holder.client.call('order', 0, { idempotencyKey: 'k' });
+    await working.opened;
+    const told = await client.failure('order', 0, { idempotencyKey: 'k' }).finally(done.open);
+    expect(told).toMatchObject({ statusCode: 409 });
+    await first;
   });
 
   test('a repeat that holds a lock which the first run needs is found to be in a deadlock', async () => {
