@@ -247,3 +247,15 @@ test('transactionTimeoutMs ends a transaction whose statement waits for a lock',
   await until(async () => (await postgres.pool.query(busy)).rowCount === 0);
   expect(await skus()).toEqual(['cap']);
 });
+
+test('a handler that holds the last slot can await forgetKey', async () => {
+  const { client, server } = await startOn(fromPg(pgPool(2)), {
+    place: [Transactional(), place],
+    cancel: [
+      Transactional({ transactionTimeoutMs: 5000 }),
+      (): Promise<boolean> => server.forgetKey('place', 'k'),
+    ],
+  });
+  await client.call('place', 'A1', key);
+  expect(await client.call('cancel')).toBe(true);
+});

@@ -44,7 +44,7 @@ export class TableKeeper {
 
   private async createTable(): Promise<void> {
     try {
-      await this.database.keyTable.create(this.database.query);
+      await this.database.keyTable.ensure(this.database.query, 'whole-path');
     } catch (cause) {
       throw new Error(
         `WireModule could not find or create its key table. Check that the database can be reached. If this user may not create tables, run KeyTable's "schema" in a migration. The cause: ${this.database.rows.describe(cause)}`,

@@ -53,8 +53,7 @@ export class KeyDatabase {
   };
 
   private async runAlone(sql: string, params: string[]): Promise<unknown> {
-    await this.slots.acquire();
-    const transaction = this.beginInSlot(HOUSEKEEPING);
+    const transaction = await this.beginAlone();
     try {
       await transaction.begun();
       const result = await transaction.run(async (query) => query(sql, params));
@@ -63,5 +62,16 @@ export class KeyDatabase {
     } finally {
       await transaction.rollBack();
     }
+  }
+
+  /**
+   * One statement ends by itself, so it may use the free connection. If it waited for a slot, handlers that
+   * await `forgetKey` would hold them all, and wait for each other.
+   */
+  private async beginAlone(): Promise<Transaction> {
+    const hasFreeConnection = this.database.poolSize !== 1;
+    if (hasFreeConnection) return new Transaction(this.database, HOUSEKEEPING);
+    await this.slots.acquire();
+    return this.beginInSlot(HOUSEKEEPING);
   }
 }
