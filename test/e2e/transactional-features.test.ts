@@ -136,6 +136,21 @@ describe('an event', () => {
     expect([await skus(), runs.mail, handles.size]).toEqual([['mail', 'stock'], 1, 3]);
   });
 
+  test("runs a handler whose key another handler's method has changed in the payload", async () => {
+    const { database, skus } = sqliteShop();
+    const logging = UseInterceptors({ intercept: (_, next) => next.handle() });
+    const controllers = ['stock', 'mail'].map((name) => {
+      const saves = (order: any, { tx }: any) => Object.assign(order, insertOrder(tx, name));
+      return eventControllerOf(name, {
+        placed: [logging, Transactional({ key: ({ id }) => id }), saves],
+      });
+    });
+    const { client } = await startOn(database, {}, { controllers });
+    await client.tell('placed', { id: 'draft' });
+    await until(() => logs.length > 0);
+    expect(await skus()).toEqual(['stock', 'mail']);
+  });
+
   test('waits for a database that is down, where a request is refused', async () => {
     const shop = sqliteShop();
     const outage = withOutage(shop.database);
@@ -227,6 +242,21 @@ test('a call that waits for a connection never runs once its caller has left', a
   work.endAll();
   await Promise.all([running, client.call('order', 'last')]);
   expect(work.started).toEqual(['first', 'last']);
+});
+
+test('a repeat finds the reply of a COMMIT whose connection has gone silent', async () => {
+  const { database } = sqliteShop();
+  const method = vi.fn(place);
+  const transaction: Database['transaction'] = async (work, options) => {
+    const result = await database.transaction(work, options);
+    return method.mock.calls.length > 0 ? new Promise(() => undefined) : result;
+  };
+  const { client } = await startOn(
+    { ...database, poolSize: 10, transaction },
+    { order: [Transactional({ transactionTimeoutMs: 300 }), method] },
+  );
+  expect(await client.failure('order', 'mug', key)).toMatchObject({ outcome: 'unknown' });
+  expect(await client.call('order', 'mug', key)).toEqual({ id: 1, sku: 'mug' });
 });
 
 test('a duplicate gets 409 after maxWaitMs, and a later one gets the reply', async () => {

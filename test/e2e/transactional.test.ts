@@ -181,6 +181,16 @@ describe('a call is rolled back, and its key is free', () => {
     expect([await skus(), await keys()]).toEqual([[], []]);
   });
 
+  test('if an interceptor takes the key out of the payload', async () => {
+    const strips = UseInterceptors({
+      intercept: (host, next) => (delete host.getArgByIndex(0).id, next.handle()),
+    });
+    const keyed = Transactional({ required: true, key: ({ id }) => id });
+    const { client, keys } = await startShop(strips, keyed, () => 'placed');
+    const { message } = await client.failure('order', { id: 'r' });
+    expect([message, await keys()]).toEqual([expect.stringContaining('interceptor changed'), []]);
+  });
+
   test('and a repeat then runs', async () => {
     let runs = 0;
     const method = returning(() => (++runs === 1 ? soldOut() : 'placed'));

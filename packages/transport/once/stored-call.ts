@@ -252,7 +252,7 @@ export class StoredCall implements CallRecord, LeaseHolder {
       this.separateFromSiblings(handler);
       this.transactionals = [...(this.transactionals ?? []), handler];
     }
-    return runTransactional(handler);
+    return handler.inTurn(() => runTransactional(handler));
   }
 
   /** Each of an event's handlers has a key of its own, and a context that answers for that key. */

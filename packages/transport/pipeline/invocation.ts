@@ -45,7 +45,7 @@ export class Invocation {
   private latestError: Thrown | undefined;
   /** An interceptor that retries can have the method running more than once at a time. */
   private openRuns = 0;
-  private onIdle: (() => void) | undefined;
+  private runEnded: PromiseWithResolvers<void> | undefined;
 
   /** `isGuarded` if anything, such as a guard, may have changed `args` since they were decoded. */
   constructor(
@@ -119,16 +119,16 @@ export class Invocation {
   /** Resolves once the method is no longer working. */
   async idle(): Promise<void> {
     while (this.isWorking) {
-      await new Promise<void>((resolve) => {
-        this.onIdle = resolve;
-      });
+      this.runEnded ??= Promise.withResolvers();
+      await this.runEnded.promise;
     }
   }
 
   private endRun(state: State): void {
     this.state = state;
     this.openRuns--;
-    this.onIdle?.();
+    this.runEnded?.resolve();
+    this.runEnded = undefined;
     this.listener.onMethodEnd();
   }
 

@@ -28,16 +28,18 @@ export async function begin(
   key: CallKey | undefined,
 ): Promise<Begun | Failure> {
   const { call, policy, record } = handler;
-  if (!key) return beginWhenPossible(handler, undefined, new KeyWait(call, undefined));
-
   const { keyLines } = record.owner;
-  const wait = new KeyWait(call, policy.options.maxWaitMs);
-  const gaveUp = await keyLines.enter(key.digest, wait);
-  if (gaveUp) return gaveUp;
-  const begun = await beginWhenPossible(handler, key, wait);
-  // This provider's repeats of the key have nothing to learn from the database until the transaction ends.
-  const leave = (): void => keyLines.leave(key.digest);
-  if ('transaction' in begun) void begun.transaction.ended.then(leave);
+  const wait = new KeyWait(call, key && policy.options.maxWaitMs);
+  // A hook that times out may answer the call. It still counts as running, and a shutdown waits for it.
+  call.beginTask();
+  const gaveUp = key && (await keyLines.enter(key.digest, wait));
+  const begun = gaveUp ?? (await beginWhenPossible(handler, key, wait));
+  const leave = (): void => {
+    if (key && !gaveUp) keyLines.leave(key.digest);
+    call.endTask();
+  };
+  // This provider's repeats of the key have nothing to learn from the database until the transaction is over.
+  if ('transaction' in begun) void begun.transaction.whenOver().then(leave);
   else leave();
   return begun;
 }
@@ -70,21 +72,20 @@ async function tryToBegin(
 ): Promise<Begun | Failure | 'held'> {
   const { call, policy, rows } = handler;
   const database = policy.database!;
-  if (call.cancellation || !(await database.slots.acquire(call))) return call.cancellation!;
+  const hasSlot =
+    !wait.departure && (await database.slots.acquire(call, Infinity, call.kind === 'request'));
+  if (!hasSlot) return wait.departure!;
   const { isolationLevel, transactionTimeoutMs: timeoutMs } = policy.options;
   const startsWithQuery = key !== undefined;
   const transaction = database.beginInSlot({ isolationLevel, timeoutMs, startsWithQuery });
-  // The call counts as running, and a shutdown waits for it, until its connection is back in the pool.
-  call.beginTask();
-  void transaction.ended.then(() => call.endTask());
 
   let result: Failure | 'held';
   try {
     await transaction.begun();
     wait.start();
     const claim = key ? await claimIn(transaction, handler, key) : NO_KEY;
-    if (claim.state !== 'held' && !call.cancellation) return { transaction, claim };
-    result = call.cancellation ?? 'held';
+    if (claim.state !== 'held' && !wait.departure) return { transaction, claim };
+    result = wait.departure ?? 'held';
   } catch (error) {
     result = rows.isContention(error) ? 'held' : failureOf(handler, error);
   }

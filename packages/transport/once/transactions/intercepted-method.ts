@@ -17,7 +17,7 @@ import { streamIn } from '../../pipeline/streams/pulled-stream.js';
 import { CALL_IS_OVER } from '../claim-failures.js';
 import { policyOf } from '../keys/key-policy.js';
 import { hasNoAnswer } from '../replay.js';
-import { IS_STREAM, KEY_CHANGED, SECOND_ENTRY } from './failures.js';
+import { IS_STREAM, SECOND_ENTRY } from './failures.js';
 import type { Transaction } from './transaction.js';
 import type { TransactionalHandler } from './transactional-handler.js';
 
@@ -103,8 +103,7 @@ export class InterceptedMethod {
 
   private checkInterceptorsChanges(): void {
     const { handler, transaction } = this;
-    // The key was claimed for no user, and so one user's reply would be replayed to the next.
-    if (handler.readKey()?.digest !== handler.key) throw handler.loggedErrorOf(KEY_CHANGED);
+    handler.confirmKey();
     if (handler.context.tx !== transaction.tx) {
       handler.policy.warnOnce(
         `An interceptor of ${handler.interceptors.handlerName} has replaced context.tx. If that is a transaction of its own, its writes do not commit with the idempotency key. A transactional handler needs no such interceptor.`,

@@ -3,8 +3,6 @@ import { RpcException } from '@nestjs/microservices';
 import { channels, type KeyRow, type RowClaim } from '../../../core/index.js';
 import type { Failure } from '../../../protocol/index.js';
 import { CLAIM_FAILURES } from '../claim-failures.js';
-import type { CallKey } from '../keys/call-key.js';
-import { warnIfShared } from '../keys/shared-key.js';
 import { hasNoAnswer } from '../replay.js';
 import { decodeResult } from '../tables/stored-result.js';
 import { begin } from './begin.js';
@@ -29,10 +27,7 @@ import type { TransactionalHandler } from './transactional-handler.js';
  */
 export async function runTransactional(handler: TransactionalHandler): Promise<unknown> {
   const { call, invocation, record } = handler;
-  // A pre-request hook that retries comes here again, perhaps while the first run is using `context.tx`.
-  if (invocation.isWorking) await invocation.idle();
-
-  const key = requireKey(handler);
+  const key = handler.requireKey();
   // With no key, only its call id can tell a resend.
   if (!key && (await record.claimRetry()) !== 'run') return undefined;
   // A call must not wait for its place under `@MaxConcurrentCalls` with a transaction open. One that is
@@ -51,6 +46,7 @@ export async function runTransactional(handler: TransactionalHandler): Promise<u
     if (claim.state === 'found') return await replay(handler, transaction, claim.row);
     if (place && (await place.take())) return undefined;
 
+    handler.hasStarted = true;
     const method = new InterceptedMethod(handler, transaction, invocation.method);
     const reply = await transaction.run(() => method.run());
     if (!reply.isComplete) return reply.value;
@@ -67,23 +63,6 @@ export async function runTransactional(handler: TransactionalHandler): Promise<u
   }
 }
 
-function requireKey(handler: TransactionalHandler): CallKey | undefined {
-  const { call, interceptors, policy, record } = handler;
-  try {
-    const key = handler.readKey();
-    handler.key = key?.digest;
-    if (!key) return undefined;
-    call.keepForDuplicates();
-    warnIfShared(key, policy, interceptors);
-    // This throws if the handler's own `fingerprint` did, which must not pass for a fault of the database.
-    record.fingerprintFor(policy);
-    return key;
-  } catch (error) {
-    call.work?.onKeyUnreadable();
-    throw error;
-  }
-}
-
 function explain(handler: TransactionalHandler, error: unknown): unknown {
   if (error instanceof TransactionTimeout) return handler.loggedErrorOf(outOfTime(error.timeoutMs));
   // The app has chosen what to tell its caller, even if the database's error is the `cause` of that.
@@ -94,8 +73,9 @@ function explain(handler: TransactionalHandler, error: unknown): unknown {
 function refuse(handler: TransactionalHandler, failure: Failure): undefined {
   const { call } = handler;
   // Thrown, a refusal would go through the filters, and lose the mark that sends the client elsewhere.
-  // But where an event has other handlers, one of those may have run.
-  if (!failure.refusal || call.route!.handler.next) throw handler.errorOf(failure);
+  // But something may have run already: another handler of an event, or this one before a hook's retry.
+  if (!failure.refusal || call.route!.handler.next || handler.hasStarted)
+    throw handler.errorOf(failure);
   call.fail(failure);
 }
 
@@ -148,11 +128,13 @@ async function storeAndCommit(
     await transaction.commit((query) =>
       last ? rows.complete(query, last, stored) : rows.requireTransaction(query),
     );
+    handler.mayHaveCommitted = true;
   } catch (error) {
-    if ((error as Error | undefined)?.name === 'KeyTableError')
-      throw handler.loggedErrorOf(ENDED_EARLY);
-    if (transaction.mayHaveCommitted && !rows.isRefusedCommit(error))
-      throw handler.loggedErrorOf(COMMIT_LOST, error);
+    const hasEndedEarly = (error as Error | undefined)?.name === 'KeyTableError';
+    const isLost = transaction.mayHaveCommitted && !rows.isRefusedCommit(error);
+    handler.mayHaveCommitted = hasEndedEarly || isLost;
+    if (hasEndedEarly) throw handler.loggedErrorOf(ENDED_EARLY);
+    if (isLost) throw handler.loggedErrorOf(COMMIT_LOST, error);
     if (error instanceof TransactionTimeout || rows.isContention(error)) throw error;
     throw handler.loggedErrorOf(NOT_COMMITTED, error);
   }

@@ -94,6 +94,11 @@ export class Transaction {
   /** It never rejects: with no COMMIT, a transaction has no effect, whatever becomes of its ROLLBACK. */
   rollBack(): Promise<void> {
     this.decision.reject(ROLL_BACK);
+    return this.whenOver();
+  }
+
+  /** As `ended`, but by `timeoutMs` at the latest. A connection that has gone silent can take minutes to fail. */
+  whenOver(): Promise<void> {
     return this.inTime(this.ended).catch(ignore);
   }
 
