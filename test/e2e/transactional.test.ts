@@ -1,7 +1,20 @@
 // What commits and what rolls back. test/system/transactional.test.ts has what needs a database server.
 import { Readable } from 'node:stream';
 import { NotFoundException, UseFilters, UseInterceptors, UsePipes } from '@nestjs/common';
-import { catchError, concatMap, defer, first, map, merge, NEVER, of, race, retry } from 'rxjs';
+import {
+  catchError,
+  concatMap,
+  concatWith,
+  defer,
+  EMPTY,
+  first,
+  map,
+  merge,
+  NEVER,
+  of,
+  race,
+  retry,
+} from 'rxjs';
 import { describe, expect, test, vi } from 'vitest';
 import { logs } from '../support/apps.js';
 import { record } from '../support/channels.js';
@@ -119,6 +132,10 @@ describe('a call is rolled back, and its key is free', () => {
   const swallows = UseFilters({ catch: () => of('filtered') });
   const refuses = UsePipes({ transform: soldOut });
   const writes = Around((next, { tx }) => (insertOrder(tx, 'audit'), next.handle()));
+  const failsOnce = () => {
+    let runs = 0;
+    return Around((next) => (++runs === 1 ? soldOut() : next.handle()));
+  };
   const returning = (result: () => unknown) => (sku: string, context: any) => {
     place(sku, context);
     return result();
@@ -155,6 +172,20 @@ describe('a call is rolled back, and its key is free', () => {
       'a second time',
     ],
     [
+      'if an interceptor retries another that has written',
+      [Around((next) => next.handle().pipe(retry(1))), writes, failsOnce(), place],
+      'a second time',
+    ],
+    [
+      'if an interceptor hides an error that follows the reply',
+      [
+        Around((next) => next.handle().pipe(catchError(() => EMPTY))),
+        Around((next) => next.handle().pipe(concatWith(defer(soldOut)))),
+        place,
+      ],
+      'Sold out',
+    ],
+    [
       'if an interceptor runs the method twice, and hides the refusal',
       [Around((next) => merge(next.handle(), next.handle().pipe(catchError(() => [])))), place],
       'a second time',
@@ -189,6 +220,14 @@ describe('a call is rolled back, and its key is free', () => {
     const { client, keys } = await startShop(strips, keyed, () => 'placed');
     const { message } = await client.failure('order', { id: 'r' });
     expect([message, await keys()]).toEqual([expect.stringContaining('interceptor changed'), []]);
+  });
+
+  test('at its limit, if an interceptor retries without end', async () => {
+    const endless = Around((next) => next.handle().pipe(retry()));
+    const limited = Transactional({ transactionTimeoutMs: 100 });
+    const { client, skus } = await startShop(endless, limited, returning(soldOut));
+    const { code } = await client.failure('order', 'mug', key);
+    expect([code, await skus()]).toEqual(['DEADLINE_EXCEEDED', []]);
   });
 
   test('and a repeat then runs', async () => {
@@ -233,6 +272,7 @@ describe('a method that is given up', () => {
     );
     const { client, skus } = await startShop(givesUp, Transactional(), method);
     expect(await client.call('order', 'mug', key)).toBe('pending');
+    expect(logs).toEqual([expect.stringContaining('the transaction was rolled back')]);
     const other = client.call('order', 'cap');
     await client.ping();
     expect(runs()).toBe(1);

@@ -33,7 +33,7 @@ export const STORED_BY_ONCE: Failure = hasRun(
 
 export const SECOND_ENTRY: Failure = hasRun(
   'INTERNAL',
-  'An interceptor ran a transactional method a second time, which would add to the writes of the first. The transaction was rolled back. Take the interceptor that retries off this handler, and have the caller send the call again.',
+  'An interceptor ran a transactional handler a second time, which would add to the writes of the first. The transaction was rolled back. Take the interceptor that retries off this handler, and have the caller send the call again.',
 );
 
 export const KEY_CHANGED: Failure = hasRun(

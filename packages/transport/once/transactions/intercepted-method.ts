@@ -1,4 +1,5 @@
 import { Readable } from 'node:stream';
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { NestInterceptor } from '@nestjs/common';
 import {
   ignoreElements,
@@ -10,9 +11,9 @@ import {
   tap,
   toArray,
 } from 'rxjs';
-import type { WireError } from '../../errors/wire-error.js';
 import type { Method } from '../../nest/interceptor-hook.js';
 import { withFinalizersCaught } from '../../pipeline/finalizers.js';
+import type { Thrown } from '../../pipeline/invocation.js';
 import { streamIn } from '../../pipeline/streams/pulled-stream.js';
 import { CALL_IS_OVER } from '../claim-failures.js';
 import { policyOf } from '../keys/key-policy.js';
@@ -31,15 +32,18 @@ export interface HandlerReply {
   readonly isComplete: boolean;
 }
 
+/** What has come back to a checkpoint that the call has passed inwards. */
+type Passage = 'open' | 'answered' | 'failed';
+
 /**
  * Runs a handler's interceptors, pipes and method in a transaction, and sees whether all of them finished.
  * It does that from an interceptor of its own, a checkpoint, just inside each of the app's.
  */
 export class InterceptedMethod {
-  /** By position: the checkpoints that the call has passed inwards, and whether an answer has come back. */
-  private readonly checkpoints = new Map<number, boolean>();
-  private entry: 'none' | 'entered' | 'failed' = 'none';
-  private secondEntry: WireError | undefined;
+  /** By the checkpoint's position. */
+  private readonly passages = new Map<number, Passage>();
+  /** An error that no interceptor may hide, since it may be giving the method's own result as a success. */
+  private overruling: Thrown | undefined;
   /** Set as the interceptors answer, so that nothing that happens afterwards counts. */
   private verdict: 'complete' | 'incomplete' | undefined;
 
@@ -60,55 +64,64 @@ export class InterceptedMethod {
 
     const values = (await interceptors.run(call, () => this.enter(), list)) as Observable<unknown>;
     const decide = (): void => {
-      this.verdict ??= this.checkpoints.values().every(Boolean) ? 'complete' : 'incomplete';
+      const isComplete = this.passages.values().every((passage) => passage === 'answered');
+      this.verdict ??= isComplete ? 'complete' : 'incomplete';
     };
     const watched = values.pipe(tap({ complete: decide, finalize: decide }));
     const value = await this.onlyValueOf(withFinalizersCaught(record.owner.log, watched));
-    // The interceptor has swallowed the refusal, and may be giving the first run's result as a success.
-    if (this.secondEntry && this.entry !== 'failed') throw this.secondEntry;
-    return { value, isComplete: this.verdict === 'complete' && this.entry !== 'failed' };
+    if (this.overruling) throw this.overruling.error;
+    if (this.verdict === 'incomplete') this.warnOfRollback();
+    return { value, isComplete: this.verdict === 'complete' };
   }
 
   private checkpointAt(position: number): NestInterceptor {
-    const { checkpoints } = this;
+    const { passages } = this;
     const onAnswer = (): void => {
-      checkpoints.set(position, true);
+      passages.set(position, 'answered');
+    };
+    const onError = (error: unknown): void => {
+      if (passages.get(position) === 'answered') this.overruling ??= { error };
+      passages.set(position, 'failed');
     };
     return {
       intercept: (_context, next) => {
-        if (!checkpoints.has(position)) checkpoints.set(position, false);
-        return next.handle().pipe(tap({ next: onAnswer, complete: onAnswer }));
+        const earlier = passages.get(position);
+        if (earlier) return this.refuseSecondEntry(earlier);
+        passages.set(position, 'open');
+        return next.handle().pipe(tap({ next: onAnswer, complete: onAnswer, error: onError }));
       },
     };
   }
 
-  /** The innermost interceptor has called for the method. */
-  private async enter(): Promise<unknown> {
-    const { handler } = this;
-    // An interceptor that queues calls has got to this one after a timeout answered it.
-    if (this.verdict) throw handler.call.errorOf(CALL_IS_OVER);
-    if (this.entry !== 'none') {
-      this.secondEntry ??= handler.loggedErrorOf(SECOND_ENTRY);
-      throw this.secondEntry;
-    }
-    this.entry = 'entered';
-    try {
-      this.checkInterceptorsChanges();
-      return await this.invoke();
-    } catch (error) {
-      this.entry = 'failed';
-      throw error;
-    }
+  /** Even if the method has not been reached yet, an interceptor on the way to it may have written. */
+  private async refuseSecondEntry(earlier: Passage): Promise<never> {
+    const error = this.handler.loggedErrorOf(SECOND_ENTRY);
+    if (earlier !== 'failed') this.overruling ??= { error };
+    // A `retry()` with no count would otherwise spin in microtasks, and no timer would ever fire again.
+    await sleep(1);
+    throw error;
   }
 
-  private checkInterceptorsChanges(): void {
+  /** The innermost interceptor has called for the method. */
+  private async enter(): Promise<unknown> {
     const { handler, transaction } = this;
+    // An interceptor that queues calls has got to this one after a timeout answered it.
+    if (this.verdict) throw handler.call.errorOf(CALL_IS_OVER);
     handler.confirmKey();
     if (handler.context.tx !== transaction.tx) {
       handler.policy.warnOnce(
         `An interceptor of ${handler.interceptors.handlerName} has replaced context.tx. If that is a transaction of its own, its writes do not commit with the idempotency key. A transactional handler needs no such interceptor.`,
       );
     }
+    return this.invoke();
+  }
+
+  /** The caller sees a success. If the interceptor was meant to let the work go on, nothing else would tell. */
+  private warnOfRollback(): void {
+    const { policy, interceptors } = this.handler;
+    policy.warnOnce(
+      `An interceptor of ${interceptors.handlerName} has answered in place of work that had failed or had not finished. Its answer was sent, and the transaction was rolled back.`,
+    );
   }
 
   /** A method that returns an Observable counts as working until that has completed. */
