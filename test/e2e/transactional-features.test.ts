@@ -151,6 +151,15 @@ describe('an event', () => {
     expect(await skus()).toEqual(['stock', 'mail']);
   });
 
+  test('that is sent as a request has no reply, so none can fail after the commit', async () => {
+    const { database, skus } = sqliteShop();
+    const method = (sku: string, context: any) => (place(sku, context), Symbol('no reply'));
+    const controllers = [eventControllerOf('Events', { placed: [Transactional(), method] })];
+    const { client } = await startOn(database, {}, { controllers });
+    for (const _ of [1, 2]) expect(await client.call('placed', 'mug', key)).toBeUndefined();
+    expect(await skus()).toEqual(['mug']);
+  });
+
   test('waits for a database that is down, where a request is refused', async () => {
     const shop = sqliteShop();
     const outage = withOutage(shop.database);
@@ -182,6 +191,22 @@ describe('an event', () => {
     await until(async () => (await healthy.skus()).length > 0);
     expect(await healthy.skus()).toEqual(['event']);
   });
+});
+
+test('a reply is encoded once, and replayed by a codec that cannot read what it writes', async () => {
+  const { database } = sqliteShop();
+  const encode = vi.fn((value: any) => Buffer.from(value.text));
+  const codec = { id: 16, name: 'text', encode, decode: (bytes: Buffer) => bytes.toString() };
+  const { client } = await startOn(
+    database,
+    { order: [Transactional(), (sku: string) => ({ text: `placed ${sku}` })] },
+    {
+      server: { codecs: [codec] },
+      client: { codec: 'text', codecs: [{ ...codec, encode: (text: any) => Buffer.from(text) }] },
+    },
+  );
+  for (const _ of [1, 2]) expect(await client.call('order', 'mug', key)).toBe('placed mug');
+  expect([encode.mock.calls.length, logs]).toEqual([1, []]);
 });
 
 test.each([key, {}])(

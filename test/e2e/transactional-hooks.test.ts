@@ -1,7 +1,17 @@
 // Pre-request hooks run outside the transaction, so one that retries gets a transaction for each run.
 import { UseInterceptors } from '@nestjs/common';
 import type { Database } from 'nestwire/sql';
-import { catchError, from, merge, type Observable, race, retry, switchMap, throwError } from 'rxjs';
+import {
+  catchError,
+  from,
+  map,
+  merge,
+  type Observable,
+  race,
+  retry,
+  switchMap,
+  throwError,
+} from 'rxjs';
 import { describe, expect, test } from 'vitest';
 import { record } from '../support/channels.js';
 import { heldWork } from '../support/held-work.js';
@@ -22,6 +32,13 @@ function startHooked(database: Database, hook: Hook, spec: any[], server = {}) {
     app.registerPreRequestHook((host: any, next: any) => hook(next, host.getArgByIndex(0)));
   return startOn(database, { order: spec as never }, { setUp, server });
 }
+
+test.skipIf(NEST_MAJOR < 12)('a hook sees the reply, and its replay too', async () => {
+  const wraps: Hook = (next) => next().pipe(map((data) => ({ data })));
+  const { client } = await startHooked(sqliteShop().database, wraps, [Transactional(), place]);
+  for (const _ of [1, 2])
+    expect(await client.call('order', 'mug', key)).toEqual({ data: { id: 1, sku: 'mug' } });
+});
 
 describe.skipIf(NEST_MAJOR < 12)('a hook that retries', () => {
   test('runs again as soon as a method that an interceptor gave up has ended', async () => {

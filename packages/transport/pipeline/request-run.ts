@@ -66,6 +66,8 @@ export class RequestRun extends HandlerRun<ServerRequest> {
   }
 
   protected onResult(result: unknown): void {
+    // A stored answer has been sent, and a codec of the app's own may have no way to encode `undefined`.
+    if (this.call.isFinished) return;
     this.call.finish(replyFrame(this.call.id, this.codec.id, this.encode(result), true));
   }
 

@@ -15,13 +15,13 @@ import {
   STORED_BY_ONCE,
 } from './failures.js';
 import { InterceptedMethod } from './intercepted-method.js';
-import { decodeReply, encodeReply } from './stored-reply.js';
+import { decodeReply, encodeReply, sendStored } from './stored-reply.js';
 import { type Transaction, TransactionTimeout } from './transaction.js';
 import type { TransactionalHandler } from './transactional-handler.js';
 
 /**
- * Runs a `transactional` handler from its guards on, and resolves to its reply once that is committed.
- * What it throws goes to Nest's filters. Where it returns nothing early, the call has been answered.
+ * Runs a `transactional` handler from its guards on, and answers its call once the reply is committed. What
+ * it throws goes to Nest's filters. Where it returns nothing, the call has been answered, or is an event.
  *
  * There is one way to commit. Every other way out of here rolls back, and so frees the key.
  */
@@ -53,7 +53,7 @@ export async function runTransactional(handler: TransactionalHandler): Promise<u
 
     const stored = encodeReply(handler, reply.value);
     await storeAndCommit(handler, transaction, claim.claims, stored);
-    return reply.value;
+    return sendStored(handler, stored) ? undefined : reply.value;
   } catch (error) {
     throw explain(handler, error);
   } finally {
@@ -89,12 +89,15 @@ async function replay(
   if (fingerprint !== record.fingerprintFor(policy)) throw handler.errorOf(CLAIM_FAILURES.conflict);
   // The handler committed by itself, or one that used `context.once` committed though its work had failed.
   if (!result) throw handler.errorOf(CLAIM_FAILURES.abandoned);
-  const isReply = content === 'reply' || hasNoAnswer(call);
-  const value = isReply ? decodeReply(handler, result) : await revive(handler, transaction, result);
+  if (content !== 'reply' && !hasNoAnswer(call)) return revive(handler, transaction, result);
+  announceReplay(handler);
+  return sendStored(handler, result) ? undefined : decodeReply(handler, result);
+}
+
+function announceReplay({ call, record }: TransactionalHandler): void {
   record.onReplay([]);
   const { pattern } = call.request;
   channels.replay.publish({ pattern, handlerPattern: call.route?.pattern, by: 'idempotency-key' });
-  return value;
 }
 
 /** `context.once` has stored its work's result, from which the method and the interceptors may have taken secrets out. */
@@ -108,7 +111,9 @@ async function revive(
   const standIn = async (): Promise<unknown> =>
     options.revive!(await decodeResult(stored, undefined), handler.context);
   const method = new InterceptedMethod(handler, transaction, standIn);
-  return (await transaction.run(() => method.run())).value;
+  const { value } = await transaction.run(() => method.run());
+  announceReplay(handler);
+  return value;
 }
 
 /**

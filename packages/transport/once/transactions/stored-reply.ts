@@ -37,10 +37,22 @@ export function encodeReply(handler: TransactionalHandler, value: unknown): Buff
   return encodeAnswer([frame], answerBytes(frame));
 }
 
+/**
+ * Sends the caller the stored bytes, so that the first reply and every replay are the same, and nothing can
+ * fail after the commit. It returns false if the reply has to go out as a value: to pre-request hooks, which
+ * may change it, or in another codec.
+ */
+export function sendStored({ call }: TransactionalHandler, stored: Buffer): boolean {
+  if (hasNoAnswer(call)) return true;
+  const frame = call.route!.hasPreRequestHooks ? undefined : decodeAnswer(stored)?.[0];
+  if (frame?.codec !== call.request.codec) return false;
+  call.finish({ ...frame, id: call.id });
+  return true;
+}
+
 /** Throws if the row has no reply that this provider can read. */
 export function decodeReply(handler: TransactionalHandler, stored: Buffer): unknown {
   const { call, record } = handler;
-  if (hasNoAnswer(call)) return undefined;
   const frame = decodeAnswer(stored)?.[0];
   const codec = frame && record.owner.config.codecs.byId(frame.codec);
   try {
