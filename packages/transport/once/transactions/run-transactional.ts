@@ -67,7 +67,7 @@ function explain(handler: TransactionalHandler, error: unknown): unknown {
   if (error instanceof TransactionTimeout) return handler.loggedErrorOf(outOfTime(error.timeoutMs));
   // The app has chosen what to tell its caller, even if the database's error is the `cause` of that.
   if (error instanceof HttpException || error instanceof RpcException) return error;
-  return handler.rows.isContention(error) ? handler.errorOf(CONTENDED) : error;
+  return handler.rows.isContention(error) ? handler.errorOf(CONTENDED, error) : error;
 }
 
 function refuse(handler: TransactionalHandler, failure: Failure): undefined {

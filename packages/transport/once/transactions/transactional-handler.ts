@@ -1,12 +1,12 @@
 import type { KeyRows } from '../../../core/index.js';
 import { type Failure, quote } from '../../../protocol/index.js';
-import type { WireError } from '../../errors/wire-error.js';
+import { WireError } from '../../errors/wire-error.js';
 import type { Interceptors } from '../../nest/interceptor-hook.js';
 import type { KeyedHandler } from '../../pipeline/call-parts.js';
 import type { Invocation } from '../../pipeline/invocation.js';
 import type { ServerCall } from '../../pipeline/server-call.js';
 import type { WireContext } from '../../pipeline/wire-context.js';
-import { type CallKey, keyOf, refusal } from '../keys/call-key.js';
+import { type CallKey, keyOf } from '../keys/call-key.js';
 import type { KeyPolicy } from '../keys/key-policy.js';
 import { warnIfShared } from '../keys/shared-key.js';
 import type { LeaseHolder } from '../lease.js';
@@ -86,15 +86,18 @@ export class TransactionalHandler implements KeyedHandler {
   }
 
   /** An error to throw, whose `outcome` the caller is given. */
-  errorOf(failure: Failure): WireError {
-    const isAfterRun = this.hasStarted && failure.outcome === 'not-run';
-    return refusal(this.call, isAfterRun ? { ...failure, outcome: 'ran' } : failure);
+  errorOf(failure: Failure, cause?: unknown): WireError {
+    const { call } = this;
+    const outcome = this.hasStarted && failure.outcome === 'not-run' ? 'ran' : failure.outcome;
+    return call.refusal(
+      new WireError({ ...failure, outcome, cause, pattern: call.request.pattern }),
+    );
   }
 
-  /** As `errorOf`, for what the provider's owner must hear of. `cause` is only logged. */
+  /** As `errorOf`, for what the provider's owner must hear of. The app's filters can read `cause`. */
   loggedErrorOf(failure: Failure, cause?: unknown): WireError {
     this.warn(failure.message, cause);
-    return this.errorOf(failure);
+    return this.errorOf(failure, cause);
   }
 
   /** `cause` is the database's error. It is not logged whole, since it may hold the stored reply. */
