@@ -7,7 +7,7 @@ import { EventPattern, MessagePattern, RpcException } from '@nestjs/microservice
 import { type IdempotencyStore, Idempotent, type WireContext, WireModule } from 'nestwire';
 import type { Database } from 'nestwire/sql';
 import type pg from 'pg';
-import { defer, lastValueFrom, map, of, retry, timeout } from 'rxjs';
+import { catchError, defer, lastValueFrom, map, of, retry, timeout } from 'rxjs';
 import { controllerOf, moduleOf, portOf, TestClient, wireServer } from '../support/apps.js';
 import { HOST } from '../support/ports.js';
 import { seededRandom } from '../support/random.js';
@@ -17,6 +17,7 @@ const INTERCEPTORS = ['transaction', 'timeout', 'retry', 'queue', 'serializer'] 
 const FAULTS = ['none', 'commit', 'deadline', 'cancel', 'shutdown', 'duplicate'] as const;
 const TIMEOUT_MS = 80;
 const SLOW_MS = 200;
+const FALLBACK = 'try later';
 
 export const SCHEMA = `CREATE TABLE orders (seed int, run int, call int); CREATE TABLE outbox (seed int);
   CREATE TABLE trap (id int UNIQUE INITIALLY DEFERRED)`;
@@ -41,6 +42,9 @@ export function draw(seed: number, keepers: readonly string[]) {
     // As on MongoDB, the transaction interceptor may begin with no await, and await only its end.
     awaitsBegin: random() < 0.5,
     retriesTransaction: random() < 0.4,
+    // For a transactional handler alone, since only there does nestwire decide what is rolled back.
+    throwsAfterWrite: random() < 0.7,
+    hasFallback: random() < 0.4,
   };
 }
 
@@ -116,11 +120,13 @@ function appOf(scenario: Scenario, pool: pg.Pool, { keyTable, database }: Keeper
     const run = ++state.runs;
     state.entered.open();
     if (scenario.releases) context.releaseIdempotencyKey();
-    if (scenario.throws && run === 1) throw new RpcException('Sold out');
+    const throws = scenario.throws && run === 1;
+    if (throws && !(database && scenario.throwsAfterWrite)) throw new RpcException('Sold out');
     const work = async () => {
       await query(
         `INSERT INTO orders VALUES (${seed}, ${run}, ${context.getHeaders().get('call')})`,
       );
+      if (throws) throw new RpcException('Sold out');
       // A key table covers its work, and a store the whole pipeline.
       if (keyTable) await query(`INSERT INTO outbox VALUES (${seed})`);
       if (scenario.isSlow && run <= 2) await sleep(SLOW_MS);
@@ -154,6 +160,12 @@ function appOf(scenario: Scenario, pool: pg.Pool, { keyTable, database }: Keeper
           intercept: (host, next) => steps[name](next, host.getArgByIndex(1)) as any,
         }),
   );
+  if (database && scenario.hasFallback)
+    decorators.unshift(
+      UseInterceptors({
+        intercept: (_, next) => next.handle().pipe(catchError(() => of(FALLBACK))),
+      }),
+    );
   const run = (context: WireContext) =>
     pipeline.includes('transaction')
       ? counted(() => order(context))
@@ -221,7 +233,10 @@ export async function play(scenario: Scenario, pool: pg.Pool, keeper: Keeper) {
 
   const { rows } = await pool.query(`SELECT run, call FROM orders WHERE seed = ${seed}`);
   const outbox = (await pool.query(`SELECT 1 FROM outbox WHERE seed = ${seed}`)).rowCount!;
-  const replies = answers.flatMap(({ value }) => value ?? []);
+  const replies = answers.flatMap(({ value }) => (value === FALLBACK ? [] : (value ?? [])));
+  // An interceptor's timeout is masked, and 'unknown' since the method is still working.
+  const wasRolledBack = ({ value, outcome, message }: any) =>
+    value === FALLBACK || outcome === 'ran' || message?.includes('Internal server error');
   const hasTimeout = pipeline.includes('timeout');
   const mayFailForGood =
     hasTimeout ||
@@ -235,6 +250,8 @@ export async function play(scenario: Scenario, pool: pg.Pool, keeper: Keeper) {
     'an outbox that differs from the orders': outbox !== rows.length,
     'success without its row': replies.some(({ run }) => !rows.some((row) => row.run === run)),
     "'not-run' with a row": rows.some(({ call }) => answers[call].outcome === 'not-run'),
+    'a row of a call that was rolled back':
+      database && rows.some(({ call }) => wasRolledBack(answers[call])),
     'a hidden field shown': pipeline.includes('serializer') && replies.some(({ secret }) => secret),
     'no effect, though the key was free': rows.length === 0 && !mayFailForGood,
   };
