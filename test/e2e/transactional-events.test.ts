@@ -1,4 +1,5 @@
 import { UseInterceptors } from '@nestjs/common';
+import { MaxConcurrentCalls } from 'nestwire';
 import type { Database } from 'nestwire/sql';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { clientOf, logs } from '../support/apps.js';
@@ -75,6 +76,25 @@ describe('an event', () => {
     const { client } = await startOn(database, {}, { controllers });
     for (const _ of [1, 2]) expect(await client.call('placed', 'mug', key)).toBeUndefined();
     expect(await skus()).toEqual(['mug']);
+  });
+
+  test.each([
+    ['for the connection', []],
+    ['under @MaxConcurrentCalls', [MaxConcurrentCalls(1)]],
+  ])('keeps its place in the line %s, with a key or without', async (_, limits) => {
+    const { database, skus } = sqliteShop();
+    const placed = [...limits, Transactional(), place];
+    const controllers = [eventControllerOf('Events', { placed } as never)];
+    const { client } = await startOn(database, {}, { controllers });
+    await client.connect();
+    const names = Array.from({ length: 12 }, (_each, index) => `${index}`);
+    await Promise.all(
+      names.map((name, index) =>
+        client.tell('placed', name, index % 3 ? { idempotencyKey: name } : {}),
+      ),
+    );
+    await until(async () => (await skus()).length === names.length);
+    expect(await skus()).toEqual(names);
   });
 
   test('waits for a database that is down, where a request is refused', async () => {

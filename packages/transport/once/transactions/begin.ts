@@ -32,7 +32,8 @@ export async function begin(
   const wait = new KeyWait(call, key && policy.options.maxWaitMs);
   // A hook that times out may answer the call. It still counts as running, and a shutdown waits for it.
   call.beginTask();
-  const gaveUp = key && (await keyLines.enter(key.digest, wait));
+  // An event with no key awaits too, or it would overtake the one before it.
+  const gaveUp = await (key && keyLines.enter(key.digest, wait));
   const begun = gaveUp ?? (await beginWhenPossible(handler, key, wait));
   const leave = (): void => {
     if (key && !gaveUp) keyLines.leave(key.digest);
