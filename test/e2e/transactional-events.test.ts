@@ -71,7 +71,9 @@ describe('an event', () => {
 
   test('that is sent as a request has no reply, so none can fail after the commit', async () => {
     const { database, skus } = sqliteShop();
-    const method = (sku: string, context: any) => (place(sku, context), Symbol('no reply'));
+    const unsendable: any = {};
+    unsendable.self = unsendable;
+    const method = (sku: string, context: any) => (place(sku, context), unsendable);
     const controllers = [eventControllerOf('Events', { placed: [Transactional(), method] })];
     const { client } = await startOn(database, {}, { controllers });
     for (const _ of [1, 2]) expect(await client.call('placed', 'mug', key)).toBeUndefined();
