@@ -1,8 +1,8 @@
-// Transactional handlers beside the other features.
+// Transactional handlers beside the other features. Events and pre-request hooks have files of their own.
 import { join } from 'node:path';
 import { DatabaseSync } from 'node:sqlite';
 import { inspect } from 'node:util';
-import { Controller, UseGuards, UseInterceptors, ValidationPipe } from '@nestjs/common';
+import { Controller, UseFilters, UseGuards, UseInterceptors, ValidationPipe } from '@nestjs/common';
 import { Ctx, MessagePattern, Payload } from '@nestjs/microservices';
 import {
   defineService,
@@ -14,34 +14,17 @@ import {
 } from 'nestwire';
 import { type Database, fromSqlite, KeyTable } from 'nestwire/sql';
 import { createWireContext } from 'nestwire/testing';
-import { map } from 'rxjs';
+import { map, of } from 'rxjs';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { clientOf, logs } from '../support/apps.js';
 import { heldWork } from '../support/held-work.js';
 import { tempFolder } from '../support/providers.js';
 import { Relay } from '../support/relay.js';
-import {
-  eventControllerOf,
-  insertOrder,
-  sqliteShop,
-  startOn,
-  Transactional,
-} from '../support/transactional.js';
+import { insertOrder, sqliteShop, startOn, Transactional } from '../support/transactional.js';
 import { until } from '../support/waiting.js';
 
 const key = { idempotencyKey: 'k' };
 const place = (sku: string, { tx }: any) => insertOrder(tx, sku);
-
-/** The same database, which fails to begin while `isDown`. */
-function withOutage(database: Database) {
-  const state = { isDown: false, refusals: 0 };
-  const transaction: Database['transaction'] = async (work, options) => {
-    if (!state.isDown) return database.transaction(work, options);
-    state.refusals++;
-    throw new Error('connect ECONNREFUSED');
-  };
-  return Object.assign(state, { database: { ...database, transaction } });
-}
 
 describe('the handle', () => {
   test('comes from @Tx(), past a pipe that validates everything, in a typed service too', async () => {
@@ -109,64 +92,20 @@ describe('the handle', () => {
   });
 });
 
-describe('an event', () => {
-  test('has a transaction and a key for each handler, so a repeat runs only the one that failed', async () => {
-    const { database, skus } = sqliteShop();
-    const runs = { stock: 0, mail: 0 };
-    const handles = new Set<unknown>();
-    const handlerOf = (name: keyof typeof runs) =>
-      eventControllerOf(name, {
-        placed: [
-          Transactional(),
-          async (_, context) => {
-            await Promise.resolve();
-            handles.add(context.tx);
-            insertOrder(context.tx, name);
-            if (++runs[name] === 1 && name === 'stock') throw new Error('Not yet');
-          },
-        ],
-      });
-    const controllers = [handlerOf('stock'), handlerOf('mail')];
-    const { client } = await startOn(database, {}, { controllers });
-    await client.tell('placed', 0, key);
-    await until(() => runs.mail === 1);
-    expect(await skus()).toEqual(['mail']);
-    await client.tell('placed', 0, key);
-    await until(() => runs.stock === 2);
-    expect([await skus(), runs.mail, handles.size]).toEqual([['mail', 'stock'], 1, 3]);
-  });
-
-  test('waits for a database that is down, where a request is refused', async () => {
-    const shop = sqliteShop();
-    const outage = withOutage(shop.database);
-    const controllers = [eventControllerOf('Events', { placed: [Transactional(), place] })];
-    const handlers = { order: [Transactional(), place] };
-    const { client } = await startOn(outage.database, handlers as never, { controllers });
-    outage.isDown = true;
-    await client.tell('placed', 'event', key);
-    await until(() => outage.refusals > 1);
-    const error = await client.failure('order', 'mug', { ...key, timeoutMs: 5000 });
-    expect(error).toMatchObject({ code: 'UNAVAILABLE', outcome: 'not-run' });
-    outage.isDown = false;
-    await until(async () => (await shop.skus()).length > 0);
-    expect(await shop.skus()).toEqual(['event']);
-  });
-
-  test('that is still waiting at a shutdown is handed back, and runs elsewhere', async () => {
-    const [stuck, healthy] = [withOutage(sqliteShop().database), sqliteShop()];
-    const controllers = [eventControllerOf('Events', { placed: [Transactional(), place] })];
-    const first = await startOn(stuck.database, {}, { controllers });
-    const second = await startOn(healthy.database, {}, { controllers });
-    const relay = await Relay.start(first.port);
-    onTestFinished(() => relay.close());
-    stuck.isDown = true;
-    await clientOf(relay.port).tell('placed', 'event', key);
-    await until(() => stuck.refusals > 0);
-    relay.targetPort = second.port;
-    await first.app.close();
-    await until(async () => (await healthy.skus()).length > 0);
-    expect(await healthy.skus()).toEqual(['event']);
-  });
+test('a reply is encoded once, and replayed by a codec that cannot read what it writes', async () => {
+  const { database } = sqliteShop();
+  const encode = vi.fn((value: any) => Buffer.from(value.text));
+  const codec = { id: 16, name: 'text', encode, decode: (bytes: Buffer) => bytes.toString() };
+  const { client } = await startOn(
+    database,
+    { order: [Transactional(), (sku: string) => ({ text: `placed ${sku}` })] },
+    {
+      server: { codecs: [codec] },
+      client: { codec: 'text', codecs: [{ ...codec, encode: (text: any) => Buffer.from(text) }] },
+    },
+  );
+  for (const _ of [1, 2]) expect(await client.call('order', 'mug', key)).toBe('placed mug');
+  expect([encode.mock.calls.length, logs]).toEqual([1, []]);
 });
 
 test.each([key, {}])(
@@ -227,6 +166,36 @@ test('a call that waits for a connection never runs once its caller has left', a
   work.endAll();
   await Promise.all([running, client.call('order', 'last')]);
   expect(work.started).toEqual(['first', 'last']);
+});
+
+test('a repeat finds the reply of a COMMIT whose connection has gone silent', async () => {
+  const { database } = sqliteShop();
+  const method = vi.fn(place);
+  const transaction: Database['transaction'] = async (work, options) => {
+    const result = await database.transaction(work, options);
+    return method.mock.calls.length > 0 ? new Promise(() => undefined) : result;
+  };
+  const { client } = await startOn(
+    { ...database, poolSize: 10, transaction },
+    { order: [Transactional({ transactionTimeoutMs: 300 }), method] },
+  );
+  expect(await client.failure('order', 'mug', key)).toMatchObject({ outcome: 'unknown' });
+  expect(await client.call('order', 'mug', key)).toEqual({ id: 1, sku: 'mug' });
+});
+
+test("a filter finds the database's error behind a failed COMMIT, and the caller does not", async () => {
+  const { sqlite, database } = sqliteShop();
+  sqlite.exec('CREATE TABLE lines (of INTEGER REFERENCES orders DEFERRABLE INITIALLY DEFERRED)');
+  const method = (_: unknown, { tx }: any) => tx.exec('INSERT INTO lines VALUES (7)');
+  const tellsCause = UseFilters({ catch: ({ cause }: Error) => of((cause as Error).message) });
+  const { client } = await startOn(database, {
+    filtered: [tellsCause, Transactional(), method],
+    plain: [Transactional(), method],
+  });
+  expect(await client.call('filtered', 0, key)).toContain('FOREIGN KEY');
+  const error = await client.failure('plain', 0, key);
+  expect(error).toMatchObject({ code: 'INTERNAL', outcome: 'ran' });
+  expect(inspect(error)).not.toContain('FOREIGN KEY');
 });
 
 test('a duplicate gets 409 after maxWaitMs, and a later one gets the reply', async () => {

@@ -3,8 +3,6 @@ import { RpcException } from '@nestjs/microservices';
 import { channels, type KeyRow, type RowClaim } from '../../../core/index.js';
 import type { Failure } from '../../../protocol/index.js';
 import { CLAIM_FAILURES } from '../claim-failures.js';
-import type { CallKey } from '../keys/call-key.js';
-import { warnIfShared } from '../keys/shared-key.js';
 import { hasNoAnswer } from '../replay.js';
 import { decodeResult } from '../tables/stored-result.js';
 import { begin } from './begin.js';
@@ -17,24 +15,21 @@ import {
   STORED_BY_ONCE,
 } from './failures.js';
 import { InterceptedMethod } from './intercepted-method.js';
-import { decodeReply, encodeReply } from './stored-reply.js';
+import { decodeReply, encodeReply, sendStored } from './stored-reply.js';
 import { type Transaction, TransactionTimeout } from './transaction.js';
 import type { TransactionalHandler } from './transactional-handler.js';
 
 /**
- * Runs a `transactional` handler from its guards on, and resolves to its reply once that is committed.
- * What it throws goes to Nest's filters. Where it returns nothing early, the call has been answered.
+ * Runs a `transactional` handler from its guards on, and answers its call once the reply is committed. What
+ * it throws goes to Nest's filters. Where it returns nothing, the call has been answered, or is an event.
  *
  * There is one way to commit. Every other way out of here rolls back, and so frees the key.
  */
 export async function runTransactional(handler: TransactionalHandler): Promise<unknown> {
   const { call, invocation, record } = handler;
-  // A pre-request hook that retries comes here again, perhaps while the first run is using `context.tx`.
-  if (invocation.isWorking) await invocation.idle();
-
-  const key = requireKey(handler);
-  // With no key, only its call id can tell a resend.
-  if (!key && (await record.claimRetry()) !== 'run') return undefined;
+  const key = handler.requireKey();
+  // With no key, only its call id can tell a resend. An event is never resent, and must not be overtaken here.
+  if (!key && call.kind === 'request' && (await record.claimRetry()) !== 'run') return undefined;
   // A call must not wait for its place under `@MaxConcurrentCalls` with a transaction open. One that is
   // refused instead may be a replay, which needs no place, so it takes its own after the claim.
   const place = invocation.limit?.place;
@@ -51,13 +46,14 @@ export async function runTransactional(handler: TransactionalHandler): Promise<u
     if (claim.state === 'found') return await replay(handler, transaction, claim.row);
     if (place && (await place.take())) return undefined;
 
+    handler.hasStarted = true;
     const method = new InterceptedMethod(handler, transaction, invocation.method);
     const reply = await transaction.run(() => method.run());
     if (!reply.isComplete) return reply.value;
 
     const stored = encodeReply(handler, reply.value);
     await storeAndCommit(handler, transaction, claim.claims, stored);
-    return reply.value;
+    return sendStored(handler, stored) ? undefined : reply.value;
   } catch (error) {
     throw explain(handler, error);
   } finally {
@@ -67,35 +63,19 @@ export async function runTransactional(handler: TransactionalHandler): Promise<u
   }
 }
 
-function requireKey(handler: TransactionalHandler): CallKey | undefined {
-  const { call, interceptors, policy, record } = handler;
-  try {
-    const key = handler.readKey();
-    handler.key = key?.digest;
-    if (!key) return undefined;
-    call.keepForDuplicates();
-    warnIfShared(key, policy, interceptors);
-    // This throws if the handler's own `fingerprint` did, which must not pass for a fault of the database.
-    record.fingerprintFor(policy);
-    return key;
-  } catch (error) {
-    call.work?.onKeyUnreadable();
-    throw error;
-  }
-}
-
 function explain(handler: TransactionalHandler, error: unknown): unknown {
   if (error instanceof TransactionTimeout) return handler.loggedErrorOf(outOfTime(error.timeoutMs));
   // The app has chosen what to tell its caller, even if the database's error is the `cause` of that.
   if (error instanceof HttpException || error instanceof RpcException) return error;
-  return handler.rows.isContention(error) ? handler.errorOf(CONTENDED) : error;
+  return handler.rows.isContention(error) ? handler.errorOf(CONTENDED, error) : error;
 }
 
 function refuse(handler: TransactionalHandler, failure: Failure): undefined {
   const { call } = handler;
   // Thrown, a refusal would go through the filters, and lose the mark that sends the client elsewhere.
-  // But where an event has other handlers, one of those may have run.
-  if (!failure.refusal || call.route!.handler.next) throw handler.errorOf(failure);
+  // But something may have run already: another handler of an event, or this one before a hook's retry.
+  if (!failure.refusal || call.route!.handler.next || handler.hasStarted)
+    throw handler.errorOf(failure);
   call.fail(failure);
 }
 
@@ -109,12 +89,15 @@ async function replay(
   if (fingerprint !== record.fingerprintFor(policy)) throw handler.errorOf(CLAIM_FAILURES.conflict);
   // The handler committed by itself, or one that used `context.once` committed though its work had failed.
   if (!result) throw handler.errorOf(CLAIM_FAILURES.abandoned);
-  const isReply = content === 'reply' || hasNoAnswer(call);
-  const value = isReply ? decodeReply(handler, result) : await revive(handler, transaction, result);
+  if (content !== 'reply' && !hasNoAnswer(call)) return revive(handler, transaction, result);
+  announceReplay(handler);
+  return sendStored(handler, result) ? undefined : decodeReply(handler, result);
+}
+
+function announceReplay({ call, record }: TransactionalHandler): void {
   record.onReplay([]);
   const { pattern } = call.request;
   channels.replay.publish({ pattern, handlerPattern: call.route?.pattern, by: 'idempotency-key' });
-  return value;
 }
 
 /** `context.once` has stored its work's result, from which the method and the interceptors may have taken secrets out. */
@@ -128,7 +111,9 @@ async function revive(
   const standIn = async (): Promise<unknown> =>
     options.revive!(await decodeResult(stored, undefined), handler.context);
   const method = new InterceptedMethod(handler, transaction, standIn);
-  return (await transaction.run(() => method.run())).value;
+  const { value } = await transaction.run(() => method.run());
+  announceReplay(handler);
+  return value;
 }
 
 /**
@@ -148,11 +133,13 @@ async function storeAndCommit(
     await transaction.commit((query) =>
       last ? rows.complete(query, last, stored) : rows.requireTransaction(query),
     );
+    handler.mayHaveCommitted = true;
   } catch (error) {
-    if ((error as Error | undefined)?.name === 'KeyTableError')
-      throw handler.loggedErrorOf(ENDED_EARLY);
-    if (transaction.mayHaveCommitted && !rows.isRefusedCommit(error))
-      throw handler.loggedErrorOf(COMMIT_LOST, error);
+    const hasEndedEarly = (error as Error | undefined)?.name === 'KeyTableError';
+    const isLost = transaction.mayHaveCommitted && !rows.isRefusedCommit(error);
+    handler.mayHaveCommitted = hasEndedEarly || isLost;
+    if (hasEndedEarly) throw handler.loggedErrorOf(ENDED_EARLY);
+    if (isLost) throw handler.loggedErrorOf(COMMIT_LOST, error);
     if (error instanceof TransactionTimeout || rows.isContention(error)) throw error;
     throw handler.loggedErrorOf(NOT_COMMITTED, error);
   }
