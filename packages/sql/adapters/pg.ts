@@ -16,7 +16,7 @@ export interface PgClient {
 export interface PgPool<Client = PgClient> {
   readonly options: { readonly max?: number | undefined };
   connect(): Promise<Client>;
-  /** Unused. TypeScript pairs overloads from the last, so without this one it would not find `Client`. */
+  /** TypeScript pairs overloads from the last, so without this one it would not find `Client`. */
   connect(callback: never): void;
   on(event: 'error', listener: () => void): unknown;
   listenerCount(event: 'error'): number;
@@ -46,8 +46,23 @@ export function fromPg<Client extends PgClient>(pool: PgPool<Client>): Database<
     dialect: 'postgres',
     // pg takes `max` as it comes, which from the environment is as text.
     poolSize: Number(pool.options.max) || undefined,
-    transaction: async (work, options) => runOn(await pool.connect(), work, options),
+    transaction: async (work, options) => runOn(await connect(pool), work, options),
   };
+}
+
+/**
+ * The pool does not listen to a client that it has lent, and an error that nobody hears ends the process.
+ * The error may be in the very read that made the client ready, so a promise would hand it over too late.
+ */
+function connect<Client extends PgClient>(pool: PgPool<Client>): Promise<Client> {
+  return new Promise((resolve, reject) => {
+    const onLent = (error: unknown, client: Client): void => {
+      if (error) return reject(error);
+      client.on('error', ignore);
+      resolve(client);
+    };
+    pool.connect(onLent as never);
+  });
 }
 
 function runOn<Client extends PgClient, Result>(
@@ -88,8 +103,8 @@ function runOn<Client extends PgClient, Result>(
       client.off('error', markBroken);
     },
   };
-  // The pool does not listen to a client that it has lent, and an error that nobody hears ends the process.
   client.on('error', markBroken);
+  client.off('error', ignore);
   return runTransaction(session, () => work(tx, query));
 }
 

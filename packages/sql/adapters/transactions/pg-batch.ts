@@ -20,6 +20,8 @@ interface Connection {
   sync(): void;
 }
 
+type Callback = (error: Error | undefined, rows?: Row[]) => void;
+
 /**
  * Several statements in one round trip, of which at most one gives rows. After an error the server skips
  * the rest. This is what pg calls a Submittable, as pg-cursor is: the client calls its methods as the
@@ -27,54 +29,47 @@ interface Connection {
  *
  * Joining the statements with `;` would be simpler. But they could then have no parameters, and a stored
  * reply would be part of the text, which traces and the server's log record.
+ *
+ * It is a plain object. To add a comment to `text`, OpenTelemetry sends a copy, which would lack a class's methods.
  */
-export class Batch {
-  private readonly rows: Row[] = [];
-  private columns: readonly { name: string }[] = [];
+export function batchOf(statements: readonly Statement[], callback: Callback): object {
+  const rows: Row[] = [];
+  let columns: readonly { name: string }[] = [];
+  return {
+    // Tracing libraries name a query's span by this.
+    text: statements.map(({ text }) => text).join('; '),
+    // They, and pg's `query_timeout`, wrap this.
+    callback,
+    submit: (connection: Connection) => write(connection, statements),
+    handleRowDescription({ fields }: { fields: { name: string }[] }): void {
+      columns = fields;
+    },
+    handleDataRow({ fields }: { fields: (string | null)[] }): void {
+      const row: Row = {};
+      for (const [index, { name }] of columns.entries()) row[name] = fields[index];
+      rows.push(row);
+    },
+    handleCommandComplete(): void {},
+    handleError(this: { callback: Callback }, error: Error): void {
+      this.callback(error);
+    },
+    handleReadyForQuery(this: { callback: Callback }): void {
+      this.callback(undefined, rows);
+    },
+  };
+}
 
-  /** pg's `query_timeout` and tracing libraries wrap `callback`. */
-  constructor(
-    private readonly statements: readonly Statement[],
-    public callback: (error: Error | undefined, rows?: Row[]) => void,
-  ) {}
-
-  /** Tracing libraries name a query's span by this. */
-  get text(): string {
-    return this.statements.map(({ text }) => text).join('; ');
+function write(connection: Connection, statements: readonly Statement[]): void {
+  connection.stream.cork?.();
+  for (const { text, values, name, isPrepared } of statements) {
+    // A batch that failed may have got as far as preparing it. Closing an unknown name is no error.
+    if (name && !isPrepared) connection.close({ type: 'S', name });
+    if (!isPrepared) connection.parse({ text, name });
+    connection.bind({ statement: name, values });
+    // BEGIN and COMMIT have no columns.
+    if (values.length > 0) connection.describe({ type: 'P' });
+    connection.execute();
   }
-
-  submit(connection: Connection): void {
-    connection.stream.cork?.();
-    for (const { text, values, name, isPrepared } of this.statements) {
-      // A batch that failed may have got as far as preparing it. Closing an unknown name is no error.
-      if (name && !isPrepared) connection.close({ type: 'S', name });
-      if (!isPrepared) connection.parse({ text, name });
-      connection.bind({ statement: name, values });
-      // BEGIN and COMMIT have no columns.
-      if (values.length > 0) connection.describe({ type: 'P' });
-      connection.execute();
-    }
-    connection.sync();
-    connection.stream.uncork?.();
-  }
-
-  handleRowDescription({ fields }: { fields: { name: string }[] }): void {
-    this.columns = fields;
-  }
-
-  handleDataRow({ fields }: { fields: (string | null)[] }): void {
-    const row: Row = {};
-    for (const [index, { name }] of this.columns.entries()) row[name] = fields[index];
-    this.rows.push(row);
-  }
-
-  handleCommandComplete(): void {}
-
-  handleError(error: Error): void {
-    this.callback(error);
-  }
-
-  handleReadyForQuery(): void {
-    this.callback(undefined, this.rows);
-  }
+  connection.sync();
+  connection.stream.uncork?.();
 }

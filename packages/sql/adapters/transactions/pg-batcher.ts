@@ -1,13 +1,13 @@
 import { processWide } from '../../../core/index.js';
 import { hasCode } from '../../sql-errors.js';
-import { Batch, type Row, type Statement } from './pg-batch.js';
+import { batchOf, type Row, type Statement } from './pg-batch.js';
 
 /** A key table has a few statements, and one more for each `ttlMs` in use. Any further ones stay unnamed. */
 const MAX_PREPARED = 100;
 
 interface Client {
-  /** pg-native has none. */
-  readonly connection?: unknown;
+  /** pg-native has none. Before pg 8.2 it has a `writer`, whose one buffer each message overwrites. */
+  readonly connection?: { readonly writer?: unknown };
   /** In this mode pg refuses any query class but its own. */
   readonly pipeline?: unknown;
   /** What the server gave as its process id when the connection opened. */
@@ -36,7 +36,7 @@ export class PgBatcher {
 
   /** Undefined if the client cannot send a batch. */
   static of(client: Client): PgBatcher | undefined {
-    if (!client.connection || client.pipeline) return undefined;
+    if (!client.connection || client.connection.writer || client.pipeline) return undefined;
     if (!batchers.has(client)) batchers.set(client, new PgBatcher(client));
     return batchers.get(client);
   }
@@ -76,7 +76,7 @@ export class PgBatcher {
 
   private send(...statements: Statement[]): Promise<Row[]> {
     return new Promise((resolve, reject) => {
-      const batch = new Batch(statements, (error, rows) => {
+      const batch = batchOf(statements, (error, rows) => {
         if (error) return reject(error);
         for (const { name } of statements) if (name) this.prepared.add(name);
         resolve(rows!);
