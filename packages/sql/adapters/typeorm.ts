@@ -7,6 +7,7 @@ import { closeConnection } from './transactions/close-connection.js';
 import { Fence } from './transactions/fence.js';
 import { runTransaction, type Session } from './transactions/session.js';
 import { takeTurn } from './transactions/take-turn.js';
+import { announcingAs, fenceRunner, type QueryRunner } from './typeorm-runner.js';
 
 export interface TypeOrmDataSource<Manager = unknown> {
   readonly manager: Manager;
@@ -24,25 +25,11 @@ interface Internals<Manager> {
   createEntityManager(runner: QueryRunner): Manager;
 }
 
-interface QueryRunner {
-  isTransactionActive: boolean;
-  transactionDepth: number;
-  broadcaster: object;
-  connect(): Promise<object>;
-  release(): Promise<void>;
-  startTransaction(isolationLevel?: string): Promise<void>;
-  commitTransaction(): Promise<void>;
-  rollbackTransaction(): Promise<void>;
-  query(sql: string, params?: unknown[], structured?: boolean): Promise<{ records?: unknown[] }>;
-  stream(sql: string, ...rest: unknown[]): Promise<unknown>;
-}
-
 const DIALECTS = {
   postgres: 'postgres',
   mysql: 'mysql',
   mariadb: 'mysql',
   'better-sqlite3': 'sqlite',
-  sqlite: 'sqlite',
 } as const;
 /** Of pg and of mysql2, to which TypeORM leaves it. */
 const DEFAULT_POOL_SIZE = 10;
@@ -61,15 +48,20 @@ export function fromTypeOrm<Manager>(dataSource: TypeOrmDataSource<Manager>): Da
     dialect,
     poolSize: poolSizeOf(source.options, dialect),
     async transaction(work, { isolationLevel, timeoutMs }) {
-      const runner = source.createQueryRunner();
-      const connection = await runner.connect();
-      const fence = new Fence(dialect, (sql) => runner.query(sql));
+      const lent = source.createQueryRunner();
+      const connection = await lent.connect();
+      const fence = new Fence(dialect, (sql) => lent.query(sql));
+      const fenced = fenceRunner(lent, fence);
+      const manager = source.createEntityManager(fenced);
+      const runner = announcingAs(fenced, lent);
+      const query: SqlQuery = async (sql, params) =>
+        (await fenced.query(sql, params, true)).records ?? [];
       const run = (session: Session): ReturnType<typeof work> =>
-        runTransaction(session, () => {
-          const fenced = fenceRunner(runner, fence);
-          const query: SqlQuery = async (sql, params) =>
-            (await fenced.query(sql, params, true)).records ?? [];
-          return work(source.createEntityManager(fenced), query);
+        runTransaction(session, async () => {
+          const result = await work(manager, query);
+          // Within the fence, which sees it if a subscriber swallows an error that has aborted the transaction.
+          await fenced.broadcaster.broadcast('BeforeTransactionCommit');
+          return result;
         });
       if (dialect === 'sqlite')
         return takeTurn(connection, async () => {
@@ -82,7 +74,7 @@ export function fromTypeOrm<Manager>(dataSource: TypeOrmDataSource<Manager>): Da
         commit: () => runner.commitTransaction(),
         rollback: () => runner.rollbackTransaction(),
         close: () => closeConnection(dialect, connection),
-        release: () => runner.release(),
+        release: () => lent.release(),
       });
     },
   };
@@ -94,20 +86,6 @@ function poolSizeOf(options: Internals<unknown>['options'], dialect: SqlDialect)
   const size = (dialect === 'mysql' ? extra?.connectionLimit : extra?.max) ?? poolSize;
   if (dialect === 'mysql' && String(size) === '0') return Infinity;
   return Number(size) || DEFAULT_POOL_SIZE;
-}
-
-/** A runner of the handler's own, on the same connection. Its savepoints are counted on it, and not on `runner`. */
-function fenceRunner(runner: QueryRunner, fence: Fence): QueryRunner {
-  const fenced = Object.create(runner) as QueryRunner;
-  fenced.query = (sql, ...rest) => fence.run(sql, () => runner.query(sql, ...rest));
-  fenced.stream = async (sql, ...rest) => {
-    fence.checkStream(sql);
-    return runner.stream(sql, ...rest);
-  };
-  fenced.release = async () => undefined;
-  // Entity subscribers are given the broadcaster's runner, and write through it.
-  fenced.broadcaster = Reflect.construct(runner.broadcaster.constructor, [fenced]) as object;
-  return fenced;
 }
 
 /**
