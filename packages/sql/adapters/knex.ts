@@ -70,6 +70,8 @@ export function fromKnex<Trx>(knex: KnexInstance<Trx>): Database<Trx> {
       'fromKnex needs the instance that knex(config) returns, and not its config or a transaction.',
     );
   const { client } = db;
+  if (!hasMethods(client, '_query', '_stream', 'acquireConnection', 'releaseConnection'))
+    throw new TypeError('fromKnex does not know this release of Knex. It supports 2 and 3.');
   const dialect = dialectOf('fromKnex', client.driverName, DIALECTS);
   return {
     dialect,
@@ -95,7 +97,7 @@ export function fromKnex<Trx>(knex: KnexInstance<Trx>): Database<Trx> {
           trx = await db.transaction({ connection, isolationLevel });
           // Knex hands over a transaction even if BEGIN has failed.
           if (trx.isCompleted()) await trx.executionPromise;
-          fenceClient(trx.client, fence);
+          fenceClient(trx.client, connection, fence);
         },
         async commit() {
           Object.setPrototypeOf(trx!.client, Object.getPrototypeOf(client) as object);
@@ -131,9 +133,11 @@ function rowsOf(dialect: SqlDialect, response: unknown): unknown {
 }
 
 /** Knex makes the client of a nested transaction from the class of this one, so the fence goes into a subclass. */
-function fenceClient(client: Client, fence: Fence): void {
+function fenceClient(client: Client, own: Connection, fence: Fence): void {
   class Fenced extends (client.constructor as new () => Client) {
     override _query(connection: Connection, statement: Statement): ReturnType<Client['_query']> {
+      // `timeout(ms, { cancel: true })` cancels from another connection, and must not queue behind its target.
+      if (connection !== own) return super._query(connection, statement);
       return fence.run(statement.sql, () => super._query(connection, statement));
     }
 
