@@ -4,6 +4,7 @@ import { dialectOf, hasMethods, type PoolSizeOptions, readPoolSize } from './arg
 import { type KyselyConnection, watchConnection } from './kysely-connection.js';
 import { Fence } from './transactions/fence.js';
 import { overlay } from './transactions/overlay.js';
+import { ignore } from './transactions/session.js';
 
 export interface KyselyInstance<Trx = unknown> {
   transaction(): { execute(work: (trx: Trx) => Promise<unknown>): Promise<unknown> };
@@ -51,6 +52,10 @@ export function fromKysely<Trx>(
     throw new TypeError(
       'fromKysely needs the Kysely instance, and not a dialect or a transaction.',
     );
+  if (!hasMethods(db.getExecutor(), 'provideConnection', 'withConnectionProvider'))
+    throw new TypeError(
+      'fromKysely does not know this release of Kysely. It supports 0.27 to 0.29.',
+    );
   const dialect = dialectOf('fromKysely', db.getExecutor().adapter.constructor.name, DIALECTS);
   const poolSize = readPoolSize('fromKysely', options);
   return {
@@ -87,8 +92,13 @@ export function fromKysely<Trx>(
             }
           });
         } catch (error) {
-          // If ROLLBACK fails too, Kysely throws that error in place of the first.
-          throw failure ? failure.error : error;
+          if (!failure || error === failure.error) throw error;
+          // ROLLBACK has failed too, as it does under pg's `query_timeout`. Kysely throws that error in place
+          // of the first, and would give the connection back with its transaction open.
+          close?.();
+          // This fails once the driver has seen the socket close, and so will tell its pool.
+          await execute('SELECT 1').catch(ignore);
+          throw failure.error;
         }
       }),
   };

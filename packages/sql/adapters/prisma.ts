@@ -1,7 +1,7 @@
 import type { SqlQuery } from '../../core/index.js';
 import type { Database } from '../database.js';
 import { dialectOf, hasMethods, type PoolSizeOptions, readPoolSize } from './arguments.js';
-import { Fence } from './transactions/fence.js';
+import { Fence, isQueryTimeout } from './transactions/fence.js';
 
 export interface PrismaClientLike<Tx = unknown> {
   $transaction(work: (tx: Tx) => Promise<unknown>): Promise<unknown>;
@@ -50,6 +50,8 @@ export function fromPrisma<Tx>(
       'fromPrisma needs a PrismaClient, and not its class or the client of a transaction.',
     );
   const client = prisma as unknown as Client;
+  if (!client.$extends({}).$parent)
+    throw new TypeError('fromPrisma does not know this release of Prisma. It supports 6 and 7.');
   const dialect = dialectOf('fromPrisma', client._activeProvider, DIALECTS);
   const poolSize = readPoolSize('fromPrisma', options) ?? poolSizeOf(client);
   return {
@@ -59,7 +61,7 @@ export function fromPrisma<Tx>(
       let unfenced: Client;
       const fence = new Fence(dialect, (sql) => unfenced.$queryRawUnsafe(sql));
       const $allOperations = ({ args, query }: Operation): Promise<unknown> =>
-        fence.run(Array.isArray(args) ? args[0] : undefined, () => query(args));
+        fence.run(rawTextOf(args), () => query(args));
       const settings = {
         isolationLevel: isolationLevel && dialect !== 'sqlite' ? LEVELS[isolationLevel] : undefined,
         maxWait: Math.min(timeoutMs, MAX_TIMER_MS),
@@ -77,10 +79,22 @@ export function fromPrisma<Tx>(
         } finally {
           // A nested write is several statements, and Prisma would send the rest of them after the ROLLBACK.
           await fence.idle();
+          if (fence.hasTimedOut) await untilAnswering(unfenced);
         }
       }, settings);
     },
   };
+}
+
+/** `$queryRawUnsafe` gives its arguments, and `$queryRaw` an `Sql`. A model's operation has no text. */
+function rawTextOf(args: unknown): unknown {
+  return Array.isArray(args) ? args[0] : (args as { sql?: unknown } | undefined)?.sql;
+}
+
+/** A ROLLBACK that waited behind the statement would time out too, unsent, and Prisma would leave the transaction open. */
+async function untilAnswering(tx: Client): Promise<void> {
+  let isBusy = true;
+  while (isBusy) isBusy = await tx.$queryRawUnsafe('SELECT 1').then(() => false, isQueryTimeout);
 }
 
 /**

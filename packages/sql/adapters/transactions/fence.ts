@@ -1,5 +1,5 @@
 import type { SqlDialect } from '../../dialects.js';
-import { hasCode, isLike } from '../../sql-errors.js';
+import { hasCode, hasMessage, isLike } from '../../sql-errors.js';
 
 const ENDED =
   'The transaction has ended, so this statement was not run. Await all work on tx before the handler returns, and do not keep tx.';
@@ -9,6 +9,10 @@ const NOT_YOURS =
   'nestwire begins and ends this transaction, so the handler cannot. Return to commit, and throw to roll back.';
 
 const COMMIT_OR_ROLLBACK = /^\s*(commit|end|abort|rollback(?!(\s+(work|transaction))?\s+to\b))\b/i;
+/** Some apps and libraries begin each statement with a comment. */
+const LEADING_COMMENTS = /^(\s*(\/\*.*?\*\/|--[^\n]*))+/s;
+/** The end of a script, such as `BEGIN; UPDATE …; COMMIT`. */
+const TRAILING_END = /;\s*(commit|rollback)[\s;]*$/i;
 /** MySQL commits the open transaction when another is begun. */
 const MYSQL_BEGIN = /^\s*(start\s+transaction\b|begin(\s+work)?[\s;]*$)/i;
 
@@ -17,6 +21,10 @@ const MYSQL_BEGIN = /^\s*(start\s+transaction\b|begin(\s+work)?[\s;]*$)/i;
  * deadlock, or the connection would go back to the app's pool with the short limit. It writes nothing.
  */
 const RESTORES_LIMIT = /^SET innodb_lock_wait_timeout = [^;]*$/;
+
+export function isQueryTimeout(error: unknown): boolean {
+  return hasMessage(error, /Query read timeout/);
+}
 
 /** Runs a statement on the transaction's connection, past the fence. */
 export type Execute = (sql: string) => Promise<unknown>;
@@ -54,6 +62,11 @@ export class Fence {
   /** Whether every statement so far has ended, and without an error. */
   get isClean(): boolean {
     return this.isOpen && !this.isBusy && !this.refusal && !this.failure;
+  }
+
+  /** Whether pg's `query_timeout` has failed a statement, which the server may still be running. */
+  get hasTimedOut(): boolean {
+    return isQueryTimeout(this.failure);
   }
 
   /** Runs `work`, and shuts the fence behind it. Resolves only if the transaction is fit to commit. */
@@ -125,7 +138,9 @@ export class Fence {
   }
 
   private endsTransaction(sql: string): boolean {
-    return COMMIT_OR_ROLLBACK.test(sql) || (this.dialect === 'mysql' && MYSQL_BEGIN.test(sql));
+    const text = sql.replace(LEADING_COMMENTS, '');
+    if (COMMIT_OR_ROLLBACK.test(text) || TRAILING_END.test(text)) return true;
+    return this.dialect === 'mysql' && MYSQL_BEGIN.test(text);
   }
 
   private throwRefusal(sql: unknown): void {
