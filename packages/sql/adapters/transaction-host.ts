@@ -21,6 +21,7 @@ interface Cls {
 interface Internals {
   cls: Cls;
   readonly transactionInstanceSymbol: symbol;
+  setTxInstance(tx: unknown): void;
   readonly _options: {
     readonly defaultTxOptions?: { readonly isolationLevel?: unknown };
     getFallbackInstance(): unknown;
@@ -47,9 +48,10 @@ export function fromTransactionHost<Tx>(
   if (!hasMethods(txHost, 'withTransaction', 'isTransactionActive'))
     throw new TypeError('fromTransactionHost needs the injected TransactionHost, and not its tx.');
   const host = txHost as unknown as Internals;
-  if (!host.transactionInstanceSymbol || !hasMethods(host.cls, 'get', 'runWith'))
+  const hasInternals = hasMethods(host, 'setTxInstance') && hasMethods(host.cls, 'get', 'runWith');
+  if (!hasInternals || !host.transactionInstanceSymbol)
     throw new TypeError(
-      'fromTransactionHost does not know this release of @nestjs-cls/transactional. It supports 3 and 4.',
+      'fromTransactionHost does not know this release of @nestjs-cls/transactional. It supports 2.7 to 4.',
     );
   // The host's own `withTransaction` has each library's faults, so the library's adapter runs the transaction.
   const library = adapt(host._options.getFallbackInstance());
@@ -62,6 +64,8 @@ export function fromTransactionHost<Tx>(
       library.transaction(
         (tx, query) => {
           const store: Record<symbol, unknown> = { ...(host.cls.get() as object | undefined) };
+          // Older releases keep `@InjectTransaction()`'s client in the store, where ClsGuard has put the pool's.
+          host.cls.runWith(store, () => host.setTxInstance(tx));
           delete store[host.transactionInstanceSymbol];
           return current.run(tx, () => host.cls.runWith(store, () => work(tx as Tx, query)));
         },
