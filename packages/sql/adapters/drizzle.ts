@@ -56,6 +56,7 @@ function adaptClient(adapt: (client: never) => Database, client: unknown): Datab
   try {
     return adapt(client as never);
   } catch (cause) {
+    if (adapt === fromPostgresJs) throw cause;
     throw new TypeError(
       'fromDrizzle needs a database on a pool, as in drizzle(pool) or drizzle(url). One connection cannot be shared by calls.',
       { cause },

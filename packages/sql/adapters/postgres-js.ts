@@ -24,6 +24,11 @@ interface FencedSql {
 
 /** The driver under `drizzle-orm/postgres-js`. It is not exported, since `tx` is not a whole `sql`. */
 export function fromPostgresJs(sql: Sql): Database<FencedSql> {
+  // In release 3, which has no `stats`, a reserved connection that the database ends hangs or ends the process.
+  if (!('stats' in sql))
+    throw new TypeError(
+      'fromDrizzle needs postgres.js 4 or later, since 3 does not survive a lost connection. Upgrade it, or use drizzle-orm/node-postgres.',
+    );
   return {
     dialect: 'postgres',
     poolSize: sql.options.max,
