@@ -33,6 +33,14 @@ describe('fromSqlite', () => {
     }, OPTIONS);
   });
 
+  test.each(['/* tag */ COMMIT', '-- tag\nROLLBACK', 'SELECT 1; COMMIT;'])(
+    'refuses %j',
+    async (text) => {
+      const attempt = sql.fromSqlite(db).transaction(async (tx) => tx.exec(text), OPTIONS);
+      await expect(attempt).rejects.toThrow('nestwire begins and ends');
+    },
+  );
+
   test("leaves a transaction of the app's own alone", async () => {
     db.exec('BEGIN');
     await expect(sql.fromSqlite(db).transaction(async () => 1, OPTIONS)).rejects.toThrow('within');
@@ -68,6 +76,15 @@ test.each(adapters)('%s refuses a wrong argument with advice', (name, adapt) => 
 test('a database that is not supported is named', () => {
   const source = { options: { type: 'oracle' }, createQueryRunner() {}, createEntityManager() {} };
   expect(() => sql.fromTypeOrm({ ...source, manager: {} })).toThrow('does not support oracle');
+  // On this driver, TypeORM drops the rows of `UPDATE … RETURNING`.
+  const onSqlite3 = { ...source, options: { type: 'sqlite' }, manager: {} };
+  expect(() => sql.fromTypeOrm(onSqlite3)).toThrow('does not support sqlite.');
+});
+
+test('postgres.js 3 is refused with advice', () => {
+  const constructor = { [Symbol.for('drizzle:entityKind')]: 'PostgresJsSession' };
+  const db = { session: { constructor, client: { options: { max: 10 } } }, transaction() {} };
+  expect(() => sql.fromDrizzle(db)).toThrow('needs postgres.js 4');
 });
 
 test("a pool's size is read from it", () => {

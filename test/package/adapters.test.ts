@@ -21,6 +21,7 @@ const LIBRARIES = [
   'drizzle-orm@0.45.4',
   'drizzle-kit@0.31.11',
   'postgres@4.4.0',
+  'pg8.0@npm:pg@8.0.3',
   '@types/better-sqlite3@9.6.0',
   // The major of its client, which has no 8.
   'prisma@7.10.1',

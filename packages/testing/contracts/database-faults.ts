@@ -133,6 +133,7 @@ function defineLostConnections<Tx>(define: DefineTrial<Tx>): void {
           if (writesAgain) await trial.insert(tx, 2).catch(ignore);
         };
         await errorOf('The transaction', () => trial.transaction(work));
+        await trial.spendDeadConnection();
       }
       await trial.expectIds();
     },
@@ -148,6 +149,7 @@ function defineLostConnections<Tx>(define: DefineTrial<Tx>): void {
         throw thrown;
       };
       strictEqual(await errorOf('The transaction', () => trial.transaction(work)), thrown);
+      await trial.spendDeadConnection();
     },
     SERVERS,
   );
@@ -161,6 +163,7 @@ function defineLostConnections<Tx>(define: DefineTrial<Tx>): void {
         await trial.endConnection(id);
         throw await failure;
       });
+      await trial.spendDeadConnection();
       await trial.expectIds();
     },
     SERVERS,
