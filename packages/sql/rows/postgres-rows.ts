@@ -106,10 +106,10 @@ export class PostgresRows extends TableRows {
     const sql = this.remembered(
       claim.content,
       () =>
-        `${this.insertOf(claim, '0')} ON CONFLICT (id) DO UPDATE SET result = ? WHERE "${this.table.name}".owner = excluded.owner RETURNING expires_at`,
+        `${this.insertOf(claim, '0')} ON CONFLICT (id) DO UPDATE SET result = ? WHERE "${this.table.name}".owner = excluded.owner RETURNING expires_at AS expiry`,
     );
     const [row] = await this.select(query, sql, [key, fingerprint, owner, text]);
-    if (Number(row?.expires_at) > 0) return true;
+    if (Number(row?.expiry) > 0) return true;
     // A transactional handler's statement may have been its last. Pruning then deletes the row.
     if (claim.content === 'result') await this.withdraw(query, claim);
     return false;

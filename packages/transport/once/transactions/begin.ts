@@ -74,7 +74,7 @@ async function tryToBegin(
   const { call, policy, rows } = handler;
   const database = policy.database!;
   const hasSlot =
-    !wait.departure && (await database.slots.acquire(call, Infinity, call.kind === 'request'));
+    !wait.departure && (await database.slots.acquire(call, undefined, call.kind === 'request'));
   if (!hasSlot) return wait.departure!;
   const { isolationLevel, transactionTimeoutMs: timeoutMs } = policy.options;
   const startsWithQuery = key !== undefined;
