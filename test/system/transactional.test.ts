@@ -155,6 +155,14 @@ test("fromPg sends a key's statements with BEGIN and COMMIT, and its reply in no
   ]);
 });
 
+test('fromPg takes a pool whose connect the app has wrapped', async () => {
+  const pool = pgPool();
+  const connect = pool.connect.bind(pool);
+  pool.connect = async () => connect();
+  const { client } = await startOn(fromPg(pool), { order: [Transactional(), place] });
+  expect(await client.call('order', 'mug', key)).toBe('placed mug');
+});
+
 test('a full handler still replays, and leaves no row for the key that it refuses', async () => {
   const work = heldWork();
   const method = (sku: string) => (sku === 'slow' ? work.handler(sku) : sku);

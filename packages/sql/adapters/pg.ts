@@ -1,4 +1,4 @@
-import type { SqlQuery } from '../../core/index.js';
+import { isThenable, type SqlQuery } from '../../core/index.js';
 import type { Database, TransactionOptions, TransactionQuery } from '../database.js';
 import { hasMethods } from './arguments.js';
 import { Fence } from './transactions/fence.js';
@@ -17,7 +17,7 @@ export interface PgPool<Client = PgClient> {
   readonly options: { readonly max?: number | undefined };
   connect(): Promise<Client>;
   /** TypeScript pairs overloads from the last, so without this one it would not find `Client`. */
-  connect(callback: never): void;
+  connect(callback: never): unknown;
   on(event: 'error', listener: () => void): unknown;
   listenerCount(event: 'error'): number;
 }
@@ -61,7 +61,10 @@ function connect<Client extends PgClient>(pool: PgPool<Client>): Promise<Client>
       client.on('error', ignore);
       resolve(client);
     };
-    pool.connect(onLent as never);
+    const promised: unknown = pool.connect(onLent as never);
+    // An app may have wrapped `connect` in an async function of its own, which takes no callback.
+    if (isThenable(promised))
+      promised.then((client) => client && onLent(undefined, client as Client), reject);
   });
 }
 
