@@ -100,8 +100,8 @@ function problemsIn(files: Map<string, { code: string; place: string }>) {
 test('every TypeScript example of the pages and the source compiles, and a wrong one would not', () => {
   const files = new Map<string, { code: string; place: string }>();
   for (const [number, page] of PAGES.entries()) {
-    // test/package/adapters.test.ts compiles and runs its examples, where their libraries are installed.
-    if (page === 'docs/databases.md') continue;
+    // test/package/{adapters,prisma-8}.test.ts compile and run their examples, where the libraries are installed.
+    if (page === 'docs/databases.md' || page === 'docs/prisma.md') continue;
     for (const { code, line, name } of examplesOf(page)) {
       // test/package/jest.test.ts compiles and runs these.
       if (name?.endsWith('.spec.ts')) continue;

@@ -23,9 +23,10 @@ const LIBRARIES = [
   'postgres@4.4.0',
   'pg8.0@npm:pg@8.0.3',
   '@types/better-sqlite3@9.6.0',
-  // The major of its client, which has no 8.
+  // Prisma 8 is another library, which test/package/prisma-8.test.ts installs.
   'prisma@7.10.1',
   '@prisma/client@7.10.1',
+  'dotenv@18.0.10',
   '@prisma/schema-engine-wasm@8.1.0-2.59be4fda12412a79eeb9c2ae727b6aa723593323',
   '@prisma/adapter-pg@7.10.1',
   '@prisma/adapter-mariadb@7.10.1',
@@ -55,6 +56,12 @@ const PROGRAMS = [
   'migrations.js',
   'host.ts',
   'types.ts',
+];
+
+const EXAMPLES = [
+  ...examplesOf('docs/databases.md'),
+  // test/package/prisma-8.test.ts has the others.
+  ...examplesOf('docs/prisma.md').filter(({ name }) => name!.includes('7')),
 ];
 
 const DRIZZLE_SCHEMA = `import { pgTable, serial } from 'drizzle-orm/pg-core';
@@ -101,7 +108,7 @@ beforeAll(async () => {
     readFileSync(`test/package/adapters/${name.slice(0, -3)}.txt`, 'utf8');
   project.write({
     ...Object.fromEntries(PROGRAMS.map((name) => [name, textOf(name)])),
-    ...Object.fromEntries(examplesOf('docs/databases.md').map(({ name, code }) => [name, code])),
+    ...Object.fromEntries(EXAMPLES.map(({ name, code }) => [name, code])),
     // Prisma's adapter asks for better-sqlite3 12, which would download or compile its binary.
     'package.json': {
       type: 'module',
@@ -195,7 +202,7 @@ describe.each([
   ['mysql2', 'MySQL'],
   ['sqlite', 'SQLite'],
   ['typeorm', 'PostgreSQL'],
-  ['prisma', 'PostgreSQL'],
+  ['prisma-7', 'PostgreSQL'],
   ['drizzle', 'PostgreSQL'],
   ['kysely', 'PostgreSQL'],
   ['knex', 'PostgreSQL'],

@@ -1,6 +1,7 @@
 import type { SqlQuery } from '../../core/index.js';
 import type { Database } from '../database.js';
 import { dialectOf, hasMethods, type PoolSizeOptions, readPoolSize } from './arguments.js';
+import { fromPrisma8, isPrisma8, PRISMA_LEVELS, type Prisma8Client } from './prisma-8.js';
 import { Fence, isQueryTimeout } from './transactions/fence.js';
 
 export interface PrismaClientLike<Tx = unknown> {
@@ -29,25 +30,22 @@ interface DriverAdapter {
 }
 
 const DIALECTS = { postgresql: 'postgres', mysql: 'mysql', sqlite: 'sqlite' } as const;
-const LEVELS = {
-  'read committed': 'ReadCommitted',
-  'repeatable read': 'RepeatableRead',
-  serializable: 'Serializable',
-} as const;
 const PG_DEFAULT_POOL_SIZE = 10;
 const MAX_TIMER_MS = 2 ** 31 - 1;
 
 /**
- * A `Database` on a `PrismaClient`. `tx` is a `Prisma.TransactionClient`. On MySQL give `poolSize`, which
- * Prisma's driver adapter hides.
+ * A `Database` on Prisma 7's `PrismaClient`, where `tx` is a `Prisma.TransactionClient`, or on Prisma 8's
+ * `postgres()`, where it is a `PostgresTransactionContext`. Give `poolSize` with Prisma 8, and on MySQL, since
+ * Prisma hides it there.
  */
 export function fromPrisma<Tx>(
-  prisma: PrismaClientLike<Tx>,
+  prisma: PrismaClientLike<Tx> | Prisma8Client<Tx>,
   options?: PoolSizeOptions,
 ): Database<Tx> {
+  if (isPrisma8<Tx>(prisma)) return fromPrisma8(prisma, readPoolSize('fromPrisma', options));
   if (!hasMethods(prisma, '$transaction', '$extends'))
     throw new TypeError(
-      'fromPrisma needs a PrismaClient, and not its class or the client of a transaction.',
+      "fromPrisma needs Prisma 7's PrismaClient or what Prisma 8's postgres() returns, and not a class or the client of a transaction.",
     );
   const client = prisma as unknown as Client;
   if (!client.$extends({}).$parent)
@@ -63,7 +61,8 @@ export function fromPrisma<Tx>(
       const $allOperations = ({ args, query }: Operation): Promise<unknown> =>
         fence.run(rawTextOf(args), () => query(args));
       const settings = {
-        isolationLevel: isolationLevel && dialect !== 'sqlite' ? LEVELS[isolationLevel] : undefined,
+        isolationLevel:
+          isolationLevel && dialect !== 'sqlite' ? PRISMA_LEVELS[isolationLevel] : undefined,
         maxWait: Math.min(timeoutMs, MAX_TIMER_MS),
         // nestwire's limit takes the place of this one. When Prisma's fires during a nested write that waits
         // for a lock, the rest of that write is sent after the ROLLBACK, and commits by itself.
