@@ -94,6 +94,37 @@ export function waitingContract(database: TestDatabase) {
     expect([await finish(), (await orders()).toSorted((a, b) => a - b)]).toEqual([1, [1, 2, 3, 4]]);
   });
 
+  test('statements that the app runs while once waits are kept, and have its own limit', async () => {
+    const { start, transaction, insert, orders, finish } = await openStuckShop();
+    const limits = new Set<number>();
+    let inserts = 0;
+    const handler = (_: unknown, context: WireContext) =>
+      transaction(async (query) => {
+        const before = await limitIn(query);
+        await query(session.set(7), []);
+        let isWaiting = true;
+        const waiting = context.once(query, () => 0).catch(({ statusCode }) => statusCode);
+        void waiting.then(() => (isWaiting = false));
+        const keepUp = async (step: () => Promise<unknown>) => {
+          for (;;) {
+            await step();
+            if (!isWaiting) return;
+          }
+        };
+        const [told] = await Promise.all([
+          waiting,
+          keepUp(async () => limits.add(await limitIn(query))),
+          keepUp(() => insert(query).then(() => inserts++)),
+        ]);
+        await query(session.set(before), []);
+        return told;
+      });
+    const { client } = await start(handler, { maxWaitMs: 1 });
+    expect(await client.call('order', 0, key)).toBe(409);
+    await finish();
+    expect([(await orders()).length, [...limits]]).toEqual([1 + inserts, [7]]);
+  });
+
   test("with no maxWaitMs, the session's own limit ends the wait", async () => {
     const { start, transaction, finish } = await openStuckShop();
     const { client } = await start((_: unknown, context: WireContext) =>
@@ -116,7 +147,7 @@ export function waitingContract(database: TestDatabase) {
     const handler = (_: unknown, context: WireContext) =>
       transaction((query) => {
         const counting: SqlQuery = (sql, params) => {
-          if (sql.startsWith('INSERT')) claims++;
+          if (sql.includes('INSERT')) claims++;
           return query(sql, params);
         };
         return context.once(counting, async () => {

@@ -212,7 +212,43 @@ test("a wait through Prisma leaves MySQL's session with its own limit", async ()
   expect(JSON.parse(await project.succeed(process.execPath, ['wait.js', url]))).toEqual([50, 50]);
 });
 
-/** Claims a key on postgres.js, and lets its holder roll back once the claim has outlasted a step. */
+/** Claims a key that is held, while the app inserts orders in the same transaction. */
+const PRISMA_BESIDE = `import { PrismaMariaDb } from '@prisma/adapter-mariadb';
+import { KeyTable } from 'nestwire/sql';
+import { PrismaClient } from './mysql-client/index.js';
+const db = new PrismaClient({ adapter: new PrismaMariaDb(process.argv[2]) });
+const rows = new KeyTable({ dialect: 'mysql' })[Symbol.for('nestwire.key-rows')];
+const claim = { key: 'beside', fingerprint: 'f', owner: 'o', ttlMs: 1000, content: 'result' };
+const limits = new Set();
+let inserts = 0;
+await db.$transaction(async (tx) => {
+  const query = (sql, params) => tx.$queryRawUnsafe(sql, ...params);
+  let isWaiting = true;
+  const claimed = rows.beginOnce(query).then(() => rows.claim(query, claim)).finally(() => (isWaiting = false));
+  for (; isWaiting; inserts++) {
+    await tx.order.create({ data: { sku: 'beside' } });
+    limits.add(Number((await query('SELECT @@innodb_lock_wait_timeout AS seconds', []))[0].seconds));
+  }
+  await claimed;
+}, { timeout: 30000 });
+const lost = inserts - (await db.order.count({ where: { sku: 'beside' } }));
+console.log(JSON.stringify({ lost, limits: [...limits] }));
+process.exit();
+`;
+
+test("a wait through Prisma on MySQL neither drops nor limits the app's statements", async () => {
+  const { url, pool } = mySql;
+  await new KeyTable({ dialect: 'mysql' }).create((sql) => pool.query(sql));
+  const holder = await pool.getConnection();
+  onTestFinished(() => holder.destroy());
+  await holder.query('BEGIN');
+  await holder.query("INSERT INTO nestwire_keys VALUES ('beside', 1, 'f', 'other', NULL, 0)");
+  project.write({ 'beside.js': PRISMA_BESIDE });
+  const printed = await project.succeed(process.execPath, ['beside.js', url]);
+  expect(JSON.parse(printed)).toEqual({ lost: 0, limits: [50] });
+});
+
+/** Claims a key on postgres.js, and lets its holder roll back once the claim has outlasted two steps. */
 const POSTGRES_JS_WAIT = `import { KeyTable } from 'nestwire/sql';
 import postgres from 'postgres';
 const sql = postgres(process.argv[2]);
@@ -223,7 +259,7 @@ await holder.unsafe('BEGIN');
 await holder.unsafe("INSERT INTO nestwire_keys VALUES ('held', 1, 'f', 'other', NULL, 0)");
 const claimed = sql.begin(async (tx) => {
   const query = (text, params) => tx.unsafe(text, params);
-  await rows.requireTransaction(query);
+  await rows.beginOnce(query);
   let row;
   while (!row) row = await rows.claim(query, claim);
   return row.owner;

@@ -84,6 +84,20 @@ describe('on PostgreSQL alone', () => {
     await expect(created).rejects.toThrow('permission denied');
   });
 
+  test('once needs only the rights that the manual lists', async () => {
+    const { table, start, transaction } = await openShop(database);
+    const grant = `GRANT SELECT, INSERT, UPDATE, DELETE ON ${table} TO ${table}_app`;
+    await database.query(`CREATE ROLE ${table}_app; ${grant}`, []);
+    const { client } = await start((_: unknown, context: any) =>
+      transaction(async (query) => {
+        await query(`SET LOCAL ROLE ${table}_app`, []);
+        return context.once(query, () => 'paid');
+      }),
+    );
+    for (const _ of [1, 2])
+      expect(await client.call('order', 0, { idempotencyKey: 'k' })).toBe('paid');
+  });
+
   test.each([
     ['create', true, ['tenant', 'public']],
     ['create', false, ['public']],
@@ -110,6 +124,25 @@ describe('on PostgreSQL alone', () => {
       expect(found.map(({ name }) => name)).toEqual(expected);
     },
   );
+
+  test('two calls can claim their keys at once in one transaction', async () => {
+    const { start, transaction, insert, orders } = await openShop(database);
+    const contexts: any[] = [];
+    const both = gate();
+    const shared = both.opened.then(() =>
+      transaction((query) =>
+        Promise.all(contexts.map((context) => context.once(query, () => insert(query)))),
+      ),
+    );
+    const { client } = await start(async (_: unknown, context: any) => {
+      if (contexts.push(context) === 2) both.open();
+      await shared;
+    });
+    await Promise.all(
+      ['a', 'b'].map((idempotencyKey) => client.call('order', 0, { idempotencyKey })),
+    );
+    expect(await orders()).toHaveLength(2);
+  });
 
   test('pruning reads no live rows', async () => {
     const { table, keyTable, transaction } = await openShop(database);

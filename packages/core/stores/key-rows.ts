@@ -34,13 +34,14 @@ export class KeyTableError extends Error {
 
 /** A key table's rows, each reached within a transaction of the application's. */
 export interface KeyRows {
-  /** Rejects if `query` is not in a transaction. It must come before the claims of a `result`. */
+  /** Rejects if `query` is not in a transaction. */
   requireTransaction(query: SqlQuery): Promise<void>;
+  /** Must come before the claims of a `result`. Either it or they reject if `query` is not in a transaction. */
+  beginOnce(query: SqlQuery): Promise<void>;
   /**
    * Resolves to the key's row, which is the claim's own unless another transaction has committed one. It is
    * undefined if another transaction has the key, and has not ended within a short wait. After that, the
-   * claim of a `reply` may have left the transaction aborted. That of a `result` leaves it usable, though
-   * perhaps without the rows that were claimed since `requireTransaction`.
+   * claim of a `reply` may have left the transaction aborted. That of a `result` leaves it as it was.
    */
   claim(query: SqlQuery, claim: RowClaim): Promise<KeyRow | undefined>;
   /** How long the app's own settings let a statement wait for a lock. `Infinity` if they set no limit. */

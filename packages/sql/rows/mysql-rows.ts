@@ -31,17 +31,16 @@ export class MySqlRows extends TableRows {
     const seconds = isAppsOwn
       ? 'IF(@@innodb_rollback_on_timeout, @@innodb_lock_wait_timeout, 1)'
       : '1';
-    await this.execute(
-      query,
-      `SET ${SAVE_LIMIT}, innodb_lock_wait_timeout = CAST(${seconds} AS UNSIGNED)`,
-    );
-    // The limit can only be set for the session. Its restoring is queued right behind the INSERT, since a
-    // library that gives up on the transaction meanwhile, as Prisma does after 5 s, would refuse it later.
-    // It is not sent in the same turn: Prisma would make one batch of the two, and end that at a timeout.
-    const [inserted, restored] = await Promise.allSettled([
-      this.insert(query, claim),
-      nextTurn().then(() => this.execute(query, RESTORE_LIMIT)),
+    const setLimit = `SET ${SAVE_LIMIT}, innodb_lock_wait_timeout = CAST(${seconds} AS UNSIGNED)`;
+    // The limit can only be set for the session. So these are queued with no wait for an answer, and no
+    // statement of the app's comes between them. Nor can a library that gives up on the transaction during
+    // the INSERT, as Prisma does after 5 s, refuse the last one.
+    const [limited, inserted, restored] = await Promise.allSettled([
+      inOwnTurn(() => this.execute(query, setLimit)),
+      inOwnTurn(() => this.insert(query, claim)),
+      inOwnTurn(() => this.execute(query, RESTORE_LIMIT)),
     ]);
+    if (limited.status === 'rejected') throw limited.reason;
     if (inserted.status === 'rejected' && !isLike(inserted.reason, /^1205$/)) throw inserted.reason;
     if (restored.status === 'rejected') throw restored.reason;
     if (inserted.status === 'fulfilled') return this.readLocked(query, claim.key, 'FOR UPDATE');
@@ -77,7 +76,10 @@ export class MySqlRows extends TableRows {
 
   protected async isInTransaction(query: SqlQuery): Promise<boolean> {
     const fails = (sql: string, code: RegExp): Promise<boolean> =>
-      failsWith(this.execute(query, sql), (error) => isLike(error, code));
+      failsWith(
+        inOwnTurn(() => this.execute(query, sql)),
+        (error) => isLike(error, code),
+      );
     // Outside a transaction, MySQL accepts a savepoint but forgets it at once, so it cannot be released.
     if (this.hasSavepoints && !(await fails('SAVEPOINT nestwire_once', /^1295$/)))
       return !(await fails('RELEASE SAVEPOINT nestwire_once', /^1305$/));
@@ -160,4 +162,12 @@ export class MySqlRows extends TableRows {
     const [{ setting }] = await this.select(query, `SELECT @@${name} + 0 AS setting`);
     return Number(setting);
   }
+}
+
+/**
+ * Prisma makes one batch of the statements of a turn of the event loop. If one fails, it drops the rest with
+ * no error, and those may be the app's. Turns that are asked for together follow each other with no I/O between.
+ */
+function inOwnTurn(send: () => Promise<unknown>): Promise<unknown> {
+  return nextTurn().then(send);
 }

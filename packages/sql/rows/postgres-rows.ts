@@ -1,8 +1,9 @@
-import type { KeyRow, RowClaim, SqlQuery } from '../../core/index.js';
+import { type KeyRow, KeyTableError, type RowClaim, type SqlQuery } from '../../core/index.js';
 import { isLike } from '../sql-errors.js';
-import { isFromPostgresJs } from './results.js';
+import { NO_ROWS } from './results.js';
 import {
   failsWith,
+  OUTSIDE_TRANSACTION,
   type PrunedBatch,
   rowOf,
   TableRows,
@@ -15,16 +16,17 @@ const WAIT_MS = 250;
 const DEADLOCK_WAIT_MS = 1100;
 
 type OnExpired = 'keep' | 'replace';
+/** `found`: a committed row is in the way. `held`: an open transaction has the key, and has outlasted the wait. */
+type Verdict = 'written' | 'found' | 'held';
 
-const SAVEPOINT = 'SAVEPOINT nestwire_once';
-const APPS_LIMIT = "current_setting('lock_timeout')";
-const SAVE_LIMIT = `set_config('nestwire.lock_timeout', ${APPS_LIMIT}, true)`;
+const SAVE_LIMIT = "set_config('nestwire.lock_timeout', current_setting('lock_timeout'), true)";
 const RESTORE_LIMIT = "set_config('lock_timeout', current_setting('nestwire.lock_timeout'), true)";
+const READ_VERDICT =
+  "SELECT current_setting('nestwire.claim', true) AS claim, current_setting('nestwire.verdict', true) AS verdict";
 
 /**
- * A claim limits its own wait: the INSERT sets `lock_timeout` as it computes its values, and puts the app's
- * setting back as it returns its row. So a new key costs one statement, and the work runs under the app's
- * own limit. Both settings are local to the transaction, as PgBouncer needs.
+ * A claim limits its own wait with `lock_timeout`, and puts the app's setting back, so that the work runs
+ * under the app's own limit. Every setting is local to the transaction, as PgBouncer needs.
  *
  * Under SERIALIZABLE, whatever a statement searches counts as read, and in a small table that is every key.
  * Two calls that had both read and written would conflict. The check of an INSERT for a duplicate is no
@@ -33,28 +35,21 @@ const RESTORE_LIMIT = "set_config('lock_timeout', current_setting('nestwire.lock
 export class PostgresRows extends TableRows {
   /** The texts of the statements that every call runs: a few for each `ttlMs` that a handler has. */
   private readonly texts = new Map<string, string>();
-  /**
-   * False once `context.once` is seen to run on postgres.js. Its `begin` fails a transaction in which any
-   * statement has failed, even after a rollback to a savepoint. So there a claim sets no limit of its own.
-   */
-  private survivesTimeouts = true;
+
+  /** Each claim of a `result` finds out by itself whether it is in a transaction. */
+  override async beginOnce(): Promise<void> {}
 
   async claim(query: SqlQuery, claim: RowClaim): Promise<KeyRow | undefined> {
-    try {
-      if (await this.insert(query, claim, 'keep')) return rowOf(claim);
+    let verdict = await this.insert(query, claim, 'keep');
+    if (verdict === 'found') {
       // This read spares most replays the row lock that the next statement takes, even on a live row.
       const isLive = `AND expires_at > ${this.dialect.now} AND current_setting('transaction_isolation') <> 'serializable'`;
       const live = await this.read(query, claim.key, isLive);
       if (live) return toKeyRow(live);
-      if (await this.insert(query, claim, 'replace')) return rowOf(claim);
-      return await this.readLocked(query, claim.key);
-    } catch (error) {
-      // The wait was ended by our `lock_timeout`, or by a shorter `statement_timeout` of the app's.
-      if (!isLike(error, /^(55P03|57014)$/)) throw error;
-      // The timeout has aborted the transaction, which for `context.once` is the app's own.
-      if (claim.content === 'result') await this.execute(query, `ROLLBACK TO ${SAVEPOINT}`);
-      return undefined;
+      verdict = await this.insert(query, claim, 'replace');
     }
+    if (verdict === 'held') return undefined;
+    return verdict === 'written' ? rowOf(claim) : this.readLocked(query, claim.key);
   }
 
   async sessionWaitMs(query: SqlQuery): Promise<number> {
@@ -91,13 +86,9 @@ export class PostgresRows extends TableRows {
     await query(`DO 'BEGIN ${steps.join('; ')}; END'`, []);
   }
 
-  /** The savepoint is also what a claim goes back to. It ends with the transaction. */
   protected async isInTransaction(query: SqlQuery): Promise<boolean> {
     const isOutside = (error: unknown): boolean => isLike(error, /^25P01$/);
-    const setSavepoint = async (): Promise<void> => {
-      if (isFromPostgresJs(await this.execute(query, SAVEPOINT))) this.survivesTimeouts = false;
-    };
-    return !(await failsWith(setSavepoint(), isOutside));
+    return !(await failsWith(this.execute(query, 'SAVEPOINT nestwire_once'), isOutside));
   }
 
   /** If our row is gone, this inserts one. That has no result and has expired already, so it holds no key. */
@@ -131,29 +122,100 @@ export class PostgresRows extends TableRows {
     return `SELECT count(${table}) AS tables, (${indexes}) AS indexes`;
   }
 
-  /** Resolves to whether it wrote the row. `onExpired` says what becomes of an expired row with the key. */
-  private async insert(query: SqlQuery, claim: RowClaim, onExpired: OnExpired): Promise<boolean> {
-    const { key, fingerprint, owner, content, ttlMs, mayDeadlock } = claim;
-    const stepMs = mayDeadlock ? DEADLOCK_WAIT_MS : WAIT_MS;
-    const isLimited = this.survivesTimeouts || content === 'reply';
-    const limit = isLimited ? `'${stepMs}'` : APPS_LIMIT;
-    const variant = `${content} ${ttlMs} ${limit} ${onExpired}`;
-    const sql = this.remembered(variant, () => this.limitedInsertOf(claim, limit, onExpired));
-    if ((await this.select(query, sql, [key, fingerprint, owner])).length > 0) return true;
-    await this.execute(query, `SELECT ${RESTORE_LIMIT}`);
-    return false;
+  /** `onExpired` says what becomes of an expired row with the key. */
+  private insert(query: SqlQuery, claim: RowClaim, onExpired: OnExpired): Promise<Verdict> {
+    return claim.content === 'reply'
+      ? this.insertOrAbort(query, claim, onExpired)
+      : this.insertInBlock(query, claim, onExpired);
   }
 
-  private limitedInsertOf(claim: RowClaim, limit: string, onExpired: OnExpired): string {
-    const setLimit = `set_config('lock_timeout', ${limit}, true)`;
-    // Neither function gives NULL. The CASE only fixes the order in which they run.
-    const expiresAt = `CASE WHEN ${SAVE_LIMIT} IS NULL THEN 0 WHEN ${setLimit} IS NULL THEN 0 ELSE ${this.expiryOf(claim)} END`;
-    const onConflict = onExpired === 'keep' ? 'ON CONFLICT (id) DO NOTHING' : this.replacingExpired;
-    return `${this.insertOf(claim, expiresAt)} ${onConflict} RETURNING ${RESTORE_LIMIT}`;
+  /**
+   * For a transaction of nestwire's, which a timeout may abort. The INSERT sets the limit as it computes its
+   * values, and restores it as it returns its row. So a new key costs one statement.
+   */
+  private async insertOrAbort(
+    query: SqlQuery,
+    claim: RowClaim,
+    onExpired: OnExpired,
+  ): Promise<Verdict> {
+    const { key, fingerprint, owner } = claim;
+    const sql = this.remembered(variantOf(claim, onExpired), () => {
+      // Neither function gives NULL. The CASE only fixes the order in which they run.
+      const expiresAt = `CASE WHEN ${SAVE_LIMIT} IS NULL THEN 0 WHEN ${setLimitOf(claim)} IS NULL THEN 0 ELSE ${this.expiryOf(claim)} END`;
+      return `${this.insertOf(claim, expiresAt)} ${this.onConflict(onExpired)} RETURNING ${RESTORE_LIMIT}`;
+    });
+    try {
+      if ((await this.select(query, sql, [key, fingerprint, owner])).length > 0) return 'written';
+    } catch (error) {
+      // The wait was ended by our `lock_timeout`, or by a shorter `statement_timeout` of the app's.
+      if (isLike(error, /^(55P03|57014)$/)) return 'held';
+      throw error;
+    }
+    await this.execute(query, `SELECT ${RESTORE_LIMIT}`);
+    return 'found';
+  }
+
+  /**
+   * For the app's own transaction, in which the app may run statements between ours. The limit, the INSERT
+   * and the rollback after a timeout are all within one DO block, so they touch nothing else. A block has
+   * neither parameters nor rows, so settings carry the claim in and the verdict out.
+   */
+  private async insertInBlock(
+    query: SqlQuery,
+    claim: RowClaim,
+    onExpired: OnExpired,
+  ): Promise<Verdict> {
+    const variant = `${this.table.sql}/${variantOf(claim, onExpired)}`;
+    const block = this.remembered(variant, () => this.blockOf(variant, claim, onExpired));
+    const sent = [variant, claim.key, claim.fingerprint, claim.owner].join(' ');
+    await this.execute(query, "SELECT set_config('nestwire.claim', ?, true)", [sent]);
+    await this.execute(query, block);
+    const [row] = await this.select(query, READ_VERDICT);
+    if (!row) throw new KeyTableError(NO_ROWS);
+    // Outside a transaction the setting has ended with its statement, and the block has done nothing.
+    if (!row.claim) throw new KeyTableError(OUTSIDE_TRANSACTION);
+    const [answered, verdict] = String(row.verdict).split(' => ');
+    // Two handlers of one event may share a transaction, and the other's claim may have replaced this one.
+    return answered === sent ? (verdict as Verdict) : this.insertInBlock(query, claim, onExpired);
+  }
+
+  /** It is in plain quotes, since the recipes for Knex and Drizzle take a `$` for a parameter. */
+  private blockOf(variant: string, claim: RowClaim, onExpired: OnExpired): string {
+    const insert = this.insertOf(claim, this.expiryOf(claim), ['sent[2]', 'sent[3]', 'sent[4]']);
+    const body = `DECLARE
+      sent text[] = string_to_array(current_setting('nestwire.claim', true), ' ');
+      verdict text;
+    BEGIN
+      IF sent[1] IS DISTINCT FROM '${variant}' THEN RETURN; END IF;
+      BEGIN
+        PERFORM ${SAVE_LIMIT};
+        PERFORM ${setLimitOf(claim)};
+        ${insert} ${this.onConflict(onExpired)};
+        verdict = CASE WHEN FOUND THEN 'written' ELSE 'found' END;
+        PERFORM ${RESTORE_LIMIT};
+      EXCEPTION WHEN lock_not_available OR query_canceled THEN
+        verdict = 'held';
+      END;
+      PERFORM set_config('nestwire.verdict', current_setting('nestwire.claim') || ' => ' || verdict, true);
+    END`;
+    return `DO '${body.replaceAll("'", "''")}'`;
+  }
+
+  private onConflict(onExpired: OnExpired): string {
+    return onExpired === 'keep' ? 'ON CONFLICT (id) DO NOTHING' : this.replacingExpired;
   }
 
   private remembered(variant: string, write: () => string): string {
     if (!this.texts.has(variant)) this.texts.set(variant, this.withPlaceholders(write()));
     return this.texts.get(variant)!;
   }
+}
+
+function setLimitOf({ mayDeadlock }: RowClaim): string {
+  return `set_config('lock_timeout', '${mayDeadlock ? DEADLOCK_WAIT_MS : WAIT_MS}', true)`;
+}
+
+/** Names all that the text of a claim's INSERT depends on. */
+function variantOf({ ttlMs, mayDeadlock = false }: RowClaim, onExpired: OnExpired): string {
+  return `${ttlMs}/${mayDeadlock}/${onExpired}`;
 }

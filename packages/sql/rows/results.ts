@@ -27,11 +27,6 @@ export function affectedRows(result: unknown): number | undefined {
   return typeof count === 'number' || typeof count === 'bigint' ? Number(count) : undefined;
 }
 
-/** postgres.js gives an array of rows that also names its command. */
-export function isFromPostgresJs(result: unknown): boolean {
-  return Array.isArray(result) && 'command' in result;
-}
-
 /** Some drivers give a column with a binary collation as bytes. */
 export function textOf(value: unknown): string {
   return value instanceof Uint8Array ? Buffer.from(value).toString() : String(value);

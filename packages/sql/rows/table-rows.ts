@@ -13,7 +13,7 @@ import { findRows, NO_ROWS, requireRows, type Row, textOf } from './results.js';
 /** Release 0.3 knows only format 1. It refuses a key whose row has another, and so never runs that key again. */
 export const FORMATS: Readonly<Record<RowContent, number>> = { result: 1, reply: 2 };
 
-const OUTSIDE_TRANSACTION =
+export const OUTSIDE_TRANSACTION =
   'The query given to context.once() is not in a transaction, so the key would not be committed with the work. Pass the query function of the transaction, and not of the pool.';
 const TRANSACTION_ENDED =
   'The transaction of the key ended while its work was running, so the key has not been stored with the work.';
@@ -66,6 +66,10 @@ export abstract class TableRows implements KeyRows {
     if (!(await this.isInTransaction(query))) throw new KeyTableError(OUTSIDE_TRANSACTION);
   }
 
+  beginOnce(query: SqlQuery): Promise<void> {
+    return this.requireTransaction(query);
+  }
+
   async complete(query: SqlQuery, claim: RowClaim, result: Uint8Array): Promise<void> {
     const text = Buffer.from(result).toString('base64');
     const isStored = await this.store(query, claim, text).catch((error: unknown) => {
@@ -110,9 +114,10 @@ export abstract class TableRows implements KeyRows {
     return describeError(error);
   }
 
-  /** It takes the key, the fingerprint and the owner. */
-  protected insertOf({ content }: RowClaim, expiresAt: string): string {
-    return `INSERT INTO ${this.table.sql} (id, format, fingerprint, owner, expires_at) VALUES (?, ${FORMATS[content]}, ?, ?, ${expiresAt})`;
+  /** It takes the key, the fingerprint and the owner as parameters, unless `values` gives them as SQL. */
+  protected insertOf({ content }: RowClaim, expiresAt: string, values = ['?', '?', '?']): string {
+    const [key, fingerprint, owner] = values;
+    return `INSERT INTO ${this.table.sql} (id, format, fingerprint, owner, expires_at) VALUES (${key}, ${FORMATS[content]}, ${fingerprint}, ${owner}, ${expiresAt})`;
   }
 
   protected expiryOf({ ttlMs }: RowClaim): string {

@@ -146,7 +146,7 @@ export class KeyRowClaim {
     const { wait } = this.turn;
     wait.start();
     try {
-      await rows.requireTransaction(query);
+      await rows.beginOnce(query);
       for (let tries = 1; ; tries++) {
         const mayDeadlock = tries % TRIES_PER_DEADLOCK_CHECK === 0 && wait.remainingMs > 1000;
         const claimed = await claimKey(rows, query, key, { ...own, mayDeadlock });
