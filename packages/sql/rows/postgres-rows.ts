@@ -21,6 +21,9 @@ type Verdict = 'written' | 'found' | 'held';
 
 const SAVE_LIMIT = "set_config('nestwire.lock_timeout', current_setting('lock_timeout'), true)";
 const RESTORE_LIMIT = "set_config('lock_timeout', current_setting('nestwire.lock_timeout'), true)";
+/** A step ends well before the app's `statement_timeout`, which could else strike while the block is ending. */
+const LONGEST_STEP_MS =
+  "nullif((extract(epoch FROM current_setting('statement_timeout')::interval) * 750)::int, 0)";
 const READ_VERDICT =
   "SELECT current_setting('nestwire.claim', true) AS claim, current_setting('nestwire.verdict', true) AS verdict";
 
@@ -140,8 +143,9 @@ export class PostgresRows extends TableRows {
   ): Promise<Verdict> {
     const { key, fingerprint, owner } = claim;
     const sql = this.remembered(variantOf(claim, onExpired), () => {
+      const setLimit = `set_config('lock_timeout', '${stepMsOf(claim)}', true)`;
       // Neither function gives NULL. The CASE only fixes the order in which they run.
-      const expiresAt = `CASE WHEN ${SAVE_LIMIT} IS NULL THEN 0 WHEN ${setLimitOf(claim)} IS NULL THEN 0 ELSE ${this.expiryOf(claim)} END`;
+      const expiresAt = `CASE WHEN ${SAVE_LIMIT} IS NULL THEN 0 WHEN ${setLimit} IS NULL THEN 0 ELSE ${this.expiryOf(claim)} END`;
       return `${this.insertOf(claim, expiresAt)} ${this.onConflict(onExpired)} RETURNING ${RESTORE_LIMIT}`;
     });
     try {
@@ -189,7 +193,7 @@ export class PostgresRows extends TableRows {
       IF sent[1] IS DISTINCT FROM '${variant}' THEN RETURN; END IF;
       BEGIN
         PERFORM ${SAVE_LIMIT};
-        PERFORM ${setLimitOf(claim)};
+        PERFORM set_config('lock_timeout', least(${stepMsOf(claim)}, ${LONGEST_STEP_MS})::text, true);
         ${insert} ${this.onConflict(onExpired)};
         verdict = CASE WHEN FOUND THEN 'written' ELSE 'found' END;
         PERFORM ${RESTORE_LIMIT};
@@ -211,8 +215,8 @@ export class PostgresRows extends TableRows {
   }
 }
 
-function setLimitOf({ mayDeadlock }: RowClaim): string {
-  return `set_config('lock_timeout', '${mayDeadlock ? DEADLOCK_WAIT_MS : WAIT_MS}', true)`;
+function stepMsOf({ mayDeadlock }: RowClaim): number {
+  return mayDeadlock ? DEADLOCK_WAIT_MS : WAIT_MS;
 }
 
 /** Names all that the text of a claim's INSERT depends on. */
