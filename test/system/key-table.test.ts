@@ -1,7 +1,7 @@
 import { KeyTable } from 'nestwire/sql';
 import type { Pool as MySqlPool } from 'mysql2/promise';
 import type { Pool as PgPool } from 'pg';
-import { afterAll, describe, expect, test } from 'vitest';
+import { afterAll, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { openShop, type TestDatabase } from '../contracts/key-table-shop.js';
 import { addRows, upkeepContract } from '../contracts/key-table-upkeep.contract.js';
 import { waitingContract } from '../contracts/key-table-waiting.contract.js';
@@ -82,6 +82,19 @@ describe('on PostgreSQL alone', () => {
       await new KeyTable({ dialect: 'postgres', table: 'forbidden' }).create(query);
     });
     await expect(created).rejects.toThrow('permission denied');
+  });
+
+  test('create does not miss the index of a table that is newer than its snapshot', async () => {
+    const { table, transaction } = await openShop(database, 'REPEATABLE READ');
+    const keyTable = new KeyTable({ dialect: 'postgres', table: `${table}_late` });
+    const warn = vi.spyOn(process, 'emitWarning');
+    onTestFinished(() => warn.mockRestore());
+    await transaction(async (query) => {
+      await query('SELECT 1', []);
+      await keyTable.create(database.query);
+      await keyTable.create(query);
+    });
+    expect(warn).not.toHaveBeenCalled();
   });
 
   test('once needs only the rights that the manual lists', async () => {

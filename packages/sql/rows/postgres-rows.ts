@@ -122,7 +122,9 @@ export class PostgresRows extends TableRows {
         : '';
     const table = `to_regclass(${prefix}'${sql}')`;
     const indexes = `SELECT count(*) FROM pg_index JOIN pg_attribute ON attrelid = indrelid AND attnum = indkey[0] WHERE indrelid = ${table} AND indisvalid AND attname = 'expires_at'`;
-    return `SELECT count(${table}) AS tables, (${indexes}) AS indexes`;
+    // to_regclass also finds a table that another provider has made since the snapshot, whose index is not seen.
+    const tables = `SELECT count(*) FROM pg_class WHERE oid = ${table}`;
+    return `SELECT (${tables}) AS tables, (${indexes}) AS indexes`;
   }
 
   /** `onExpired` says what becomes of an expired row with the key. */
