@@ -1,7 +1,7 @@
 import { KeyTable } from 'nestwire/sql';
 import type { Pool as MySqlPool } from 'mysql2/promise';
 import type { Pool as PgPool } from 'pg';
-import { afterAll, describe, expect, test } from 'vitest';
+import { afterAll, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { openShop, type TestDatabase } from '../contracts/key-table-shop.js';
 import { addRows, upkeepContract } from '../contracts/key-table-upkeep.contract.js';
 import { waitingContract } from '../contracts/key-table-waiting.contract.js';
@@ -84,6 +84,33 @@ describe('on PostgreSQL alone', () => {
     await expect(created).rejects.toThrow('permission denied');
   });
 
+  test('create does not miss the index of a table that is newer than its snapshot', async () => {
+    const { table, transaction } = await openShop(database, 'REPEATABLE READ');
+    const keyTable = new KeyTable({ dialect: 'postgres', table: `${table}_late` });
+    const warn = vi.spyOn(process, 'emitWarning');
+    onTestFinished(() => warn.mockRestore());
+    await transaction(async (query) => {
+      await query('SELECT 1', []);
+      await keyTable.create(database.query);
+      await keyTable.create(query);
+    });
+    expect(warn).not.toHaveBeenCalled();
+  });
+
+  test('once needs only the rights that the manual lists', async () => {
+    const { table, start, transaction } = await openShop(database);
+    const grant = `GRANT SELECT, INSERT, UPDATE, DELETE ON ${table} TO ${table}_app`;
+    await database.query(`CREATE ROLE ${table}_app; ${grant}`, []);
+    const { client } = await start((_: unknown, context: any) =>
+      transaction(async (query) => {
+        await query(`SET LOCAL ROLE ${table}_app`, []);
+        return context.once(query, () => 'paid');
+      }),
+    );
+    for (const _ of [1, 2])
+      expect(await client.call('order', 0, { idempotencyKey: 'k' })).toBe('paid');
+  });
+
   test.each([
     ['create', true, ['tenant', 'public']],
     ['create', false, ['public']],
@@ -110,6 +137,25 @@ describe('on PostgreSQL alone', () => {
       expect(found.map(({ name }) => name)).toEqual(expected);
     },
   );
+
+  test('two calls can claim their keys at once in one transaction', async () => {
+    const { start, transaction, insert, orders } = await openShop(database);
+    const contexts: any[] = [];
+    const both = gate();
+    const shared = both.opened.then(() =>
+      transaction((query) =>
+        Promise.all(contexts.map((context) => context.once(query, () => insert(query)))),
+      ),
+    );
+    const { client } = await start(async (_: unknown, context: any) => {
+      if (contexts.push(context) === 2) both.open();
+      await shared;
+    });
+    await Promise.all(
+      ['a', 'b'].map((idempotencyKey) => client.call('order', 0, { idempotencyKey })),
+    );
+    expect(await orders()).toHaveLength(2);
+  });
 
   test('pruning reads no live rows', async () => {
     const { table, keyTable, transaction } = await openShop(database);
