@@ -32,6 +32,11 @@ export class KeyTableError extends Error {
   override readonly name = 'KeyTableError';
 }
 
+/** By name, since the table may be from another copy of the package. */
+export function isKeyTableError(error: unknown): error is KeyTableError {
+  return (error as Error | undefined)?.name === 'KeyTableError';
+}
+
 /** A key table's rows, each reached within a transaction of the application's. */
 export interface KeyRows {
   /** Rejects if `query` is not in a transaction. */

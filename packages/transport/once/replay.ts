@@ -23,6 +23,13 @@ export function hasNoAnswer({ kind, route }: ServerCall): boolean {
   return kind === 'event' || route?.handler.isEventHandler === true;
 }
 
+export function publishReplay(
+  { request, route }: ServerCall,
+  by: 'idempotency-key' | 'call-id',
+): void {
+  channels.replay.publish({ pattern: request.pattern, by, handlerPattern: route?.pattern });
+}
+
 /** Answers a duplicate with what the first run stored. */
 export function replay(
   call: ServerCall,
@@ -32,11 +39,7 @@ export function replay(
   onFrames: (frames: readonly AnswerFrame[]) => void,
 ): Decision {
   const isKey = isKeyClaim(claim);
-  channels.replay.publish({
-    pattern: call.request.pattern,
-    by: isKey ? 'idempotency-key' : 'call-id',
-    handlerPattern: call.route?.pattern,
-  });
+  publishReplay(call, isKey ? 'idempotency-key' : 'call-id');
   // This handler has run before, but the event's other handlers may not have, so the call stays open.
   if (isKey && hasNoAnswer(call)) return 'answered';
   const storedFrames = stored && decodeAnswer(stored);

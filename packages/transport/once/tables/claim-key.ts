@@ -1,5 +1,7 @@
-import type { KeyRow, KeyRows, RowClaim, SqlQuery } from '../../../core/index.js';
+import type { KeyRow, KeyRows, RowClaim, RowContent, SqlQuery } from '../../../core/index.js';
 import { type CallKey, formerFingerprintOf } from '../keys/call-key.js';
+import type { KeyPolicy } from '../keys/key-policy.js';
+import type { LeaseHolder } from '../lease.js';
 
 /**
  * - `won`: the key is this transaction's. `claims` has one for each of its names, to be completed.
@@ -10,6 +12,22 @@ export type KeyClaim =
   | { readonly state: 'won'; readonly claims: readonly RowClaim[] }
   | { readonly state: 'found'; readonly row: KeyRow }
   | { readonly state: 'held' };
+
+/** A call's claim on its key's own name, with an owner that no other claim has. */
+export function newRowClaim(
+  key: CallKey,
+  policy: KeyPolicy,
+  record: LeaseHolder,
+  content: RowContent,
+): RowClaim {
+  return {
+    key: key.digest,
+    fingerprint: record.fingerprintFor(policy),
+    owner: record.owner.leases.newOwner(),
+    ttlMs: policy.options.ttlMs,
+    content,
+  };
+}
 
 /** Inserts a row for each of the key's names, in the order that `KeyLeases` explains. Unless it wins, it leaves none. */
 export async function claimKey(

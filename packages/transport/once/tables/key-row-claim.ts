@@ -1,4 +1,4 @@
-import { channels, type KeyRow, type RowClaim, type SqlQuery } from '../../../core/index.js';
+import { isKeyTableError, type KeyRow, type RowClaim, type SqlQuery } from '../../../core/index.js';
 import { hasRun, quote } from '../../../protocol/index.js';
 import { WireError } from '../../errors/wire-error.js';
 import type { OnceOptions } from '../../pipeline/call-parts.js';
@@ -8,7 +8,8 @@ import { CLAIM_FAILURES } from '../claim-failures.js';
 import { type CallKey, refusal } from '../keys/call-key.js';
 import type { KeyPolicy } from '../keys/key-policy.js';
 import type { LeaseHolder } from '../lease.js';
-import { claimKey, type KeyClaim } from './claim-key.js';
+import { publishReplay } from '../replay.js';
+import { claimKey, type KeyClaim, newRowClaim } from './claim-key.js';
 import type { KeyTurn } from './key-turn.js';
 import { decodeResult, encodeResult } from './stored-result.js';
 
@@ -67,13 +68,7 @@ export class KeyRowClaim {
     this.usedKey = key.digest;
     this.turn.onReachedOnce(key.digest);
     this.state = 'used';
-    const claim = {
-      key: key.digest,
-      fingerprint: record.fingerprintFor(policy),
-      owner: record.owner.leases.newOwner(),
-      ttlMs: policy.options.ttlMs,
-      content: 'result' as const,
-    };
+    const claim = newRowClaim(key, policy, record, 'result');
     // A call that was sent away from the line gets here through an outer interceptor, or as a handler that was passed.
     if (this.turn.refusal) throw refusal(this.call, this.turn.refusal);
     const decided = await this.reportingMisuse(this.claimInTurn(query, key, claim));
@@ -184,20 +179,13 @@ export class KeyRowClaim {
     if (!result) throw refusal(call, CLAIM_FAILURES.abandoned);
     const isReplay = owner !== this.ownOwner;
     this.record.onReplay(isReplay ? [] : undefined);
-    if (isReplay)
-      channels.replay.publish({
-        pattern,
-        handlerPattern: call.route?.pattern,
-        by: 'idempotency-key',
-      });
+    if (isReplay) publishReplay(call, 'idempotency-key');
     return result;
   }
 
   private reportingMisuse<Result>(step: Promise<Result>): Promise<Result> {
     return step.catch((error: unknown) => {
-      // By name, since the table may be from another copy of the package.
-      const isMisuse = (error as Error | undefined)?.name === 'KeyTableError';
-      throw isMisuse ? this.misuse((error as Error).message) : error;
+      throw isKeyTableError(error) ? this.misuse(error.message) : error;
     });
   }
 

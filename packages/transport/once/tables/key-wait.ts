@@ -1,7 +1,10 @@
-import { now } from '../../../core/index.js';
+import { type Backoff, now } from '../../../core/index.js';
 import type { Failure } from '../../../protocol/index.js';
 import type { ServerCall } from '../../pipeline/server-call.js';
 import { CALL_IS_OVER, STILL_RUNNING } from '../claim-failures.js';
+
+/** The pause before a transaction is begun again, when another has been in its way. */
+export const CONTENTION_PAUSE: Backoff = { firstMs: 4, maxMs: 200 };
 
 /**
  * How long one call waits for another run of its key: in the provider, in the database or in a store.

@@ -1,15 +1,14 @@
 import { catchError, finalize, isObservable, type Observable, switchMap, tap, timer } from 'rxjs';
-import { type Backoff, backoffMs, type MaybePromise, type SqlQuery } from '../../../core/index.js';
+import { backoffMs, type MaybePromise, type SqlQuery } from '../../../core/index.js';
 import type { OnceOptions } from '../../pipeline/call-parts.js';
 import type { Decision } from '../claim-failures.js';
 import type { CallKey } from '../keys/call-key.js';
 import { KeyedRun } from '../runs/keyed-run.js';
 import { KeyRowClaim } from './key-row-claim.js';
 import { KeyTurn } from './key-turn.js';
-import { KeyWait } from './key-wait.js';
+import { CONTENTION_PAUSE, KeyWait } from './key-wait.js';
 
 const MAX_RERUNS = 8;
-const RERUN: Backoff = { firstMs: 4, maxMs: 200 };
 
 /**
  * A run whose key is a row in the application's own transaction. The commit or the rollback decides what
@@ -122,7 +121,7 @@ export class TableRun extends KeyedRun {
       const mayRerun = hasTriesLeft && !hasGivenValue && !this.call.cancellation;
       if (!hasMetContention || !mayRerun) throw error;
       const rerun = (): Observable<unknown> => this.withReruns(values, failures + 1);
-      return timer(backoffMs(RERUN, failures + 1)).pipe(switchMap(rerun));
+      return timer(backoffMs(CONTENTION_PAUSE, failures + 1)).pipe(switchMap(rerun));
     };
     return values.pipe(tap(onValue), catchError(onError));
   }

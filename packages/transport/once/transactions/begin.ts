@@ -1,15 +1,12 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { type Backoff, backoffMs } from '../../../core/index.js';
+import { backoffMs, isKeyTableError } from '../../../core/index.js';
 import { type Failure, mayHaveRun } from '../../../protocol/index.js';
 import type { CallKey } from '../keys/call-key.js';
-import { claimKey, type KeyClaim } from '../tables/claim-key.js';
-import { KeyWait } from '../tables/key-wait.js';
+import { claimKey, type KeyClaim, newRowClaim } from '../tables/claim-key.js';
+import { CONTENTION_PAUSE, KeyWait } from '../tables/key-wait.js';
 import { DATABASE_DOWN } from './failures.js';
 import type { Transaction } from './transaction.js';
 import type { TransactionalHandler } from './transactional-handler.js';
-
-/** The pause between two claims of a key that another provider holds, in which other calls get the connection. */
-const PAUSE: Backoff = { firstMs: 4, maxMs: 200 };
 
 /** An open transaction, which has won the call's key or found its row. With no key, it has won no rows. */
 export interface Begun {
@@ -61,7 +58,8 @@ async function beginWhenPossible(
     }
     if (result !== 'held') return result;
     if (wait.failure) return wait.failure;
-    await sleep(Math.min(backoffMs(PAUSE, tries), wait.remainingMs));
+    // Other calls get the connection meanwhile.
+    await sleep(Math.min(backoffMs(CONTENTION_PAUSE, tries), wait.remainingMs));
   }
 }
 
@@ -99,20 +97,14 @@ function claimIn(
   { policy, record, rows }: TransactionalHandler,
   key: CallKey,
 ): Promise<KeyClaim> {
-  const claim = {
-    key: key.digest,
-    fingerprint: record.fingerprintFor(policy),
-    owner: record.owner.leases.newOwner(),
-    ttlMs: policy.options.ttlMs,
-    content: 'reply' as const,
-  };
+  const claim = newRowClaim(key, policy, record, 'reply');
   return transaction.run((query) => claimKey(rows, query, key, claim));
 }
 
 function failureOf(handler: TransactionalHandler, error: unknown): Failure {
   // The table is missing, or a later release has written the key's row. No other provider would do better.
-  if ((error as Error | undefined)?.name === 'KeyTableError') {
-    const { message } = error as Error;
+  if (isKeyTableError(error)) {
+    const { message } = error;
     handler.warn(message);
     return mayHaveRun('INTERNAL', message);
   }

@@ -1,19 +1,12 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import {
-  type Backoff,
-  backoffMs,
-  KEY_ROWS,
-  type KeyRows,
-  now,
-  type SqlQuery,
-} from '../../../core/index.js';
+import { backoffMs, KEY_ROWS, type KeyRows, now, type SqlQuery } from '../../../core/index.js';
 import type { Database, KeyTable, TransactionOptions } from '../../../sql/index.js';
+import { CONTENTION_PAUSE } from '../tables/key-wait.js';
 import { Semaphore } from '../tables/semaphore.js';
 import { Transaction } from './transaction.js';
 
 /** For making the table, or deleting a batch of its rows. A stricter level would get in the way of running calls. */
 const HOUSEKEEPING: TransactionOptions = { isolationLevel: 'read committed', timeoutMs: 30_000 };
-const PAUSE: Backoff = { firstMs: 4, maxMs: 200 };
 
 /** The `database` of an app's `WireModule`, with its key table. All of the app's servers share it. */
 export class KeyDatabase {
@@ -48,7 +41,7 @@ export class KeyDatabase {
       } catch (error) {
         if (!this.rows.isContention(error) || now() > giveUpAt) throw error;
       }
-      await sleep(backoffMs(PAUSE, tries));
+      await sleep(backoffMs(CONTENTION_PAUSE, tries));
     }
   };
 

@@ -1,9 +1,9 @@
 import { HttpException } from '@nestjs/common';
 import { RpcException } from '@nestjs/microservices';
-import { channels, type KeyRow, type RowClaim } from '../../../core/index.js';
+import { isKeyTableError, type KeyRow, type RowClaim } from '../../../core/index.js';
 import type { Failure } from '../../../protocol/index.js';
 import { CLAIM_FAILURES } from '../claim-failures.js';
-import { hasNoAnswer } from '../replay.js';
+import { hasNoAnswer, publishReplay } from '../replay.js';
 import { decodeResult } from '../tables/stored-result.js';
 import { begin } from './begin.js';
 import {
@@ -96,8 +96,7 @@ async function replay(
 
 function announceReplay({ call, record }: TransactionalHandler): void {
   record.onReplay([]);
-  const { pattern } = call.request;
-  channels.replay.publish({ pattern, handlerPattern: call.route?.pattern, by: 'idempotency-key' });
+  publishReplay(call, 'idempotency-key');
 }
 
 /** `context.once` has stored its work's result, from which the method and the interceptors may have taken secrets out. */
@@ -135,7 +134,7 @@ async function storeAndCommit(
     );
     handler.mayHaveCommitted = true;
   } catch (error) {
-    const hasEndedEarly = (error as Error | undefined)?.name === 'KeyTableError';
+    const hasEndedEarly = isKeyTableError(error);
     const isLost = transaction.mayHaveCommitted && !rows.isRefusedCommit(error);
     handler.mayHaveCommitted = hasEndedEarly || isLost;
     if (hasEndedEarly) throw handler.loggedErrorOf(ENDED_EARLY);
