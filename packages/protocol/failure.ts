@@ -94,6 +94,11 @@ export const NO_INPUT: Failure = notRun(
   'The provider cannot take a streamed input. Upgrade its nestwire.',
 );
 
+export const NO_CONFIRMATION: Failure = notRun(
+  'UNIMPLEMENTED',
+  "The provider cannot say whether an event has been handled (confirm: 'handled'). Upgrade its nestwire.",
+);
+
 /** It is partial, since only the earlier event's own refusal says whether the whole provider is full. */
 export const OUT_OF_TURN: Failure = {
   ...busy(

@@ -26,7 +26,12 @@ export {
   type WireChannels,
 } from '../core/index.js';
 export type { Codec, Outcome, WireErrorCode } from '../protocol/index.js';
-export type { CallOptions, WireClientOptions, WireHeaders } from './client/client-options.js';
+export type {
+  CallOptions,
+  EventConfirmation,
+  WireClientOptions,
+  WireHeaders,
+} from './client/client-options.js';
 export type { BroadcastResult } from './client/outgoing-broadcast.js';
 export type { WireClientEvents } from './client/client-events.js';
 export { WireClient } from './client/wire-client.js';

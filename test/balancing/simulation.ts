@@ -9,7 +9,7 @@ import {
   now,
   ProviderPool,
   type Random,
-  RetryingCall,
+  RequestCall,
   type ServiceInstance,
 } from '../../packages/core/index.js';
 import { seededRandom } from '../support/random.js';
@@ -130,7 +130,7 @@ function send(channel: ClientChannel, result: CallResult, index: number, timeout
   const end = (isAnswered: boolean) =>
     Object.assign(result, { isAnswered, latencyMs: now() - startedAt });
   const listener = { onReply: () => end(true), onFailure: () => end(false) };
-  new RetryingCall(channel, encoded, listener).start();
+  new RequestCall(channel, encoded, listener).start();
 }
 
 /** The pool's probes are async, so they are given their turn. */

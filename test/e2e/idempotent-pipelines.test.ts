@@ -79,7 +79,7 @@ test("an event's handler frees only its own key, inherited or not", async () => 
   expect(logs).toEqual([1, 2].map(() => 'The event "paid" failed with UNKNOWN (500).'));
 });
 
-test('two handlers of one event with one name are reported', async () => {
+test('two handlers of one event with one name are refused at start-up', async () => {
   const twin = () => {
     @Controller()
     class Twin {
@@ -87,10 +87,7 @@ test('two handlers of one event with one name are reported', async () => {
     }
     return Twin;
   };
-  const { client, ends } = await start(twin(), twin());
-  await client.tell('paid', 0, key);
-  await ends(1);
-  expect(logs[0]).toContain('named Twin.handle');
+  await expect(start(twin(), twin())).rejects.toThrow('named Twin.handle');
 });
 
 test.each(['outside', 'inside'])(

@@ -36,6 +36,7 @@ export class Attempt implements Exchange, InputSink, CreditLink {
   payloadBytes: number;
   readonly codec: number;
   readonly isEvent: boolean;
+  readonly isConfirmed: boolean;
   readonly hasInput: boolean;
   /** The identity that the provider's store had when the request was sent. */
   storeId: Buffer;
@@ -58,6 +59,7 @@ export class Attempt implements Exchange, InputSink, CreditLink {
     this.payloadBytes = encoded.payload.length;
     this.codec = encoded.codec;
     this.isEvent = encoded.kind === 'event';
+    this.isConfirmed = (encoded.flags & RequestFlag.Confirm) !== 0;
     this.hasInput = encoded.upload !== undefined;
     this.storeId = connection.storeId;
     this.isCounted = !mayIdle(encoded);

@@ -7,7 +7,7 @@ import { AwakeClock } from './awake-clock.js';
 import { BusyBudgets } from './busy-budget.js';
 import { CLIENT_CLOSED } from './call-failures.js';
 import { CallIdentity } from './call-identity.js';
-import { EventOrder } from './event-order.js';
+import { EventOrder } from './events/event-order.js';
 import { Preparations } from './preparation.js';
 import { RetryBudget } from './retry-budget.js';
 

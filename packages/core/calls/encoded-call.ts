@@ -25,8 +25,11 @@ export interface CallListener {
   onFailure(failure: Failure): void;
 }
 
-/** An event's call ends at its first reply, which says that a provider has taken it. */
+/** An event's call ends when a provider has taken it or, with `RequestFlag.Confirm`, has handled it. */
 export interface EventListener extends CallListener {
-  /** A provider that took the event has shut down without running it. This comes after the call's end. */
+  /**
+   * A provider that took the event has shut down without running it. This comes after the call's end. A
+   * confirmed event's call has not ended by then, and moves on by itself.
+   */
   onHandedBack(): void;
 }

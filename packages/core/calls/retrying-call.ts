@@ -1,5 +1,4 @@
 import {
-  type CreditLink,
   type Failure,
   FrameType,
   type ReplyFrame,
@@ -10,22 +9,15 @@ import { type Backoff, backoffMs } from '../backoff.js';
 import { channels } from '../channels.js';
 import type { Endpoint } from '../providers/endpoint.js';
 import type { Attempt } from './attempt.js';
-import type { BusyBudget } from './busy-budget.js';
 import { CLIENT_CLOSED, linkLost, notResent } from './call-failures.js';
 import { RESEND_WINDOW_MS } from './call-identity.js';
 import { RoutedCall } from './routed-call.js';
 import { RetryState, type UnansweredAttempt } from './retry-state.js';
 
 const RESEND: Backoff = { firstMs: 25, maxMs: 2000 };
-const ALL_BUSY: Backoff = { firstMs: 10, maxMs: 250 };
-/**
- * A refused call may try each provider once without charge to the `BusyBudget`. If the whole fleet
- * has just refused another call, only this many tries are free.
- */
-const FREE_SENDS = 3;
 
 /**
- * Delivers a request, and sends it again if an attempt goes unanswered and `retries` allows. Every
+ * Delivers a call, and sends it again if an attempt goes unanswered and `retries` allows. Every
  * attempt carries the same call id, so the provider's record keeps the handler from running twice.
  *
  * Say the attempt at provider A passes `attemptTimeoutMs`. A may only be slow, so that attempt
@@ -33,7 +25,7 @@ const FREE_SENDS = 3;
  * call its result, and the other is cancelled. If B's link is lost and no retry is left, the call
  * goes on listening for A until its deadline.
  */
-export class RetryingCall extends RoutedCall {
+export abstract class RetryingCall extends RoutedCall {
   /**
    * Attempts that timed out. They stay open, and the first answer from any attempt counts.
    * Undefined if there are none.
@@ -43,28 +35,18 @@ export class RetryingCall extends RoutedCall {
   private slot = -1;
   private callId = 0n;
 
-  /** Where to give credit for replies, once a call that was made with `RequestFlag.Credit` has had one. */
-  get creditLink(): CreditLink | undefined {
-    return this.attempt;
-  }
-
-  private get busyBudget(): BusyBudget {
-    return this.channel.busyBudgets.after(this.retryState?.lastRefusal, this.encoded.pattern);
-  }
-
   frameFor(attempt: Attempt): RequestFrame {
     const { codec, head, payload, flags } = this.encoded;
     const time = this.startAttemptClock(attempt);
-    const leftMs = Math.max(Math.ceil(this.deadlineAt - time), 1);
     const { slot, callId } = this;
     // A resend names the store that the earlier attempt went to. Any other store has no record of
     // the call, and must refuse it.
     attempt.storeId = this.retryState?.unanswered?.storeId ?? attempt.storeId;
     return {
-      type: FrameType.Request,
+      type: attempt.isEvent ? FrameType.Event : FrameType.Request,
       codec,
       id: attempt.id,
-      timeoutMs: leftMs === Infinity ? 0 : leftMs,
+      timeoutMs: this.timeoutToSend(time),
       attempt: this.attempts,
       flags,
       retry:
@@ -78,23 +60,10 @@ export class RetryingCall extends RoutedCall {
 
   onReply(attempt: Attempt, reply: ReplyFrame): void {
     if (this.state === 'ended') return;
-    this.noteTaken();
+    this.onTaken?.();
     this.follow(attempt);
     this.enter(reply.end ? 'ended' : 'streaming');
     this.listener.onReply(reply);
-  }
-
-  onCredit(attempt: Attempt, bytes: number): void {
-    if (bytes === 0) this.encoded.upload?.stop();
-    else this.encoded.upload?.start(attempt);
-    this.onInputSent();
-  }
-
-  /** An upload that is making progress does not time out. */
-  onInputSent(): void {
-    if (this.state !== 'trying' || !this.encoded.upload) return;
-    this.deadlineAt = now() + this.encoded.renewTimeoutMs();
-    this.setAlarm(Infinity);
   }
 
   onFailure(attempt: Attempt, failure: Failure): void {
@@ -102,7 +71,7 @@ export class RetryingCall extends RoutedCall {
     const isCurrent = attempt === this.attempt;
     if (failure.refusal && isCurrent && this.state !== 'streaming')
       return this.onRefused(attempt, failure);
-    if (failure.isThrown) this.noteTaken();
+    if (failure.isThrown) this.onTaken?.();
     // With several attempts open, only the handler's own error, once recorded, ends the call. Any
     // other failure is this attempt's alone, and another may still bring the result.
     const isResult =
@@ -134,9 +103,17 @@ export class RetryingCall extends RoutedCall {
     else this.resend(attempt, 'link-lost', linkLost(cause));
   }
 
+  /** A provider has answered, and so had room for the call. */
+  protected onTaken?(): void;
+
+  /** The milliseconds that are left, or 0 for no limit. */
+  protected timeoutToSend(time: number): number {
+    const leftMs = Math.max(Math.ceil(this.deadlineAt - time), 1);
+    return leftMs === Infinity ? 0 : leftMs;
+  }
+
   protected begin(): void {
-    const { identity, budget, busyBudgets } = this.channel;
-    busyBudgets.recordCall(this.encoded.pattern);
+    const { identity, budget } = this.channel;
     if (this.encoded.retries > 0) {
       this.slot = identity.takeSlot();
       this.callId = identity.nextCallId();
@@ -152,31 +129,16 @@ export class RetryingCall extends RoutedCall {
     else this.giveUp(notResent(unanswered.failure, 'It began over ten minutes ago.'));
   }
 
-  protected override maySend(): boolean {
-    const { retryState: retry, channel } = this;
-    if (!retry) return true;
-    const { settings } = channel;
-    const { busyBudget } = this;
-    const isInFirstRound =
-      retry.pauses === 0 &&
-      (retry.busy.size < FREE_SENDS || settings.busyWaitMs === 0 || !busyBudget.isFleetFull(now()));
-    retry.isOutOfBudget = this.isFleetBusy && !isInFirstRound && !busyBudget.trySpend(now());
-    return !retry.isOutOfBudget;
+  /** Whether every provider has refused a resend, since its record is in none of their stores. */
+  protected get isRecordOutOfReach(): boolean {
+    const { size } = this.channel.pool;
+    return size > 0 && (this.retryState?.onOtherStore.size ?? 0) >= size;
   }
 
-  protected moveOn(): void {
-    if (this.channel.clock.awakeNow() >= this.giveUpAt) this.wait();
-    else this.route();
-  }
-
-  protected wait(): void {
+  /** The call has waited long enough for a provider to take it. `among` are those that might have. */
+  protected stopWaiting(among?: Endpoint[]): void {
     const { retryState: retry } = this;
-    const { pool, clock } = this.channel;
-    if (this.isFleetBusy && !retry!.isOutOfBudget) this.busyBudget.recordFull(now());
-    const isHopeless = retry && pool.size > 0 && retry.onOtherStore.size >= pool.size;
-    if (!isHopeless && this.waitSince(clock.awakeNow(), retry?.nextPauseMs(ALL_BUSY) ?? Infinity))
-      return;
-    const failure = retry?.lastRefusal ?? pool.explainUnavailable();
+    const failure = retry?.lastRefusal ?? this.channel.pool.explainUnavailable(among);
     this.giveUp(retry?.unanswered ? notResent(retry.unanswered.failure, failure.message) : failure);
   }
 
@@ -228,23 +190,13 @@ export class RetryingCall extends RoutedCall {
     channels.retry.publish({ pattern: encoded.pattern, attempt: this.attempts, reason, address });
   }
 
-  /**
-   * A provider has taken a call that had been waiting for room, so other waiting calls may try
-   * sooner.
-   */
-  private noteTaken(): void {
-    const { channel, retryState } = this;
-    if (retryState?.pauses && this.state === 'trying')
-      this.busyBudget.recordTaken(channel.pool.size);
-  }
-
   private forgetOverdue(attempt: Attempt): void {
     const rest = this.overdue?.filter((other) => other !== attempt);
     this.overdue = rest?.length ? rest : undefined;
   }
 
   /** One of several open attempts has answered. The call keeps that one, and cancels the rest. */
-  private follow(winner: Attempt): void {
+  protected follow(winner: Attempt): void {
     if (!this.overdue) return;
     const attempts = [...this.overdue, this.attempt];
     this.overdue = undefined;

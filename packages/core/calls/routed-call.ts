@@ -17,7 +17,7 @@ import { RetryState } from './retry-state.js';
 /**
  * - `waiting`: for a provider to connect or to have room, until `giveUpAt`.
  * - `held`: an event that is waiting for earlier events, after a provider refused one.
- * - `pausing`: a request in the backoff before a resend.
+ * - `pausing`: in the backoff before a resend.
  * - `trying`: `attempt` is queued or sent. Its own time limit runs from the sending.
  * - `listening`: no resend can be made, but an attempt that timed out is still open, and may answer.
  * - `streaming`: `attempt` has given a value, so no time limit or retry applies any more.
@@ -30,8 +30,7 @@ export type CallState =
  * starts an `Attempt`, or waits if none is connected. If the provider refuses, as when it is full
  * or shutting down, the handler has not run, so the call moves on to another at no cost in retries.
  *
- * What happens to an attempt that gets no answer is up to the subclass: a `RetryingCall` may send
- * the request again, and an `EventCall` never does.
+ * What happens to an attempt that gets no answer is up to the subclass, `RetryingCall`.
  */
 export abstract class RoutedCall implements AttemptOwner, Alarm, Waiter {
   alarmAt = Infinity;

@@ -2,7 +2,7 @@ import type { ClientConnection } from '../../protocol/index.js';
 import { type Address, formatAddress } from '../discovery/address.js';
 import { now } from '../alarm-clock.js';
 import type { CountingProvider } from '../balancing/two-choices.js';
-import { EventOrder } from '../calls/event-order.js';
+import { EventOrder } from '../calls/events/event-order.js';
 import { channels } from '../channels.js';
 import { describeLinkError } from '../throttled-log.js';
 import { Dialer, type DialListener, type DialSettings } from './dialer.js';

@@ -13,6 +13,7 @@ import { readCredit, readError, readId, readReply } from '../frames/envelope-rea
 import {
   type Failure,
   LEFT_BEHIND,
+  NO_CONFIRMATION,
   NO_INPUT,
   OUT_OF_TURN,
   ProtocolError,
@@ -98,6 +99,10 @@ export class ClientConnection extends Connection {
     return this.server.keepsRecords;
   }
 
+  get confirmsEvents(): boolean {
+    return this.server.confirmsEvents;
+  }
+
   /** Whether the peer has accepted the socket, and has not yet answered the hello. */
   get isAwaitingWelcome(): boolean {
     return !this.isOpen && !this.socket.connecting;
@@ -123,6 +128,8 @@ export class ClientConnection extends Connection {
       exchange.onFailure(missingCodec(exchange.codec, codecs));
     } else if (exchange.hasInput && !this.hasFlowControl) {
       exchange.onFailure(NO_INPUT);
+    } else if (exchange.isConfirmed && !this.confirmsEvents) {
+      exchange.onFailure(NO_CONFIRMATION);
     } else if (this.queued.size === 0 && this.hasRoomFor(exchange)) {
       this.transmit(exchange);
     } else {
@@ -311,7 +318,7 @@ export class ClientConnection extends Connection {
       if (exchange.hasInput) this.scheduler.open(id, 0);
       this.scheduler.sendRequest(frame);
     } else {
-      frame.flags = 0;
+      frame.flags &= RequestFlag.Confirm;
       this.write(frame);
     }
     if (id === MAX_CALL_ID) this.retire();

@@ -12,6 +12,8 @@ export interface Exchange extends Linked<Exchange> {
   payloadBytes: number;
   readonly codec: number;
   readonly isEvent: boolean;
+  /** Whether it is an event with `RequestFlag.Confirm`. */
+  readonly isConfirmed: boolean;
   readonly hasInput: boolean;
   /** Called at the moment of sending. */
   toFrame(): RequestFrame;

@@ -189,8 +189,9 @@ export class ServerConnection extends Connection implements ServerTransport {
   }
 
   private accept(type: number, given: IncomingRequest): void {
-    // To a client without flow control these flags are unknown, and so mean nothing.
-    const request = given.flags === 0 || this.hasFlowControl ? given : { ...given, flags: 0 };
+    // To a client without flow control the other flags are unknown, and so mean nothing.
+    const known = this.hasFlowControl ? given.flags : given.flags & RequestFlag.Confirm;
+    const request = known === given.flags ? given : { ...given, flags: known };
     const { id, flags } = request;
     if (type === FrameType.Request) {
       const credit = flags & RequestFlag.SmallWindow ? SMALL_WINDOW_BYTES : STREAM_WINDOW_BYTES;

@@ -58,7 +58,7 @@ export interface IncomingRetryTag {
   content: Buffer;
 }
 
-/** The bits of a request's `flags`. Only `Retry` may be sent to a peer that has no flow control. */
+/** The bits of a request's `flags`. Only `Retry` and `Confirm` may be sent to a peer that has no flow control. */
 export const RequestFlag = {
   Retry: 1,
   /** INPUT frames follow, once the server gives credit for them. */
@@ -71,6 +71,8 @@ export const RequestFlag = {
   Broadcast: 16,
   /** With `Credit`: the replies start with the small window. Up to release 0.3, a server ignores this. */
   SmallWindow: 32,
+  /** An event whose last frame is to say whether its handlers succeeded. The server must have named `confirm`. */
+  Confirm: 64,
 } as const;
 
 /** A request or an event, as the client writes it. */

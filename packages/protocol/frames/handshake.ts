@@ -4,6 +4,8 @@ import { FrameType, type HandshakeFrame } from './frame.js';
 const PROTOCOL_VERSION = 1;
 /** The feature that adds credit, input, fragments and ordered events. Both sides must name it. */
 const FLOW = 'flow';
+/** A server names this feature if it honours `RequestFlag.Confirm`. */
+const CONFIRM = 'confirm';
 /** The most that a peer may send in one frame before it has shaken hands. */
 export const MAX_HANDSHAKE_BYTES = 16 * 1024;
 /** Stands for a store whose identity the server has not learned yet. It matches no store. */
@@ -35,8 +37,12 @@ export interface ServerSettings extends PeerSettings {
 /** What a peer's handshake says of it. */
 export type Announced<Settings> = Settings & { readonly hasFlowControl: boolean };
 
-/** `keepsRecords` is false for a server, in another language, that would run a resent call again. */
-export type Welcome = Announced<ServerSettings> & { readonly keepsRecords: boolean };
+export interface Welcome extends Announced<ServerSettings> {
+  /** False for a server, in another language, that would run a resent call again. */
+  readonly keepsRecords: boolean;
+  /** False up to release 0.3, where an event's last frame looks the same if its error was swallowed. */
+  readonly confirmsEvents: boolean;
+}
 
 type Fields = Record<string, unknown>;
 
@@ -55,7 +61,7 @@ export function welcomeFrame(settings: ServerSettings): HandshakeFrame {
   const { codecs, maxMessageBytes, heartbeatMs, maxConcurrentCalls, storeId } = settings;
   const fields = {
     version: PROTOCOL_VERSION,
-    features: [FLOW],
+    features: [FLOW, CONFIRM],
     codecs,
     maxMessageBytes,
     heartbeatMs,
@@ -79,7 +85,8 @@ export function readWelcome(body: Buffer): Welcome {
   const storeId = keepsRecords ? fields.storeId : NO_STORE_ID;
   if (typeof storeId !== 'string' || !/^[0-9a-f]{32}$/.test(storeId)) throw invalid('storeId');
   const maxConcurrentCalls = positive(fields, 'maxConcurrentCalls');
-  return { ...readPeerSettings(fields), maxConcurrentCalls, storeId, keepsRecords };
+  const confirmsEvents = hasFeature(fields, CONFIRM);
+  return { ...readPeerSettings(fields), maxConcurrentCalls, storeId, keepsRecords, confirmsEvents };
 }
 
 function parse(body: Buffer): Fields {
@@ -100,16 +107,20 @@ function expectVersion(versions: unknown): void {
 }
 
 function readPeerSettings(fields: Fields): Announced<PeerSettings> {
-  const { codecs, features } = fields;
+  const { codecs } = fields;
   if (!Array.isArray(codecs) || codecs.length > 255 || !codecs.every(Number.isInteger)) {
     throw invalid('codecs');
   }
   return {
-    hasFlowControl: Array.isArray(features) && features.includes(FLOW),
+    hasFlowControl: hasFeature(fields, FLOW),
     codecs: codecs as number[],
     maxMessageBytes: positive(fields, 'maxMessageBytes'),
     heartbeatMs: positive(fields, 'heartbeatMs'),
   };
+}
+
+function hasFeature({ features }: Fields, name: string): boolean {
+  return Array.isArray(features) && features.includes(name);
 }
 
 function positive(fields: Fields, name: string): number {

@@ -28,6 +28,12 @@ import { resolveSharedOptions, SHARED_SCHEMA, type SharedOptions } from '../shar
 /** Headers by name, in any letter case. An undefined value sends none. */
 export type WireHeaders = Readonly<Record<string, string | number | boolean | undefined>>;
 
+/**
+ * When an `emit` completes: once a provider has `'taken'` the event, or once all of its handlers have
+ * `'handled'` it without an error.
+ */
+export type EventConfirmation = 'taken' | 'handled';
+
 export interface WireClientOptions extends SharedOptions {
   /** `true`, or Node's TLS options. Add `key` and `cert` for mutual TLS. */
   tls?: boolean | ConnectionOptions;
@@ -43,6 +49,8 @@ export interface WireClientOptions extends SharedOptions {
   retries?: Numeric;
   /** The wait for one attempt, after which the next is sent. Default: none. */
   attemptTimeoutMs?: Numeric;
+  /** What each `emit` waits for. Default: `'taken'`. */
+  confirm?: EventConfirmation;
   /** Default: `'least-loaded'`. */
   balancer?: BalancerName | Balancer;
   /** `'msgpack'` (the default), `'msgpack-plain'`, `'json'`, or the name of one of `codecs`. */
@@ -78,8 +86,13 @@ export interface CallOptions {
   headers?: WireHeaders;
   timeoutMs?: Numeric;
   attemptTimeoutMs?: Numeric;
-  /** Events are never retried. */
+  /** An event is retried only with `confirm: 'handled'`. */
   retries?: Numeric;
+  /**
+   * For `emit`. With `'handled'` it completes only when every handler has succeeded, and otherwise fails
+   * as a call would. Default: the client's option.
+   */
+  confirm?: EventConfirmation;
   /** Values for the handler to read as `context.input`. They are read only as fast as it reads, and never resent. */
   input?: AsyncIterable<unknown>;
   /** `false` frees the call from the deadline of the request being served, as a refund needs. Default: true. */
@@ -109,6 +122,7 @@ const CLIENT_SCHEMA = {
   busyWaitMs: optional(duration(0)),
   retries: optional(readRetries, 0),
   attemptTimeoutMs: optional(timeLimit(1), Infinity),
+  confirm: optional(readConfirmation, 'taken'),
   balancer: readBalancer,
   codec: optional(text(64), 'msgpack'),
   checksum: optional(flag, false),
@@ -125,6 +139,7 @@ const CALL_SCHEMA = {
   timeoutMs: optional(timeLimit(0)),
   attemptTimeoutMs: optional(timeLimit(1)),
   retries: optional(readRetries),
+  confirm: optional(readConfirmation),
   input: optional(readInput),
   inheritDeadline: optional(flag),
   forwardAuthorization: optional(flag),
@@ -200,6 +215,11 @@ function readParent(value: unknown): AmbientCall {
   throw new OptionError(
     'must be a WireContext or, with WireAuthModule, an HTTP request, a GraphQL context or a socket',
   );
+}
+
+function readConfirmation(value: unknown): EventConfirmation {
+  if (value === 'taken' || value === 'handled') return value;
+  throw new OptionError("must be 'taken' or 'handled'");
 }
 
 function readInput(value: unknown): AsyncIterable<unknown> {

@@ -49,6 +49,13 @@ export class OutgoingBroadcast extends OutgoingEvent<BroadcastResult> implements
     );
   }
 
+  /** A provider that is starting, or that the registry has missed, would never hear of it, whatever the others say. */
+  protected askForConfirmation(): never {
+    throw new TypeError(
+      "A broadcast cannot have confirm: 'handled', since it reaches only the providers that the client knows. Give it confirm: 'taken', or use emit().",
+    );
+  }
+
   protected send(channel: ClientChannel, spentMs: number): void {
     const broadcast = new Broadcast(channel, this, this);
     this.stage = broadcast;

@@ -1,5 +1,5 @@
 import { type ClientChannel, EventCall, type EventListener } from '../../core/index.js';
-import type { Failure } from '../../protocol/index.js';
+import { type Failure, RequestFlag } from '../../protocol/index.js';
 import type { WireError } from '../errors/wire-error.js';
 import { errorOf } from './answer-reader.js';
 import { type CallSite, serialized } from './call-site.js';
@@ -7,8 +7,8 @@ import type { CallConfig } from './client-options.js';
 import { OutgoingMessage } from './outgoing-message.js';
 
 /**
- * What `emit` and `broadcast` share. An event is never retried. Nor does it inherit the deadline of
- * the request being served, since that request's reply does not depend on it.
+ * What `emit` and `broadcast` share. An event does not inherit the deadline of the request being
+ * served: it tells of something that has happened, which holds even if that request runs out of time.
  */
 export abstract class OutgoingEvent<Result> extends OutgoingMessage {
   readonly kind = 'event';
@@ -21,9 +21,14 @@ export abstract class OutgoingEvent<Result> extends OutgoingMessage {
     super(site, 0);
   }
 
-  protected configure({ input }: CallConfig): void {
-    if (input) throw new TypeError('An event cannot have an input. Use send() or stream().');
+  protected configure(options: CallConfig): void {
+    if (options.input)
+      throw new TypeError('An event cannot have an input. Use send() or stream().');
+    const confirm = options.confirm ?? this.site.config.confirm;
+    if (confirm === 'handled') this.askForConfirmation(options);
   }
+
+  protected abstract askForConfirmation(options: CallConfig): void;
 
   protected errorFor(failure: Failure, address: string | undefined): WireError {
     return errorOf(this.site.config.codecs, failure, this.pattern, address);
@@ -56,6 +61,11 @@ export class OutgoingEmit extends OutgoingEvent<undefined> implements EventListe
       new EventCall(this.site.getChannel(), this, listener).start();
     });
     this.site.redeliver(taken);
+  }
+
+  protected askForConfirmation({ retries }: CallConfig): void {
+    this.flags |= RequestFlag.Confirm;
+    this.retries = retries ?? this.site.config.retries;
   }
 
   protected send(channel: ClientChannel, spentMs: number): void {

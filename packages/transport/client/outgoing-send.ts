@@ -1,7 +1,7 @@
 import {
   type CallListener,
   type ClientChannel,
-  RetryingCall,
+  RequestCall,
   Upload,
   type UploadListener,
 } from '../../core/index.js';
@@ -30,7 +30,7 @@ const usedInputs = new WeakSet<object>();
 /** One subscription to `send`, or iteration of `stream`. It gives the answer to an observer. */
 export class OutgoingSend extends OutgoingMessage implements CallListener, UploadListener {
   readonly kind = 'request';
-  protected call: RetryingCall | undefined;
+  protected call: RequestCall | undefined;
   /** The request that an upload is made for. */
   private served: AmbientCall | undefined;
   private onReplay: (() => unknown) | undefined;
@@ -85,7 +85,7 @@ export class OutgoingSend extends OutgoingMessage implements CallListener, Uploa
   }
 
   protected send(channel: ClientChannel, spentMs: number): void {
-    this.call = new RetryingCall(channel, this, this);
+    this.call = new RequestCall(channel, this, this);
     this.stage = this.call;
     this.call.start(spentMs);
   }

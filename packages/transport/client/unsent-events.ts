@@ -1,11 +1,13 @@
 import type { LoggerService } from '@nestjs/common';
 import { defer, type Observable } from 'rxjs';
 import { messageOf, settleWithin, ThrottledLog } from '../../core/index.js';
+import { quote } from '../../protocol/index.js';
+import { isFailedCall, publicBodyOf } from '../nest/failed-call.js';
 import { delayShutdownFor, EVENT_FLUSH_MS } from '../nest/lifecycle/shutdown-events.js';
 import type { BroadcastResult } from './outgoing-broadcast.js';
 import type { ProcessHold } from './process-hold.js';
 
-/** A client's events that no provider has taken yet. Closing waits for them. */
+/** A client's events that have not been taken, or confirmed, yet. Closing waits for them. */
 export class UnsentEvents {
   private readonly events = new Set<Promise<unknown>>();
   private readonly log: ThrottledLog<'event'>;
@@ -26,7 +28,7 @@ export class UnsentEvents {
   ): Observable<Result> {
     let isObserved = false;
     const warn = (where: string, error: unknown): void => {
-      if (!isObserved) this.warn(`An event was not delivered${where}: ${messageOf(error)}`);
+      if (!isObserved) this.warn(`An event was not delivered${where}: ${reasonOf(error)}`);
     };
     const letGo = hold?.take();
     const settled = taken
@@ -54,4 +56,10 @@ export class UnsentEvents {
   async flush(): Promise<void> {
     await settleWithin(Promise.all(this.events), EVENT_FLUSH_MS);
   }
+}
+
+/** A handler's own message is left out, since it may quote the payload. */
+function reasonOf(error: unknown): string {
+  if (!isFailedCall(error) || publicBodyOf(error)) return messageOf(error);
+  return `${quote(error.pattern ?? '')} failed with ${error.code} (${error.statusCode}).`;
 }

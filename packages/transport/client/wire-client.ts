@@ -162,12 +162,14 @@ export class WireClient extends PortableClient {
 
   /**
    * Sends an event to one provider, at most once, whether or not anyone subscribes. The Observable
-   * completes when a provider has taken the event, and does not wait for its handlers.
+   * completes when a provider has taken the event. With `confirm: 'handled'` it waits for the handlers
+   * too, and fails unless all of them have succeeded.
    *
    * @example
    * ```ts
    * client.emit('order.paid', { id }); // a failure is logged
    * await firstValueFrom(client.emit('order.shipped', { id })); // a failure is thrown
+   * await firstValueFrom(client.emit('order.placed', { id }, { confirm: 'handled', idempotencyKey: id }));
    * ```
    */
   // oxlint-disable-next-line typescript/no-explicit-any -- the defaults of `ClientProxy.emit`

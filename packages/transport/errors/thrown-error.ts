@@ -20,6 +20,11 @@ const NEST_CODES = new Map<string, WireErrorCode>([
   ['Forbidden resource', 'PERMISSION_DENIED'],
 ]);
 
+/** Anything can be thrown, `undefined` too, so an error that may be absent is kept in one of these. */
+export interface Thrown {
+  readonly error: unknown;
+}
+
 /** What a caller is told of a crash, whose own message may hold secrets. */
 export function maskedError(): WireError {
   return new WireError({
@@ -50,6 +55,16 @@ export function toWireError(thrown: unknown): WireError {
       ? undefined
       : NEST_CODES.get(message);
   return new WireError({ message, code, statusCode, details: thrown });
+}
+
+/**
+ * Only the code and the status of an error that has not come out of the app's filters, since those may be
+ * there to hide the rest of it.
+ */
+export function statusOf(thrown: unknown): Pick<WireError, 'code' | 'statusCode'> {
+  const isMeantForCallers = thrown instanceof RpcException || thrown instanceof HttpException;
+  const { code, statusCode } = isMeantForCallers ? toWireError(thrown) : maskedError();
+  return { code, statusCode };
 }
 
 /** An application's error as it is sent, for a call that was made in `codec`. */

@@ -7,10 +7,18 @@ import type { Around } from './patch.js';
 /** Gives the filter that is tried after all of the app's own, as Nest lists one, if this call has one. */
 type LastFilter = (host: ArgumentsHost) => object | undefined;
 
-const selection = processWide<{ isForMessage: boolean; lastFilter?: LastFilter }>(
-  'filter-selection',
-  () => ({ isForMessage: false }),
-);
+/** Hears of each error that is about to be given to the filters. `context` is the handler's. */
+type ExceptionListener = (context: unknown, error: unknown) => void;
+
+const selection = processWide<{
+  isForMessage: boolean;
+  lastFilter?: LastFilter;
+  onException?: ExceptionListener;
+}>('filter-selection', () => ({ isForMessage: false }));
+
+export function setExceptionListener(listener: ExceptionListener): void {
+  selection.onException = listener;
+}
 
 export function setLastFilter(lastFilter: LastFilter): void {
   selection.lastFilter = lastFilter;
@@ -41,7 +49,9 @@ export const selectFilterForMessage: Around<[unknown, ArgumentsHost], unknown> =
   args,
   invoke,
 ) => {
-  const last = selection.lastFilter?.(args[1]);
+  const [error, host] = args;
+  selection.onException?.(host.getArgs().at(-1), error);
+  const last = selection.lastFilter?.(host);
   selection.isForMessage = true;
   try {
     return invoke.apply(last ? withFilter(handler, last) : handler, args);

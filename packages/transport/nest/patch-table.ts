@@ -119,9 +119,10 @@ const ROWS = {
     owner: 'RpcExceptionsHandler',
     methods: ['invokeCustomFilters'],
     target: RpcExceptionsHandler.prototype,
-    installedBy: ['WireExceptionFilter', 'WireModule'],
-    why: "Has Nest pick WireExceptionFilter for messages alone, and puts the module's after your own filters",
-    ifLost: 'WireExceptionFilter catches nothing',
+    installedBy: ['WireServer', 'WireExceptionFilter', 'WireModule'],
+    why: "Sees an error before a filter swallows it, has Nest pick WireExceptionFilter for messages alone, and puts the module's after your own filters",
+    ifLost:
+      "WireExceptionFilter catches nothing, and a confirmed event misses a pre-request hook's error that a filter swallows",
   },
   httpErrors: {
     owner: 'ExceptionsHandler',

@@ -1,4 +1,5 @@
 import { busy, type Failure, hasRun, mayHaveRun } from '../../protocol/index.js';
+import { CUT_OFF } from '../pipeline/interceptors/interceptor-run.js';
 import type { AcquireResult } from './lease-manager.js';
 
 /** A call has waited for as long as it may. */
@@ -18,10 +19,7 @@ export const CLAIM_FAILURES: Record<
     'DATA_LOSS',
     'The handler has already run, and its reply was not kept: it was too large, or the first run was an event. Look the result up another way.',
   ),
-  abandoned: mayHaveRun(
-    'UNAVAILABLE',
-    'An earlier run was cut off before its outcome was known. Check whether it took effect.',
-  ),
+  abandoned: CUT_OFF,
   conflict: {
     code: 'INVALID_ARGUMENT',
     statusCode: 422,

@@ -49,26 +49,22 @@ export class Deduplicator implements RecordOwner {
     );
   }
 
-  /** For a call that needs no record under its call id. If its handler is `@Idempotent`, its key still does. */
+  /** Gives the call a record, if it may be resent or has an `@Idempotent` handler. */
   prepare(call: ServerCall, route: KeyedRoute, replayOnly?: ReplayOnly): void {
-    if (route.isIdempotent) call.recordIn(new StoredCall(this, call, route, false, replayOnly));
+    const mayBeResent = call.kind === 'request' || call.isConfirmed;
+    if (mayBeResent && call.request.retry && !route.isRepeatable) {
+      const resends = this.mayRelyOnKey(call, route) ? 'by-key' : 'by-call-id';
+      call.recordIn(new StoredCall(this, call, route, resends, replayOnly));
+    } else if (route.isIdempotent) {
+      call.recordIn(new StoredCall(this, call, route, 'none', replayOnly));
+    }
   }
 
   /** Calls `run`, unless another attempt has run or is running: the call then ends with that one's answer, or an error. */
-  runOnce(
-    call: ServerRequest,
-    route: KeyedRoute,
-    replayOnly: ReplayOnly | undefined,
-    run: () => void,
-  ): void {
-    if (!call.request.retry || route.isRepeatable) {
-      this.prepare(call, route, replayOnly);
-      return run();
-    }
-    const reliesOnKey = this.mayRelyOnKey(call, route);
-    const record = new StoredCall(this, call, route, reliesOnKey, replayOnly);
-    call.recordIn(record);
-    void andThen(reliesOnKey ? 'run' : record.claimRetry(), (decision) => {
+  runOnce(call: ServerCall, run: () => void): void {
+    const record = recordOf(call);
+    if (record?.resends !== 'by-call-id') return run();
+    void andThen(record.claimRetry(), (decision) => {
       if (decision === 'run') run();
     });
   }
@@ -132,7 +128,11 @@ export class Deduplicator implements RecordOwner {
 
   /** A key that outlasts every attempt recognises them all, so the call needs no record of its own. */
   private mayRelyOnKey(call: ServerCall, route: KeyedRoute): boolean {
-    if (!mayHaveKey(call, route) || route.handler.isEventHandler) return false;
+    if (!mayHaveKey(call, route)) return false;
+    // In a database an event's failure leaves nothing behind, so its resend is no different from a repeat.
+    if (call.isConfirmed)
+      return route.takesKey && route.policies.every((each) => each.isInDatabase);
+    if (route.handler.isEventHandler) return false;
     const [{ isInDatabase, options }] = route.policies;
     if (isInDatabase) return true;
     // With a `retryStore`, a client knows only that store's identity, so the call needs a record there. The

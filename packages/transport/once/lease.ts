@@ -26,9 +26,9 @@ export interface Lease extends LeaseRequest {
 
 /**
  * What a record is ended with: it is freed, its outcome is left unknown, or it is given an answer.
- * `undefined` says that the call has run and has no answer to keep, as an event has none.
+ * A Buffer is the verdict on an event's handler. `undefined` says that the call has run, and has nothing to keep.
  */
-export type Settlement = 'release' | 'abandon' | readonly AnswerFrame[] | undefined;
+export type Settlement = 'release' | 'abandon' | readonly AnswerFrame[] | Buffer | undefined;
 
 /** A call's record. `StoredCall` implements it. */
 export interface LeaseHolder {

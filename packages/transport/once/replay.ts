@@ -4,6 +4,7 @@ import {
   type AnswerFrame,
   type CodecTable,
   decodeAnswer,
+  errorFrame,
   type Failure,
   FrameType,
   hasRun,
@@ -12,13 +13,19 @@ import {
 import type { ServerCall } from '../pipeline/server-call.js';
 import { CLAIM_FAILURES, type Decision } from './claim-failures.js';
 import { isKeyClaim } from './lease-manager.js';
+import { decodeVerdict } from './verdict.js';
 
 const NOT_IN_THIS_CODEC: Failure = hasRun(
   'DATA_LOSS',
   "The handler has already run, for a caller with another codec, and this call's codec cannot carry its reply. Repeat the call in that codec.",
 );
 
-/** An event's handlers give the sender nothing, so only the fact that each has run is stored. */
+const NO_VERDICT: Failure = hasRun(
+  'DATA_LOSS',
+  'A handler has already run for this idempotency key, and its record does not say whether it succeeded, as one from release 0.3 does not. Check whether it took effect.',
+);
+
+/** An event's handlers give the sender no value, so only a verdict on each is stored. */
 export function hasNoAnswer({ kind, route }: ServerCall): boolean {
   return kind === 'event' || route?.handler.isEventHandler === true;
 }
@@ -40,10 +47,33 @@ export function replay(
 ): Decision {
   const isKey = isKeyClaim(claim);
   publishReplay(call, isKey ? 'idempotency-key' : 'call-id');
-  // This handler has run before, but the event's other handlers may not have, so the call stays open.
-  if (isKey && hasNoAnswer(call)) return 'answered';
+  if (isKey && hasNoAnswer(call)) return replayVerdict(call, stored, codecs, onFrames);
   const storedFrames = stored && decodeAnswer(stored);
-  if (!storedFrames) return CLAIM_FAILURES.done;
+  return storedFrames ? answerWith(call, storedFrames, codecs, onFrames) : CLAIM_FAILURES.done;
+}
+
+/** This handler has run before, and does not run again. The event's other handlers may not have. */
+function replayVerdict(
+  call: ServerCall,
+  stored: Buffer | undefined,
+  codecs: CodecTable,
+  onFrames: (frames: readonly AnswerFrame[]) => void,
+): Decision {
+  const verdict = decodeVerdict(stored);
+  if (!verdict) return call.isConfirmed ? NO_VERDICT : 'answered';
+  const isUnheard = call.kind === 'event' && !call.isConfirmed;
+  if (verdict === 'succeeded' || isUnheard) return 'answered';
+  // Where there are other handlers the call must stay open for them, so the failure is thrown.
+  if (call.route!.handler.next) return { ...verdict, details: undefined };
+  return answerWith(call, [errorFrame(call.id, verdict)], codecs, onFrames);
+}
+
+function answerWith(
+  call: ServerCall,
+  storedFrames: readonly AnswerFrame[],
+  codecs: CodecTable,
+  onFrames: (frames: readonly AnswerFrame[]) => void,
+): Decision {
   const frames = readableBy(call, storedFrames, codecs);
   if (!frames) return NOT_IN_THIS_CODEC;
   const last = frames.at(-1)!;

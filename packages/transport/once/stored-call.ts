@@ -41,6 +41,9 @@ export interface ReplayOnly {
  */
 type EarlierAttempts = 'unchecked' | 'checked' | 'recovering';
 
+/** How a resend of a call is recognised. It is `none` if there will be none, or it may run again. */
+type Resends = 'none' | 'by-call-id' | 'by-key';
+
 /**
  * The claims that one call holds, and its answer on the way into the store.
  *
@@ -55,6 +58,7 @@ export class StoredCall implements CallRecord, LeaseHolder {
   /** A copy, since the request lets go of its bytes once they are decoded, and the claim may come later. */
   private readonly tag: IncomingRetryTag | undefined;
   private retryLease: Lease | undefined;
+  private retryDecision: MaybePromise<Decision> = 'run';
   private earlierAttempts: EarlierAttempts = 'unchecked';
   private replayed: readonly AnswerFrame[] | undefined;
   private runs: KeyedRun[] | undefined;
@@ -69,7 +73,7 @@ export class StoredCall implements CallRecord, LeaseHolder {
     readonly owner: RecordOwner,
     private readonly call: ServerCall,
     private readonly route: KeyedRoute,
-    readonly reliesOnKey: boolean,
+    readonly resends: Resends,
     private readonly replayOnly: ReplayOnly | undefined,
   ) {
     const { retry } = call.request;
@@ -79,6 +83,10 @@ export class StoredCall implements CallRecord, LeaseHolder {
       storeId: retry.storeId,
       content: retry.content,
     };
+  }
+
+  get reliesOnKey(): boolean {
+    return this.resends === 'by-key';
   }
 
   get isReplay(): boolean {
@@ -102,11 +110,6 @@ export class StoredCall implements CallRecord, LeaseHolder {
     return this.reliesOnKey && isResend && this.earlierAttempts === 'unchecked';
   }
 
-  get forgetsErrors(): boolean {
-    if (!this.reliesOnKey || this.retryLease) return false;
-    return this.route.policies[0].isInDatabase;
-  }
-
   get keyedHandler(): KeyedHandler | undefined {
     if (!this.route.handler.next) return this.runs?.[0] ?? this.transactionals?.[0];
     // An event's handlers share the context that a request-scoped provider is given, so go by the async context.
@@ -119,6 +122,15 @@ export class StoredCall implements CallRecord, LeaseHolder {
 
   onReplay(frames: readonly AnswerFrame[] | undefined): void {
     this.replayed = frames;
+  }
+
+  qualify(failure: Failure): Failure {
+    // A guard has refused a resend, say for a token that has expired since. The first attempt may have run.
+    if (this.isUncheckedResend) return { ...failure, outcome: 'unknown', isThrown: false };
+    // A rollback leaves no record, so another attempt of the call may still take effect.
+    const isUnrecorded =
+      this.reliesOnKey && !this.retryLease && this.route.policies[0].isInDatabase;
+    return isUnrecorded ? { ...failure, isUnrecorded } : failure;
   }
 
   onDecoded(payload: unknown): void {
@@ -153,15 +165,17 @@ export class StoredCall implements CallRecord, LeaseHolder {
 
   claimRetry(): MaybePromise<Decision> {
     const { call, owner, route } = this;
-    if (this.retryLease || !this.tag || route.isRepeatable) return 'run';
+    // Another of an event's handlers may have asked already, and be waiting for the store.
+    if (this.retryLease || !this.tag || this.resends === 'none') return this.retryDecision;
     this.retryLease = owner.retryLease(call, this.tag);
-    return andThen(owner.claim(call, this.retryLease), (decision): Decision => {
+    this.retryDecision = andThen(owner.claim(call, this.retryLease), (decision): Decision => {
       const mayRecover = decision === CLAIM_FAILURES.abandoned && route.recovers;
       this.earlierAttempts = mayRecover ? 'recovering' : 'checked';
       if (mayRecover || decision === 'run') return 'run';
       if (decision !== 'answered') call.fail(decision);
       return 'answered';
     });
+    return this.retryDecision;
   }
 
   async checkEarlierAttempts(): Promise<Decision> {
@@ -258,13 +272,6 @@ export class StoredCall implements CallRecord, LeaseHolder {
   /** Each of an event's handlers has a key of its own, and a context that answers for that key. */
   private separateFromSiblings(handler: KeyedRun | TransactionalHandler): void {
     if (!this.route.handler.next) return;
-    const { handlerName } = handler.interceptors;
-    const others = [...(this.runs ?? []), ...(this.transactionals ?? [])];
-    if (others.some(({ interceptors }) => interceptors.handlerName === handlerName)) {
-      throw new Error(
-        `@Idempotent: two handlers of one event are named ${handlerName}, and would share a record. Rename one.`,
-      );
-    }
     const { args } = handler.invocation;
     const hasOwnTx = handler instanceof TransactionalHandler;
     args[1] = contextFor(handler, this.call, args[1] as object, hasOwnTx);
@@ -283,6 +290,7 @@ export class StoredCall implements CallRecord, LeaseHolder {
   private write(claim: Claim, settlement: Settlement): MaybePromise<void> {
     const { leases } = this.owner;
     if (typeof settlement === 'string') return leases[settlement](claim);
+    if (Buffer.isBuffer(settlement)) return leases.complete(claim, settlement);
     const bytes = settlement?.reduce((sum, frame) => sum + answerBytes(frame), 0) ?? Infinity;
     const answer = bytes <= MAX_STORED_BYTES ? encodeAnswer(settlement!, bytes) : undefined;
     return leases.complete(claim, answer);

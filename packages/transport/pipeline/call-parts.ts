@@ -7,6 +7,8 @@ import type { Invocation } from './invocation.js';
 
 /** The call's way through Nest's guards, interceptors, pipes and method. `HandlerRun` implements it. */
 export interface CallWork {
+  /** For an event: how many of its handlers have not ended. */
+  readonly openHandlers?: number;
   /** Stops whatever can be stopped. The call stays open until the work gives it an answer. */
   cancel(): void;
   /** A handler's guards have passed. Runs its interceptors, if it has any, and its method. */
@@ -19,6 +21,8 @@ export interface CallWork {
   onRefusal(error: WireError): void;
   /** `@Idempotent` cannot read the key or its owner, and is about to throw. The method has not started. */
   onKeyUnreadable(): void;
+  /** An error is on its way to the app's filters, which may answer with a value in its place. */
+  onException?(error: unknown): void;
   /** Keeps an event open until `result` has ended. Returns false if that is left to Nest. */
   join?(result: unknown): boolean;
   /** Subscribes to a request's interceptors and filters again, and encodes what they give. */
@@ -79,10 +83,10 @@ export interface CallRecord {
   readonly servesResends: boolean;
   /** Whether this is a resend that has not yet learned what became of the earlier attempts. */
   readonly isUncheckedResend: boolean;
-  /** Whether an error leaves no record, so that another attempt of the call may still take effect. */
-  readonly forgetsErrors: boolean;
   /** The `@Idempotent` handler whose code is running now. */
   readonly keyedHandler: KeyedHandler | undefined;
+  /** The failure of this attempt's run as its caller is to be told of it, since it may not be the only attempt. */
+  qualify(failure: Failure): Failure;
   /** Sees the payload as it was sent, before any guard or interceptor can change it. */
   onDecoded(payload: unknown): void;
   /** Runs a handler that has passed its guards. Returns undefined if it is not `@Idempotent`. */

@@ -203,6 +203,11 @@ export abstract class HandlerRun<Call extends ServerCall>
     return this.alarmIndex !== -1;
   }
 
+  /** Undefined for a handler that has neither interceptors nor pre-request hooks. */
+  protected invocationOf(args: unknown[]): Invocation | undefined {
+    return this.invocations?.find((each) => each.args === args);
+  }
+
   /** `observer` hears nothing once the pipeline has been stopped. */
   protected subscribe(values: Observable<unknown>, observer: Observer<unknown>): void {
     this.teardown ??= new Subject();
@@ -264,7 +269,7 @@ export abstract class HandlerRun<Call extends ServerCall>
     interceptors: Interceptors | undefined,
   ): Promise<unknown> {
     // A pre-request hook that retries comes here again, with the same arguments.
-    let invocation = this.invocations?.find((each) => each.args === args);
+    let invocation = this.invocationOf(args);
     if (!invocation) {
       const isGuarded = !this.isStarting;
       const limit = interceptors && LimitedRun.of(this.call, interceptors, this.app.log);

@@ -1,6 +1,9 @@
 import { catchError, isObservable, type Observable, tap } from 'rxjs';
 import { type AmbientCall, runWithin, subscribeWithin } from '../ambient-call.js';
+import type { Thrown } from '../errors/thrown-error.js';
 import type { Interceptors, Method } from '../nest/interceptor-hook.js';
+import type { InterceptorChain } from './interceptors/interceptor-chain.js';
+import type { Shortfall, Witness } from './interceptors/shortfall.js';
 import type { Place } from './limits/place.js';
 
 /**
@@ -12,14 +15,11 @@ import type { Place } from './limits/place.js';
  */
 type State = 'pending' | 'working' | 'subscribed' | 'answered' | 'failed';
 
-/** Anything can be thrown, `undefined` too, so an error that may be absent is kept in one of these. */
-export interface Thrown {
-  readonly error: unknown;
-}
-
 export interface InvocationListener {
   /** Makes an Observable of a result that is a stream of another kind. */
   adapt(result: unknown): unknown;
+  /** Given if each interceptor is to be followed, even though the handler has no key. */
+  chainFor?(interceptors: Interceptors): InterceptorChain;
   onMethodStart(): void;
   onMethodEnd(): void;
 }
@@ -45,6 +45,7 @@ export class Invocation {
   private latestError: Thrown | undefined;
   /** An interceptor that retries can have the method running more than once at a time. */
   private openRuns = 0;
+  private witness: Witness | undefined;
   private runEnded: PromiseWithResolvers<void> | undefined;
 
   /** `isGuarded` if anything, such as a guard, may have changed `args` since they were decoded. */
@@ -78,9 +79,20 @@ export class Invocation {
     return this.isWorking || this.state === 'subscribed' || this.wasGivenUp;
   }
 
+  /** What the interceptors' answer hides, as of now. It is known only where they are followed. */
+  get shortfall(): Shortfall | undefined {
+    return this.witness?.shortfall;
+  }
+
+  followWith(witness: Witness): void {
+    this.witness = witness;
+  }
+
   /** Has Nest run the interceptors. Resolves to the Observable that Nest's filters are put on. */
   async runThrough(interceptors: Interceptors): Promise<unknown> {
-    const values = await interceptors.run(this.call, () => this.run());
+    const chain = this.listener.chainFor?.(interceptors);
+    if (chain) this.followWith(chain);
+    const values = await interceptors.run(this.call, () => this.run(), chain && [chain]);
     if (!isObservable(values)) return values;
     // The method may have returned while an inner interceptor is still committing. Only a keyed call is
     // followed through each interceptor, so for the others a timeout is known by its error.

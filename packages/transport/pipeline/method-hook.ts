@@ -1,3 +1,4 @@
+import { setExceptionListener } from '../nest/exception-matching.js';
 import { hookInterceptors } from '../nest/install-patches.js';
 import { callOf } from './wire-context.js';
 
@@ -6,6 +7,7 @@ import { callOf } from './wire-context.js';
  * another transport has no call behind its context, so it is left to Nest.
  */
 export function installMethodHook(): void {
+  setExceptionListener((context, error) => callOf(context)?.work?.onException?.(error));
   hookInterceptors('rpc', (_type, args, method, interceptors) => {
     return callOf(args[1])?.work?.intercept(args, method, interceptors);
   });

@@ -122,11 +122,8 @@ export class RequestRun extends HandlerRun<ServerRequest> {
 
   protected onError(thrown: unknown): void {
     const error = toWireError(thrown);
-    const failure = toFailure(error, this.outcomeOf(error), this.codec);
-    // A guard has refused a resend, say for a token that has expired since. The first attempt may have run.
-    if (this.call.record?.isUncheckedResend)
-      return this.call.fail({ ...failure, outcome: 'unknown', isThrown: false });
-    if (this.call.record?.forgetsErrors) return this.call.fail({ ...failure, isUnrecorded: true });
+    const own = toFailure(error, this.outcomeOf(error), this.codec);
+    const failure = this.call.record?.qualify(own) ?? own;
     const details = this.call.request.stock && stockDetailsOf(thrown);
     this.call.fail(details ? { ...failure, details, isWrapped: false } : failure);
   }

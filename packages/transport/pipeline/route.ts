@@ -8,7 +8,8 @@ export type HandlerMark =
   | 'nestwire:repeatable'
   | 'nestwire:limit'
   | 'nestwire:arguments'
-  | 'nestwire:hooked';
+  | 'nestwire:hooked'
+  | 'nestwire:added-by-hand';
 
 /** A pattern's handler, and what the pipeline must know of it. */
 export interface Route {

@@ -98,6 +98,11 @@ export abstract class ServerCall implements AmbientCall {
   /** Undefined if the caller streams no input. */
   abstract get input(): CallInput | undefined;
 
+  /** Whether it is an event whose sender waits to hear that its handlers have succeeded. */
+  get isConfirmed(): boolean {
+    return false;
+  }
+
   /** Undefined until the call is handed to Nest. */
   get work(): CallWork | undefined {
     return this.ownWork;

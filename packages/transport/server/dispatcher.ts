@@ -9,6 +9,7 @@ import {
   quote,
   releaseBytes,
   replyFrame,
+  RequestFlag,
   tooLarge,
 } from '../../protocol/index.js';
 import { type AlarmClock, now, type RefusalReason } from '../../core/index.js';
@@ -17,12 +18,14 @@ import type { Deduplicator } from '../once/deduplicator.js';
 import { mayHaveKey } from '../once/keyed-route.js';
 import type { ReplayOnly } from '../once/stored-call.js';
 import { REFLECTION_PATTERN } from '../pattern.js';
-import { EventRun } from '../pipeline/event-run.js';
+import { ConfirmedEvent } from '../pipeline/events/confirmed-event.js';
+import { ConfirmedRun } from '../pipeline/events/confirmed-run.js';
+import { EventRun } from '../pipeline/events/event-run.js';
 import type { Application } from '../pipeline/handler-run.js';
 import { Backlog } from '../pipeline/limits/backlog.js';
 import { RequestRun } from '../pipeline/request-run.js';
 import type { CallHost, ServerCall } from '../pipeline/server-call.js';
-import { ServerEvent } from '../pipeline/server-event.js';
+import { ServerEvent } from '../pipeline/events/server-event.js';
 import { ServerRequest } from '../pipeline/server-request.js';
 import type { AcceptedConnection } from './accepted-connection.js';
 import { Admission } from './admission.js';
@@ -39,6 +42,11 @@ const NO_HANDLER: Failure = notRun(
 const NO_REFLECTION: Failure = notRun(
   'UNIMPLEMENTED',
   'The provider does not list its patterns. Give its WireServer reflection: true.',
+);
+
+const CANNOT_CONFIRM: Failure = notRun(
+  'UNIMPLEMENTED',
+  'The provider cannot see its handlers finish, and so cannot confirm an event. Its start-up log says why.',
 );
 
 /** A call that has a permit, and what starts it. */
@@ -105,9 +113,10 @@ export class Dispatcher implements CallHost {
         this.app.log.refused(request.pattern, route?.pattern, 'capacity', full);
         return call.fail(full);
       }
-      if (route)
-        this.deduplicator.runOnce(call, route, replayOnly, () => this.runRequest(call, route));
-      else call.fail(request.pattern === REFLECTION_PATTERN ? NO_REFLECTION : NO_HANDLER);
+      if (!route)
+        return call.fail(request.pattern === REFLECTION_PATTERN ? NO_REFLECTION : NO_HANDLER);
+      this.deduplicator.prepare(call, route, replayOnly);
+      this.deduplicator.runOnce(call, () => this.runRequest(call, route));
     };
     this.admit({ call, route, overload: replayOnly ? undefined : overload, begin }, connection);
   }
@@ -122,7 +131,9 @@ export class Dispatcher implements CallHost {
       this.refuse(request, route, connection, full ? 'capacity' : 'store', refusal);
       return false;
     }
-    const call = new ServerEvent(this, connection, request, route);
+    const Event = request.flags & RequestFlag.Confirm ? ConfirmedEvent : ServerEvent;
+    const call = new Event(this, connection, request, route);
+    if (call instanceof ConfirmedEvent) call.startDeadline();
     const begin = (): void => this.runEvent(call, route);
     this.admit({ call, route, overload: this.overload, begin }, connection);
     return true;
@@ -163,10 +174,12 @@ export class Dispatcher implements CallHost {
     const warn = (reason: string): void =>
       this.app.log.warn('event', `Dropped the event ${quote(request.pattern)}. ${reason}`);
     if (!route) {
-      // As on Nest's own transports, an event that nobody handles is not the sender's error.
       warn('It has no handler.');
+      if (call.isConfirmed) return call.fail(NO_HANDLER);
+      // As on Nest's own transports, an event that nobody handles is not the sender's error.
       return call.finish(replyFrame(call.id, request.codec, undefined, true));
     }
+    if (call.isConfirmed && !this.app.seesMethods) return call.fail(CANNOT_CONFIRM);
     this.deduplicator.prepare(call, route);
     const read = this.read(call, route);
     if (!('data' in read)) {
@@ -174,7 +187,10 @@ export class Dispatcher implements CallHost {
       return call.fail(read);
     }
     call.acknowledge();
-    new EventRun(this.app, call, read.codec).start(route.handler, read.data);
+    const Run = call.isConfirmed ? ConfirmedRun : EventRun;
+    this.deduplicator.runOnce(call, () =>
+      new Run(this.app, call, read.codec).start(route.handler, read.data),
+    );
   }
 
   private refuse(

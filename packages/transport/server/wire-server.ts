@@ -39,6 +39,7 @@ import { asSiblingHandler, extrasOfBound, warnOfRegExp } from './start-up/handle
 import { type ModuleLink, moduleLinkIn } from './start-up/module-link.js';
 import { findMigrationMistakes } from './start-up/migration-mistakes.js';
 import { checkPatches } from './start-up/patch-check.js';
+import { checkSiblingNames } from './start-up/sibling-check.js';
 import { checkTransactions } from './start-up/transaction-check.js';
 
 /**
@@ -271,6 +272,7 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
     };
     this.application.seesMethods = await checkPatches(use, this.logger);
     checkTransactions(this.routes.list());
+    checkSiblingNames(this.routes.list());
     // After an await, by when `startAllMicroservices` has started a hybrid app's other transports too.
     // Before the port is opened, since a leftover `options.port` often ends in EADDRINUSE on 3000.
     for (const warning of findMigrationMistakes(this, this.config)) this.logger.warn(warning);

@@ -7,6 +7,7 @@ import { IDEMPOTENCY_KEY } from '../../idempotency-key.js';
 import type { Interceptors } from '../../nest/interceptor-hook.js';
 import type { KeyedHandler } from '../../pipeline/call-parts.js';
 import { LINGER_MS } from '../../pipeline/handler-run.js';
+import type { Shortfall, Witness } from '../../pipeline/interceptors/shortfall.js';
 import type { Invocation } from '../../pipeline/invocation.js';
 import type { Place } from '../../pipeline/limits/place.js';
 import type { ServerCall } from '../../pipeline/server-call.js';
@@ -17,7 +18,7 @@ import { type KeyPolicy, policyOf } from '../keys/key-policy.js';
 import { warnIfShared } from '../keys/shared-key.js';
 import type { LeaseHolder } from '../lease.js';
 import { valuesOf } from '../replay.js';
-import { type ChainHost, InterceptorChain } from './interceptor-chain.js';
+import { type ChainHost, InterceptorChain } from '../../pipeline/interceptors/interceptor-chain.js';
 
 /** What came of claiming the key ahead of the interceptors. `'deferred'` if that could not be done. */
 export type EarlyDecision = Decision | 'deferred';
@@ -66,7 +67,7 @@ function noteEntry(): void {
  * But an outer interceptor may also set the user, and so change whose key it is. So the key is read again
  * at the decorator's own position, where this class stands in as an interceptor.
  */
-export abstract class KeyedRun implements KeyedHandler, ChainHost {
+export abstract class KeyedRun implements KeyedHandler, ChainHost, Witness {
   abstract readonly mustFinish: boolean;
   abstract readonly mayRepeat: boolean;
   /** As it was last read. Undefined if the call has none, or it could not be read yet. */
@@ -93,6 +94,10 @@ export abstract class KeyedRun implements KeyedHandler, ChainHost {
 
   get isStream(): boolean {
     return this.invocation.isStream;
+  }
+
+  get shortfall(): Shortfall | undefined {
+    return this.chain?.shortfall;
   }
 
   /** Whether it is certain, once the key has been claimed, that no earlier call with it has run. */
@@ -128,6 +133,7 @@ export abstract class KeyedRun implements KeyedHandler, ChainHost {
     if (interceptors.list.length === 1 && !this.needsChain) return this.enter();
     const list = interceptors.list.map((each): NestInterceptor => (policyOf(each) ? this : each));
     this.chain ??= new InterceptorChain(list, this);
+    this.invocation.followWith(this);
     const values = await interceptors.run(this.call, () => this.enter(), [this.chain]);
     return this.follow(values as Observable<unknown>);
   }

@@ -2,13 +2,15 @@ import { type Observable, tap } from 'rxjs';
 import { andThen, type MaybePromise } from '../../../core/index.js';
 import { type AnswerFrame, FrameType } from '../../../protocol/index.js';
 import { WireError } from '../../errors/wire-error.js';
-import type { Thrown } from '../../pipeline/invocation.js';
+import type { Thrown } from '../../errors/thrown-error.js';
 import { CALL_IS_OVER, type Decision } from '../claim-failures.js';
 import type { CallKey } from '../keys/call-key.js';
 import { fingerprintOf } from '../keys/fingerprint.js';
 import type { Settlement } from '../lease.js';
 import { hasNoAnswer } from '../replay.js';
-import type { InterceptorRun } from './interceptor-run.js';
+import { failureOfShortfall, type Shortfall } from '../../pipeline/interceptors/shortfall.js';
+import type { InterceptorRun } from '../../pipeline/interceptors/interceptor-run.js';
+import { encodeVerdict } from '../verdict.js';
 import { fateOf, type RunFacts } from './key-fate.js';
 import { KeyLeases } from './key-leases.js';
 import { KeyedRun } from './keyed-run.js';
@@ -35,6 +37,10 @@ export class StoreRun extends KeyedRun {
   private pendingClaim: Promise<unknown> | undefined;
   private isReleaseRequested = false;
   private ending: Ending | undefined;
+  /** The write that settles an event's handler, which its call's last frame must not overtake. */
+  private verdictWrite: MaybePromise<unknown>;
+  /** Set while a failed event handler's key waits to be given the error as its filters will leave it. */
+  private unwritten: Shortfall | undefined;
 
   get mustFinish(): boolean {
     return this.leases.areOpen;
@@ -68,9 +74,15 @@ export class StoreRun extends KeyedRun {
   }
 
   close(last: AnswerFrame, sent: AnswerFrame[] | undefined): MaybePromise<unknown> {
-    if (last.type !== FrameType.Error) return this.settle({ kind: 'result', sent });
-    const isTornDown = last.failure === this.call.cancellation;
-    return this.settle({ kind: isTornDown ? 'torn-down' : 'error', sent });
+    const failure = last.type === FrameType.Error ? last.failure : undefined;
+    const isTornDown = failure !== undefined && failure === this.call.cancellation;
+    let kind: Ending['kind'] = failure ? 'error' : 'result';
+    if (isTornDown) kind = 'torn-down';
+    const written = this.ending ? this.verdictWrite : this.settle({ kind, sent });
+    if (!this.unwritten) return written;
+    return this.leases.write(
+      failure?.isThrown ? encodeVerdict(failure) : verdictOn(this.unwritten),
+    );
   }
 
   withdraw(): void {
@@ -132,7 +144,9 @@ export class StoreRun extends KeyedRun {
       this.invocation.onInterceptorsEnded(this.chain!.givenUpRun !== undefined);
       // If each of an event's handlers held its key until all had ended, two duplicates that had each won
       // one of the keys would wait for each other.
-      if (hasNoAnswer(this.call)) this.holdPermitFor(this.settle({ kind, sent: undefined }));
+      if (!hasNoAnswer(this.call) || this.ending) return;
+      this.verdictWrite = this.settle({ kind, sent: undefined });
+      this.holdPermitFor(this.verdictWrite);
     };
     return values.pipe(tap({ error: () => onEnd('error'), complete: () => onEnd('result') }));
   }
@@ -169,7 +183,19 @@ export class StoreRun extends KeyedRun {
     const facts = this.factsAtAnswer(ending);
     this.markSettled();
     const fate = fateOf(facts);
-    return this.write(fate === 'store' ? ending.sent : fate, facts);
+    if (fate !== 'store') return this.write(fate, facts);
+    return hasNoAnswer(this.call) ? this.writeVerdict(facts) : this.write(ending.sent, facts);
+  }
+
+  /**
+   * A repeat is given the error that the first sender was, and so that is written by `close`. But one of
+   * several handlers cannot wait for the others, and nor is the call's error then its own.
+   */
+  private writeVerdict(facts: RunFacts): MaybePromise<unknown> {
+    const { shortfall, call } = this;
+    if (!shortfall || call.route!.handler.next) return this.write(verdictOn(shortfall), facts);
+    this.unwritten = shortfall;
+    return undefined;
   }
 
   private async settleLate(ending: Ending): Promise<unknown> {
@@ -198,7 +224,9 @@ export class StoreRun extends KeyedRun {
     const answer = kind === 'torn-down' ? 'torn-down' : 'in-time';
     if (stage === 'entered') return this.factsOf((chain ?? this.invocation).thrown, answer);
     // An interceptor inside `@Idempotent`, such as a cache, may have answered in the method's place.
-    const isStoodIn = stage === 'confirmed' && kind === 'result' && !chain?.givenUpRun;
+    // A confirmed event does not take that for handled, so its repeat must be able to run.
+    const mayBeStoodIn = stage === 'confirmed' && !this.call.isConfirmed;
+    const isStoodIn = mayBeStoodIn && kind === 'result' && !chain?.givenUpRun;
     return { ...this.factsOf(undefined, answer), work: isStoodIn ? 'returned' : 'not-started' };
   }
 
@@ -227,7 +255,7 @@ export class StoreRun extends KeyedRun {
   /** The answer that the caller would have been sent, had the interceptors waited for `run`. */
   private async lateAnswerOf(run: InterceptorRun, { kind, sent }: Ending): Promise<Settlement> {
     const { call } = this;
-    if (hasNoAnswer(call)) return undefined;
+    if (hasNoAnswer(call)) return verdictOn(this.chain!.shortfallWithin(run));
     const subscribeAgain = (): Promise<AnswerFrame[] | undefined> =>
       call.work!.lateAnswer!().catch(() => undefined);
     const late = await this.chain!.replayLate(run, subscribeAgain);
@@ -247,6 +275,12 @@ export class StoreRun extends KeyedRun {
       .recordForResends(kind === 'torn-down' ? 'abandon' : sent)
       .then(() => leases.write(settlement));
   }
+}
+
+/** Where an interceptor has stood in for the method, the handler has neither succeeded nor failed. */
+function verdictOn(shortfall: Shortfall | undefined): Buffer | undefined {
+  if (shortfall === 'skipped') return undefined;
+  return encodeVerdict(shortfall ? failureOfShortfall(shortfall) : 'succeeded');
 }
 
 /** A guard may have put anything on the payload, such as an entity that refers to itself. */

@@ -41,6 +41,8 @@ type RowState = 'unused' | 'used' | 'contended';
 
 /** What `context.once` does for one call: it inserts the key's rows, runs the work, and stores the result. */
 export class KeyRowClaim {
+  /** Whether `once` has been given the result of a run that has committed. */
+  hasFoundResult = false;
   private state: RowState = 'unused';
   private usedKey: string | undefined;
   /** Whether the present run of the method has inserted the row of `ownOwner`. */
@@ -178,6 +180,7 @@ export class KeyRowClaim {
     // The work failed, and the app committed its transaction all the same.
     if (!result) throw refusal(call, CLAIM_FAILURES.abandoned);
     const isReplay = owner !== this.ownOwner;
+    this.hasFoundResult = isReplay;
     this.record.onReplay(isReplay ? [] : undefined);
     if (isReplay) publishReplay(call, 'idempotency-key');
     return result;

@@ -9,7 +9,7 @@ export const CONTENTION_PAUSE: Backoff = { firstMs: 4, maxMs: 200 };
 /**
  * How long one call waits for another run of its key: in the provider, in the database or in a store.
  *
- * `maxWaitMs` does not end the wait of an event, which has been acknowledged, and has no caller to send it
+ * `maxWaitMs` does not end the wait of a plain event, which has been acknowledged, and has no caller to send it
  * again. Nor does it end that of a resend, which is most likely waiting for its own first attempt: a lost
  * connection must not turn a slow call into a 409.
  */
@@ -21,7 +21,8 @@ export class KeyWait {
     readonly call: ServerCall,
     private maxWaitMs: number | undefined,
   ) {
-    this.mayBeRefused = call.kind === 'request' && !call.record?.isUncheckedResend;
+    const hasCaller = call.kind === 'request' || call.isConfirmed;
+    this.mayBeRefused = hasCaller && !call.record?.isUncheckedResend;
   }
 
   get isLimited(): boolean {

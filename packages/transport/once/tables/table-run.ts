@@ -1,6 +1,7 @@
 import { catchError, finalize, isObservable, type Observable, switchMap, tap, timer } from 'rxjs';
 import { backoffMs, type MaybePromise, type SqlQuery } from '../../../core/index.js';
 import type { OnceOptions } from '../../pipeline/call-parts.js';
+import type { Shortfall } from '../../pipeline/interceptors/shortfall.js';
 import type { Decision } from '../claim-failures.js';
 import type { CallKey } from '../keys/call-key.js';
 import { KeyedRun } from '../runs/keyed-run.js';
@@ -37,6 +38,12 @@ export class TableRun extends KeyedRun {
   get isKnownToBeNew(): boolean {
     // Only the handler's own transaction can look in the table.
     return false;
+  }
+
+  /** An interceptor that calls `once` around the method does not call the method for a key that is committed. */
+  override get shortfall(): Shortfall | undefined {
+    const shortfall = super.shortfall;
+    return shortfall === 'skipped' && this.row.hasFoundResult ? undefined : shortfall;
   }
 
   override run(): Promise<unknown> {

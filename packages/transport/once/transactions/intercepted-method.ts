@@ -13,7 +13,8 @@ import {
 } from 'rxjs';
 import type { Method } from '../../nest/interceptor-hook.js';
 import { withFinalizersCaught } from '../../pipeline/finalizers.js';
-import type { Thrown } from '../../pipeline/invocation.js';
+import type { Thrown } from '../../errors/thrown-error.js';
+import type { Shortfall, Witness } from '../../pipeline/interceptors/shortfall.js';
 import { streamIn } from '../../pipeline/streams/pulled-stream.js';
 import { CALL_IS_OVER } from '../claim-failures.js';
 import { policyOf } from '../keys/key-policy.js';
@@ -39,13 +40,15 @@ type Passage = 'open' | 'answered' | 'failed';
  * Runs a handler's interceptors, pipes and method in a transaction, and sees whether all of them finished.
  * It does that from an interceptor of its own, a checkpoint, just inside each of the app's.
  */
-export class InterceptedMethod {
+export class InterceptedMethod implements Witness {
   /** By the checkpoint's position. */
   private readonly passages = new Map<number, Passage>();
   /** An error that no interceptor may hide, since it may be giving the method's own result as a success. */
   private overruling: Thrown | undefined;
+  /** The first error that has come back to a checkpoint. */
+  private thrown: Thrown | undefined;
   /** Set as the interceptors answer, so that nothing that happens afterwards counts. */
-  private verdict: 'complete' | 'incomplete' | undefined;
+  private verdict: 'complete' | Shortfall | undefined;
 
   /** `method` is the pipes and the method, or what stands in for them. */
   constructor(
@@ -53,6 +56,10 @@ export class InterceptedMethod {
     private readonly transaction: Transaction,
     private readonly method: Method,
   ) {}
+
+  get shortfall(): Shortfall | undefined {
+    return this.verdict === 'complete' ? undefined : this.verdict;
+  }
 
   /** Rejects with the error that comes out of the interceptors. */
   async run(): Promise<HandlerReply> {
@@ -64,14 +71,21 @@ export class InterceptedMethod {
 
     const values = (await interceptors.run(call, () => this.enter(), list)) as Observable<unknown>;
     const decide = (): void => {
-      const isComplete = this.passages.values().every((passage) => passage === 'answered');
-      this.verdict ??= isComplete ? 'complete' : 'incomplete';
+      this.verdict ??= this.findShortfall(list.length / 2) ?? 'complete';
     };
     const watched = values.pipe(tap({ complete: decide, finalize: decide }));
     const value = await this.onlyValueOf(withFinalizersCaught(record.owner.log, watched));
     if (this.overruling) throw this.overruling.error;
-    if (this.verdict === 'incomplete') this.warnOfRollback();
+    if (this.shortfall) this.warnOfRollback();
     return { value, isComplete: this.verdict === 'complete' };
+  }
+
+  private findShortfall(checkpoints: number): Shortfall | undefined {
+    const { passages } = this;
+    if (passages.values().some((passage) => passage !== 'answered'))
+      return this.thrown ?? 'cut-short';
+    // A cache's answer to a request is stored, but an event's sender is waiting for the method itself.
+    return this.handler.call.isConfirmed && passages.size < checkpoints ? 'skipped' : undefined;
   }
 
   private checkpointAt(position: number): NestInterceptor {
@@ -81,6 +95,7 @@ export class InterceptedMethod {
     };
     const onError = (error: unknown): void => {
       if (passages.get(position) === 'answered') this.overruling ??= { error };
+      this.thrown ??= { error };
       passages.set(position, 'failed');
     };
     return {

@@ -5,6 +5,7 @@ import {
   isBoundWithHooks,
   modulesOfBound,
   nameOfBound,
+  pipelineOfBound,
   takeBoundMethod,
 } from '../../nest/handler-binding.js';
 import { declaredIn, KeyPolicy, type KeySettings } from '../../once/keys/key-policy.js';
@@ -29,7 +30,7 @@ export function asSiblingHandler(handler: MessageHandler): MessageHandler {
 
 /**
  * Adds to a handler's `extras` what can be learnt only while Nest is binding it: the name that a keyed
- * event handler's keys are stored under and that a limit is kept by, whether it has pre-request hooks, and
+ * event handler's keys are stored under and that a limit is kept by, whether it has Nest's pipeline and pre-request hooks, and
  * the method whose access rules reflection reads. `keys` come from the app's `WireModule`, if it has one.
  */
 export function extrasOfBound(
@@ -43,6 +44,7 @@ export function extrasOfBound(
     ...extras,
     ...(policy && { 'nestwire:idempotent': policy }),
     ...(keys && { 'nestwire:has-module': true }),
+    ...(!pipelineOfBound() && { 'nestwire:added-by-hand': true }),
     ...(isBoundWithHooks() && { 'nestwire:hooked': true }),
     ...(named && { 'nestwire:name': nameOfBound(named.methodKey) }),
     ...((policy ?? hasReflection) && { 'nestwire:modules': modulesOfBound() }),

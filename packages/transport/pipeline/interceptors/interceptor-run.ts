@@ -7,15 +7,20 @@ import {
   Subscription,
   takeWhile,
 } from 'rxjs';
+import { type Failure, mayHaveRun } from '../../../protocol/index.js';
 import { WireError } from '../../errors/wire-error.js';
-import { catchingFinalizers } from '../../pipeline/finalizers.js';
-import type { Thrown } from '../../pipeline/invocation.js';
-import type { ServerLog } from '../../pipeline/server-log.js';
-import { CLAIM_FAILURES } from '../claim-failures.js';
+import { catchingFinalizers } from '../finalizers.js';
+import type { Thrown } from '../../errors/thrown-error.js';
+import type { ServerLog } from '../server-log.js';
 import type { AwaitWatch } from './await-watch.js';
 
 /** The most values that are kept for a later listener. A run that makes more with none is cut off. */
 const MAX_KEPT_VALUES = 1000;
+
+export const CUT_OFF: Failure = mayHaveRun(
+  'UNAVAILABLE',
+  'An earlier run was cut off before its outcome was known. Check whether it took effect.',
+);
 
 /** `cut-off` is the end of a run that was unsubscribed from, and so has no result. */
 type State =
@@ -29,6 +34,8 @@ type State =
 export class InterceptorRun {
   private state: State = { name: 'running' };
   private hasGivenValue = false;
+  private isAtValue = false;
+  private innerRun: InterceptorRun | undefined;
   private listeners = 0;
   private readonly endSteps: (() => void)[] = [];
   private readonly live = new Subject<unknown>();
@@ -62,6 +69,16 @@ export class InterceptorRun {
 
   get outer(): InterceptorRun | undefined {
     return this.parent;
+  }
+
+  /** The run that this one has last listened to. */
+  get inner(): InterceptorRun | undefined {
+    return this.innerRun;
+  }
+
+  /** Whether it has completed, or its listener has left on being given a value, as `firstValueFrom` does. */
+  get hasFinished(): boolean {
+    return this.status === 'completed' || this.isAtValue;
   }
 
   get hasListeners(): boolean {
@@ -115,6 +132,7 @@ export class InterceptorRun {
 
   addListener(parent: InterceptorRun): void {
     this.parent = parent;
+    parent.innerRun = this;
     this.listeners++;
   }
 
@@ -138,7 +156,7 @@ export class InterceptorRun {
   cutOff(): void {
     if (!this.end({ name: 'cut-off' })) return;
     this.catchingFinalizers(() => this.source.unsubscribe());
-    if (this.live.observed) this.live.error(new WireError(CLAIM_FAILURES.abandoned));
+    if (this.live.observed) this.live.error(new WireError(CUT_OFF));
   }
 
   /** For a step that may end a subscription, and so run the app's `finalize` callbacks. */
@@ -153,8 +171,10 @@ export class InterceptorRun {
   private onValue(value: unknown): void {
     this.hasGivenValue = true;
     if (!this.hasListeners && this.kept) this.unheardValues++;
-    if (this.unheardValues > MAX_KEPT_VALUES) this.cutOff();
-    else this.live.next(value);
+    if (this.unheardValues > MAX_KEPT_VALUES) return this.cutOff();
+    this.isAtValue = true;
+    this.live.next(value);
+    if (this.status === 'running') this.isAtValue = false;
   }
 
   private end(state: State): boolean {

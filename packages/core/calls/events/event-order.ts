@@ -1,4 +1,4 @@
-import { type Linked, LinkedList } from '../../protocol/index.js';
+import { type Linked, LinkedList } from '../../../protocol/index.js';
 
 /** While it recovers from a refusal, a client has at most this many events on their way. */
 const MAX_WINDOW = 128;

@@ -1,9 +1,9 @@
-import type { Failure } from '../../protocol/index.js';
-import { type Alarm, now } from '../alarm-clock.js';
-import type { Waiter } from '../providers/provider-pool.js';
-import { CLIENT_CLOSED, timedOut } from './call-failures.js';
-import type { EncodedCall } from './encoded-call.js';
-import type { ClientChannel } from './client-channel.js';
+import type { Failure } from '../../../protocol/index.js';
+import { type Alarm, now } from '../../alarm-clock.js';
+import type { Waiter } from '../../providers/provider-pool.js';
+import { CLIENT_CLOSED, timedOut } from '../call-failures.js';
+import type { EncodedCall } from '../encoded-call.js';
+import type { ClientChannel } from '../client-channel.js';
 import { EventCall } from './event-call.js';
 
 /** What became of a broadcast at one provider. It has no failure if the provider took the event. */

@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { type Backoff, backoffMs } from '../../core/index.js';
-import { type AnswerFrame, busy, type Failure, replyFrame } from '../../protocol/index.js';
-import { chainOf } from './route.js';
-import { ServerCall } from './server-call.js';
+import { type Backoff, backoffMs } from '../../../core/index.js';
+import { type AnswerFrame, busy, type Failure, replyFrame } from '../../../protocol/index.js';
+import { chainOf } from '../route.js';
+import { ServerCall } from '../server-call.js';
 
 const RETRY: Backoff = { firstMs: 50, maxMs: 500 };
 
@@ -20,7 +20,7 @@ const HANDED_BACK: Failure = busy(
 export class ServerEvent extends ServerCall {
   readonly kind = 'event';
   /** How many of its handlers are waiting for a store or for a place, and so have not started. */
-  private waitingHandlers = 0;
+  protected waitingHandlers = 0;
   private isLinkLost = false;
 
   get deadlineAt(): number {
@@ -57,7 +57,7 @@ export class ServerEvent extends ServerCall {
     }
   }
 
-  /** Only a shutdown aborts an event. If none of its handlers has started, another provider can run it. */
+  /** A shutdown is ending the event. If none of its handlers has started, another provider can run it. */
   override abort(reason: Failure): void {
     const isUnstarted =
       this.route && (!this.work || this.waitingHandlers === chainOf(this.route.handler).length);

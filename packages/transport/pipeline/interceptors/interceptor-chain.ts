@@ -7,14 +7,16 @@ import {
 } from '@nestjs/common';
 import { asyncScheduler, defer, Observable, type Subscriber, subscribeOn } from 'rxjs';
 import type { AmbientCall } from '../../ambient-call.js';
+import { WireError } from '../../errors/wire-error.js';
 import { keepInterceptorWithin } from '../../nest/entrances/interceptors.js';
-import type { Thrown } from '../../pipeline/invocation.js';
-import type { ServerLog } from '../../pipeline/server-log.js';
+import type { Thrown } from '../../errors/thrown-error.js';
+import type { ServerLog } from '../server-log.js';
 import { AwaitWatch, type Wait } from './await-watch.js';
-import { InterceptorRun } from './interceptor-run.js';
+import { CUT_OFF, InterceptorRun } from './interceptor-run.js';
+import type { Shortfall, Witness } from './shortfall.js';
 
-/** The keyed run that a chain belongs to. It is also among the interceptors, where `@Idempotent` stands. */
-export interface ChainHost extends NestInterceptor {
+/** What a chain belongs to. A keyed run is also among the interceptors, where `@Idempotent` stands. */
+export interface ChainHost extends Partial<NestInterceptor> {
   readonly call: AmbientCall;
   readonly log: ServerLog;
   /** Whether work that an interceptor gives up must be followed to its end, as it must under a key. */
@@ -28,6 +30,19 @@ export interface ChainHost extends NestInterceptor {
   unknownOutcome(): Error;
 }
 
+/** For a handler with no key, whose interceptors are only watched. What they give up is cut off, as in Nest. */
+export function watchingHost(call: AmbientCall, log: ServerLog): ChainHost {
+  return {
+    call,
+    log,
+    mustFinish: false,
+    isStream: false,
+    mayRepeat: true,
+    within: (run) => run(),
+    unknownOutcome: () => new WireError(CUT_OFF),
+  };
+}
+
 /** An interceptor's subscription to the rest of the pipeline. */
 interface Listener {
   readonly run: InterceptorRun;
@@ -37,7 +52,7 @@ interface Listener {
 }
 
 /**
- * Runs a keyed call's interceptors as Nest would, and sees what each of them does.
+ * Runs the interceptors of a keyed call or a confirmed event as Nest would, and sees what each of them does.
  *
  * An interceptor can give up on the rest of the pipeline, but cannot stop a method that is awaiting a
  * query. Take `retry(1)` around `timeout(1000)` around a method that needs 1.5 s. In Nest, the retry would
@@ -47,7 +62,7 @@ interface Listener {
  * That result is withheld if an interceptor that saw the run given up has awaited anything, since it may
  * have rolled the work back. See `AwaitWatch`.
  */
-export class InterceptorChain implements NestInterceptor {
+export class InterceptorChain implements NestInterceptor, Witness {
   private readonly running = new Set<InterceptorRun>();
   /** By level: the latest run. */
   private readonly latest: InterceptorRun[] = [];
@@ -84,7 +99,22 @@ export class InterceptorChain implements NestInterceptor {
 
   /** What came out of the interceptors or, if one outside `@Idempotent` swallowed it, out of that position. */
   get thrown(): Thrown | undefined {
-    return this.latest[0]?.thrown ?? this.latest[this.interceptors.indexOf(this.host)]?.thrown;
+    const hostLevel = this.interceptors.findIndex((each) => each === this.host);
+    return this.latest[0]?.thrown ?? this.latest[hostLevel]?.thrown;
+  }
+
+  get shortfall(): Shortfall | undefined {
+    return this.shortfallWithin(this.latest[0]);
+  }
+
+  /** Follows `run` inwards. Where an interceptor has retried, its last try counts. */
+  shortfallWithin(run: InterceptorRun | undefined): Shortfall | undefined {
+    if (!run) return 'skipped';
+    if (run.thrown) return run.thrown;
+    if (!run.hasFinished) return 'cut-short';
+    const interceptor = this.interceptors.at(run.level);
+    const isReplay = interceptor === this.host && !run.inner;
+    return !interceptor || isReplay ? undefined : this.shortfallWithin(run.inner);
   }
 
   intercept(context: ExecutionContext, method: CallHandler): Observable<unknown> {

@@ -1,0 +1,134 @@
+import { isObservable, mergeMap, Observable, of } from 'rxjs';
+import { isThenable } from '../../../core/index.js';
+import { type Failure, hasRun } from '../../../protocol/index.js';
+import { type Thrown, toFailure, toWireError } from '../../errors/thrown-error.js';
+import { WireError } from '../../errors/wire-error.js';
+import type { Interceptors, Method } from '../../nest/interceptor-hook.js';
+import { InterceptorChain, watchingHost } from '../interceptors/interceptor-chain.js';
+import { failureOfShortfall, type Shortfall } from '../interceptors/shortfall.js';
+import { chainOf, hasMark } from '../route.js';
+import { streamIn } from '../streams/pulled-stream.js';
+import { EventRun } from './event-run.js';
+
+const UNREAD_STREAM = hasRun(
+  'INTERNAL',
+  "A handler of the event returned a generator or a stream, which nobody reads. Return a Promise or an Observable that ends with the handler's work.",
+);
+
+/** One handler's way from its guards to its end. It counts as cut short until it is seen to end. */
+interface Passage {
+  shortfall: Shortfall | undefined;
+}
+
+/**
+ * Runs the handlers of a confirmed event. That no error comes out of Nest's pipeline proves little, since a
+ * filter, a hook or an interceptor may have swallowed one. So the event is confirmed only if each handler
+ * has been seen to pass its guards, and then its method and all of its interceptors to finish.
+ */
+export class ConfirmedRun extends EventRun {
+  /** By the handler's arguments. If a pre-request hook retries, its last try counts. */
+  private readonly passages = new Map<unknown[], Passage>();
+  /** The first error that the app's filters have been given. */
+  private exception: Thrown | undefined;
+  /** Whether a handler's key has an earlier run, which may have taken effect or may still do so. */
+  private hasUnknownRun = false;
+
+  override async intercept(
+    args: unknown[],
+    method: Method,
+    interceptors: Interceptors | undefined,
+  ): Promise<unknown> {
+    const passage: Passage = { shortfall: 'cut-short' };
+    this.passages.set(args, passage);
+    const findShortfall = (): Shortfall | undefined => this.invocationOf(args)?.shortfall;
+    try {
+      const result = await super.intercept(args, () => method().then(wholeWorkOf), interceptors);
+      if (isObservable(result)) return follow(result, passage, findShortfall);
+      passage.shortfall = findShortfall();
+      return result;
+    } catch (error) {
+      passage.shortfall = { error };
+      throw error;
+    }
+  }
+
+  chainFor({ list }: Interceptors): InterceptorChain {
+    return new InterceptorChain(list, watchingHost(this.call, this.app.log));
+  }
+
+  onException(error: unknown): void {
+    this.exception ??= { error };
+  }
+
+  override onRefusal(error: WireError): void {
+    this.hasUnknownRun ||= error.outcome === 'unknown';
+    super.onRefusal(error);
+  }
+
+  protected override findFailure(): Failure | undefined {
+    const failure = this.firstFailure();
+    if (!failure) return undefined;
+    // One handler's plain error must not hide that another may still take effect.
+    const isUnknown =
+      this.hasUnknownRun || this.shortfalls().some((each) => typeof each === 'string');
+    const own: Failure = isUnknown ? { ...failure, outcome: 'unknown' } : failure;
+    return this.call.record?.qualify(own) ?? own;
+  }
+
+  private firstFailure(): Failure | undefined {
+    if (this.thrown) {
+      const error = toWireError(this.thrown.error);
+      return toFailure(error, this.outcomeOf(error), this.codec);
+    }
+    const shortfall = this.exception ?? this.shortfalls().at(0) ?? this.findUnreached();
+    if (!shortfall) return this.call.cancellation;
+    const failure = failureOfShortfall(shortfall);
+    if (typeof shortfall === 'string') return failure;
+    return { ...failure, outcome: this.outcomeOf(toWireError(shortfall.error)) };
+  }
+
+  private shortfalls(): Shortfall[] {
+    return [...this.passages.values()].flatMap(({ shortfall }) => shortfall ?? []);
+  }
+
+  /** A pre-request hook has swallowed a guard's refusal, or has answered without calling the handler. */
+  private findUnreached(): Shortfall | undefined {
+    const handlers = chainOf(this.call.route!.handler);
+    const expected = handlers.filter((each) => !hasMark(each, 'nestwire:added-by-hand'));
+    return this.passages.size < expected.length ? 'skipped' : undefined;
+  }
+}
+
+/** Makes a method's result end only when all of its work has. */
+function wholeWorkOf(result: unknown): unknown {
+  if (streamIn(result)) throw new WireError(UNREAD_STREAM);
+  if (!isObservable(result)) return result;
+  // `map(async …)` gives Promises, which only some releases of Nest await, and only outside the interceptors.
+  return result.pipe(mergeMap((value) => (isThenable(value) ? value : of(value))));
+}
+
+/** Notes in `passage` how a handler's values end. */
+function follow(
+  values: Observable<unknown>,
+  passage: Passage,
+  findShortfall: () => Shortfall | undefined,
+): Observable<unknown> {
+  return new Observable((subscriber) =>
+    values.subscribe({
+      next: (value) => {
+        // A hook that uses `firstValueFrom` leaves at this value, and never sees the end.
+        passage.shortfall = findShortfall();
+        subscriber.next(value);
+        if (!subscriber.closed) passage.shortfall = 'cut-short';
+      },
+      error: (error: unknown) => {
+        passage.shortfall = { error };
+        subscriber.error(error);
+      },
+      complete: () => {
+        passage.shortfall = findShortfall();
+        subscriber.complete();
+      },
+    }),
+  );
+}

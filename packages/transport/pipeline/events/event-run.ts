@@ -1,0 +1,81 @@
+import { isObservable, type Observable } from 'rxjs';
+import { type Failure, quote, replyFrame } from '../../../protocol/index.js';
+import { maskedError, type Thrown, toFailure, toWireError } from '../../errors/thrown-error.js';
+import { WireError } from '../../errors/wire-error.js';
+import { HandlerRun } from '../handler-run.js';
+import type { ServerEvent } from './server-event.js';
+
+/** Runs an event's handlers to their end. Nobody reads what they return, as on Nest's own transports. */
+export class EventRun extends HandlerRun<ServerEvent> {
+  /** The first error that has come out of a handler's filters. */
+  protected thrown: Thrown | undefined;
+  /** How many handlers have not ended: the first, and those that have been joined to it. */
+  private openResults = 1;
+
+  get openHandlers(): number {
+    return this.openResults;
+  }
+
+  /**
+   * Before Nest 12, a handler that fails unsubscribes its siblings. That would leave their keys half run,
+   * one that is waiting for its turn under `@MaxConcurrentCalls` would never start, and a sender that waits
+   * for a confirmation would be answered while they work.
+   */
+  join(result: unknown): boolean {
+    const { isIdempotent, limits } = this.call.route!;
+    if (!isIdempotent && limits.length === 0 && !this.call.isConfirmed) return false;
+    this.openResults++;
+    const follow = (value: unknown): void => {
+      if (isObservable(value) && this.isOpen) this.onValues(value);
+      else this.onResult();
+    };
+    Promise.resolve(result).then(follow, (error: unknown) => {
+      this.app.log.error(error);
+      this.onError(maskedError());
+    });
+    return true;
+  }
+
+  protected onResult(): void {
+    this.openResults--;
+    if (this.openResults > 0) return;
+    const { call } = this;
+    const failure = this.findFailure();
+    if (!failure) return call.finish(replyFrame(call.id, this.codec.id, undefined, true));
+    this.logFailure(failure);
+    call.fail(failure);
+  }
+
+  protected onValues(values: Observable<unknown>): void {
+    this.subscribe(values, {
+      next: () => undefined,
+      error: (error: unknown) => this.onError(error),
+      complete: () => this.onResult(),
+    });
+  }
+
+  protected onError(error: unknown): void {
+    this.thrown ??= { error };
+    this.onResult();
+  }
+
+  /** Every handler has ended. A plain event's sender reads no error, so it is sent none of its text. */
+  protected findFailure(): Failure | undefined {
+    if (!this.thrown) return undefined;
+    const { code, statusCode } = toWireError(this.thrown.error);
+    const error = new WireError({ code, statusCode, message: 'The handler failed.' });
+    return toFailure(error, this.outcomeOf(error), this.codec);
+  }
+
+  /** The sender may not be waiting. The message is left out, since it may quote the payload. */
+  private logFailure(failure: Failure): void {
+    const { request, cancellation } = this.call;
+    const isHandedBack = cancellation?.refusal !== undefined;
+    if (isHandedBack) return;
+    const { code, statusCode } = new WireError(failure);
+    this.app.log.warn(
+      'event',
+      `The event ${quote(request.pattern)} failed with ${code} (${statusCode}).`,
+    );
+  }
+}
