@@ -9,7 +9,8 @@ import json
 import socket
 import struct
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Generator, Iterator, Mapping
+from contextlib import closing
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, BinaryIO, Literal
@@ -23,7 +24,8 @@ MAX_MESSAGE_BYTES = 16 * 1024 * 1024
 MAX_ENVELOPE_BYTES = 128 * 1024
 HEARTBEAT_MS = 10_000
 HAS_VALUE, IS_LAST = 1, 2
-RESOURCE_EXHAUSTED, UNAVAILABLE = 8, 14
+CONFIRM = 64
+RESOURCE_EXHAUSTED, UNIMPLEMENTED, UNAVAILABLE = 8, 12, 14
 
 HEADER = struct.Struct(">HBBI")
 REQUEST = struct.Struct(">IIBB")
@@ -37,6 +39,7 @@ class Frame(IntEnum):
     HELLO = 1
     WELCOME = 2
     REQUEST = 3
+    EVENT = 4
     REPLY = 5
     ERROR = 6
     PING = 8
@@ -59,7 +62,7 @@ class Client:
     host: str
     port: int
     timeout_ms: int = 30_000
-    """The wait for a call's first reply."""
+    """The wait for a call's first reply, and for an event's confirmation."""
 
     def call(
         self, pattern: str, data: object, *, token: str | None = None, key: str | None = None
@@ -74,6 +77,43 @@ class Client:
         self, pattern: str, data: object, *, token: str | None = None, key: str | None = None
     ) -> Iterator[Any]:
         """Calls a handler, and yields its values. Closing the iterator cancels the call."""
+        with closing(self._exchange(Frame.REQUEST, 0, pattern, data, token, key)) as replies:
+            for reply in replies:
+                if reply[4] & HAS_VALUE:
+                    yield _decode(reply[5:])
+
+    def emit(
+        self,
+        pattern: str,
+        data: object,
+        *,
+        token: str | None = None,
+        key: str | None = None,
+        confirm: Literal["taken", "handled"] = "taken",
+    ) -> None:
+        """Sends an event, and returns once the provider has taken it.
+
+        It may still be refused after that, or fail, or be lost in a shutdown. With
+        confirm="handled", this returns only when all of the event's handlers have succeeded.
+        """
+        if confirm not in ("taken", "handled"):
+            raise ValueError(f'confirm must be "taken" or "handled", not {confirm!r}.')
+        flags = CONFIRM if confirm == "handled" else 0
+        with closing(self._exchange(Frame.EVENT, flags, pattern, data, token, key)) as replies:
+            for _ in replies:
+                if confirm == "taken":
+                    return
+
+    def _exchange(
+        self,
+        kind: Frame,
+        flags: int,
+        pattern: str,
+        data: object,
+        token: str | None,
+        key: str | None,
+    ) -> Generator[bytes]:
+        """Sends one frame on a new connection, and yields the body of each REPLY up to the last."""
         headers = {"authorization": token and f"Bearer {token}", "idempotency-key": key}
         payload: bytes = msgpack.packb(data, datetime=True)
         outcome: Outcome = "not-run"
@@ -84,19 +124,23 @@ class Client:
                 socket.create_connection((self.host, self.port), silence_s) as link,
                 link.makefile("rb") as incoming,
             ):
-                max_bytes, heartbeat_ms = _shake_hands(link, incoming)
-                if len(payload) > max_bytes:
+                welcome = _shake_hands(link, incoming)
+                # An older provider would ignore the flag, and its last frame would prove nothing.
+                if flags & CONFIRM and "confirm" not in welcome.get("features", []):
+                    message = "The provider cannot confirm events. Upgrade its nestwire."
+                    raise WireError(message, UNIMPLEMENTED, "not-run")
+                if len(payload) > welcome["maxMessageBytes"]:
                     raise WireError("The request is too large.", RESOURCE_EXHAUSTED, "not-run")
-                body = _request(pattern, headers, self.timeout_ms) + payload
+                body = _request(pattern, headers, self.timeout_ms, flags) + payload
                 outcome = "unknown"
-                _write(link, Frame.REQUEST, body, MSGPACK_PLAIN)
-                yield from _replies(link, incoming, heartbeat_ms)
+                _write(link, kind, body, MSGPACK_PLAIN)
+                yield from _replies(link, incoming, min(HEARTBEAT_MS, welcome["heartbeatMs"]))
         except OSError as error:
             raise WireError(f"The connection failed: {error}", UNAVAILABLE, outcome) from error
 
 
-def _shake_hands(link: socket.socket, incoming: BinaryIO) -> tuple[int, float]:
-    """Returns the largest payload that the provider takes, and the interval for heartbeats."""
+def _shake_hands(link: socket.socket, incoming: BinaryIO) -> dict[str, Any]:
+    """Returns the fields of the provider's WELCOME."""
     hello = {
         "versions": [1],
         "codecs": [MSGPACK_PLAIN],
@@ -107,22 +151,22 @@ def _shake_hands(link: socket.socket, incoming: BinaryIO) -> tuple[int, float]:
     kind, body = _read(incoming)
     if kind != Frame.WELCOME:
         raise ConnectionError("the provider refused the handshake")
-    welcome = json.loads(body)
+    welcome: dict[str, Any] = json.loads(body)
     if MSGPACK_PLAIN not in welcome["codecs"]:
         raise ConnectionError("the provider has no msgpack-plain; it needs nestwire 0.2 or later")
-    return int(welcome["maxMessageBytes"]), min(HEARTBEAT_MS, welcome["heartbeatMs"])
+    return welcome
 
 
-def _request(pattern: str, headers: Mapping[str, str | None], timeout_ms: int) -> bytes:
+def _request(pattern: str, headers: Mapping[str, str | None], timeout_ms: int, flags: int) -> bytes:
     pairs = b"".join(
         _sized(name.encode()) + _sized(value.encode())
         for name, value in headers.items()
         if value is not None
     )
-    return REQUEST.pack(CALL_ID, timeout_ms, 1, 0) + _sized(pattern.encode()) + _sized(pairs)
+    return REQUEST.pack(CALL_ID, timeout_ms, 1, flags) + _sized(pattern.encode()) + _sized(pairs)
 
 
-def _replies(link: socket.socket, incoming: BinaryIO, heartbeat_ms: float) -> Iterator[Any]:
+def _replies(link: socket.socket, incoming: BinaryIO, heartbeat_ms: float) -> Iterator[bytes]:
     pinged_at = time.monotonic()
     while True:
         # The provider's own pings wait behind unread values, so a slow reader must speak first.
@@ -141,8 +185,7 @@ def _replies(link: socket.socket, incoming: BinaryIO, heartbeat_ms: float) -> It
                 message.decode(), code, OUTCOMES.get(outcome, "unknown"), _decode(details)
             )
         elif kind == Frame.REPLY:
-            if body[4] & HAS_VALUE:
-                yield _decode(body[5:])
+            yield body
             if body[4] & IS_LAST:
                 return
 

@@ -1,14 +1,18 @@
 import { execFile, spawn } from 'node:child_process';
 import { once } from 'node:events';
+import { createServer } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import { RpcException } from '@nestjs/microservices';
 import { Idempotent } from 'nestwire';
 import { expect, onTestFinished, test } from 'vitest';
 import { startHandlers } from '../support/apps.js';
-import { freePort, HOST } from '../support/ports.js';
+import { outOfStock, startPaid, Swallowing } from '../support/confirmed.js';
+import { heldWork } from '../support/held-work.js';
+import { freePort, HOST, listen } from '../support/ports.js';
 import { own, stop } from '../support/processes.js';
 import { tempFolder } from '../support/providers.js';
+import { RawPeer, Type, welcome } from '../support/raw-peer.js';
 
 async function python(...args: string[]) {
   const env = { ...process.env, PYTHONPATH: 'sample/python' };
@@ -99,3 +103,49 @@ test('an empty key is refused and not left out, and a slow reader keeps its stre
   const read = 'len([__import__("time").sleep(0.001) for _ in client.stream("rows", 0)])';
   expect(await evaluate(port, read)).toBe('3000');
 });
+
+test('a plain emit returns once the event is taken, and a confirmed one waits for its handler', async () => {
+  const work = heldWork();
+  const { port } = await startPaid([work.handler]);
+  expect(await evaluate(port, 'client.emit("paid", 1)')).toBe('None');
+  await work.whenStarted(1);
+  expect(await evaluate(port, 'client.emit("paid", 2, confirm="handled")')).toBe('4 unknown None');
+  work.endAll();
+  expect(await evaluate(port, 'client.emit("paid", 3, confirm="handled")')).toBe('None');
+  expect(work.started).toEqual([1, 2, 3]);
+});
+
+test('a confirmed emit hears of a missing handler, and of a swallowed error in its repeat too', async () => {
+  const runs: string[] = [];
+  function reserve() {
+    runs.push('reserve');
+    outOfStock();
+  }
+  const { port } = await startPaid([
+    [Idempotent(), () => runs.push('mail')],
+    [Swallowing(), Idempotent(), reserve],
+  ]);
+  const paid = 'client.emit("paid", 0, key="k", confirm="handled")';
+  expect(await evaluate(port, paid)).toBe('10 ran None');
+  expect(await evaluate(port, paid)).toBe('10 ran None');
+  expect(runs.toSorted()).toEqual(['mail', 'reserve']);
+  expect(await evaluate(port, 'client.emit("typo", 0, confirm="handled")')).toBe('12 not-run None');
+  expect(await evaluate(port, 'client.emit("typo", 0)')).toBe('None');
+  await expect(evaluate(port, 'client.emit("paid", 0, confirm=True)')).rejects.toThrow(
+    'ValueError: confirm must be',
+  );
+});
+
+test.each([{}, { features: ['flow'] }])(
+  'a confirmed event is not sent to a server whose WELCOME has only %j',
+  async (fields) => {
+    const server = createServer();
+    onTestFinished(() => void server.close());
+    const printed = evaluate(await listen(server), 'client.emit("paid", 0, confirm="handled")');
+    const peer = new RawPeer((await once(server, 'connection'))[0]);
+    peer.write(welcome({ codecs: [3], ...fields }));
+    expect(await printed).toBe('12 not-run None');
+    await peer.closed;
+    expect(peer.frames.map(({ type }) => type)).toEqual([Type.hello]);
+  },
+);
