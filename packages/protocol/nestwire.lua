@@ -4,6 +4,7 @@
 local nestwire = Proto("nestwire", "nestwire RPC")
 
 local MAGIC, HEADER_BYTES, CHECKSUM_FLAG, RETRY_TAG_BYTES = 0xBABE, 8, 0x80, 44
+local EVENT = 4
 
 local TYPES = {
   "HELLO", "WELCOME", "REQUEST", "EVENT", "REPLY", "ERROR", "CANCEL", "PING", "PONG", "GOAWAY",
@@ -30,6 +31,7 @@ local fields = {
   follows = ProtoField.bool("nestwire.follows", "Follows an unacknowledged event", 8, nil, 0x08),
   broadcast = ProtoField.bool("nestwire.broadcast", "Sent to every provider", 8, nil, 0x10),
   small_window = ProtoField.bool("nestwire.small_window", "Replies start with 16 KiB of credit", 8, nil, 0x20),
+  confirm = ProtoField.bool("nestwire.confirm", "Asks for a verdict on its handlers", 8, nil, 0x40),
   credit = ProtoField.uint32("nestwire.credit", "Credit"),
   whole_type = ProtoField.uint8("nestwire.whole_type", "Type of the whole frame", base.DEC, TYPES),
   whole_length = ProtoField.uint32("nestwire.whole_length", "Body length of the whole frame"),
@@ -69,7 +71,7 @@ end
 local function read_request(frame, tree)
   tree:add(fields.timeout, frame(12, 4))
   tree:add(fields.attempt, frame(16, 1))
-  for _, flag in ipairs({ "has_input", "has_credit", "follows", "broadcast", "small_window" }) do
+  for _, flag in ipairs({ "has_input", "has_credit", "follows", "broadcast", "small_window", "confirm" }) do
     tree:add(fields[flag], frame(17, 1))
   end
   local offset = 18
@@ -91,7 +93,8 @@ local function read_request(frame, tree)
     tree:add(fields.header, frame(offset, next_at - offset), name .. ": " .. value)
     offset = next_at
   end
-  return pattern, headers_end
+  local is_confirmed = frame(2, 1):uint() % CHECKSUM_FLAG == EVENT and is_set(frame(17, 1):uint(), 0x40)
+  return pattern .. (is_confirmed and " (to be confirmed)" or ""), headers_end
 end
 
 local function read_reply(frame, tree)

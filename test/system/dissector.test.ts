@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { Readable } from 'node:stream';
 import { expect, test } from 'vitest';
 import { clientOf, startHandlers, startProbe } from '../support/apps.js';
+import { confirm, outOfStock, startPaid } from '../support/confirmed.js';
 import { cut } from '../support/property.js';
 import { tempFolder } from '../support/providers.js';
 import { relayTo } from '../support/raw-peer.js';
@@ -88,6 +89,27 @@ test.each([
   ]);
   expect(valuesOf('nestwire.id', 'nestwire.status == 5')).toEqual(['3']);
   expect(valuesOf('_ws.col.Info', 'nestwire.status == 5')[0]).toContain('ERROR #3 NOT_FOUND');
+  expect(tshark('-Y', '_ws.lua.error || _ws.malformed')).toBe('');
+});
+
+test('tshark tells a confirmed event from a plain one', async () => {
+  const { port } = await startPaid([(isInStock) => isInStock || outOfStock()]);
+  const { relay, tshark } = await tap(port, 1400);
+  const client = clientOf(relay.port, { checksum: true });
+  await confirm(client, {}, true);
+  await confirm(client, { retries: 1 }, false);
+  await client.tell('paid', true);
+  const verbose = tshark('-Y', 'nestwire.type', '-O', 'nestwire');
+  for (const line of [
+    'EVENT #1 paid (to be confirmed)',
+    'REPLY #1 OK',
+    'EVENT #2 paid (to be confirmed)',
+    'ERROR #2 ',
+    'EVENT #3 paid\n',
+    '.1.. .... = Asks for a verdict on its handlers',
+  ])
+    expect(verbose).toContain(line);
+  expect(tshark('-Y', 'nestwire.confirm == 1', '-T', 'fields', '-e', 'nestwire.id')).toBe('1\n2\n');
   expect(tshark('-Y', '_ws.lua.error || _ws.malformed')).toBe('');
 });
 
