@@ -23,6 +23,7 @@ import {
   type Frame,
   FrameType,
   replyFrame,
+  RequestFlag,
 } from '../../packages/protocol/frames/frame.js';
 import { helloFrame, welcomeFrame } from '../../packages/protocol/frames/handshake.js';
 import { encodeHead, msgpackCodec } from '../../packages/protocol/index.js';
@@ -68,6 +69,14 @@ test("the protocol's byte examples are what the code writes", () => {
         message: 'Gone',
       }),
     ),
+    encode({
+      ...request,
+      type: FrameType.Event,
+      flags: RequestFlag.Confirm,
+      head: encodeHead('paid', []),
+      payload: Buffer.from('7'),
+    }),
+    encode(replyFrame(1, 2, undefined, false)) + encode(replyFrame(1, 2, undefined, true)),
     encode(creditFrame(1, 262_144)),
     encode(controlFrame(FrameType.GoAway, 1, 'closing')),
     msgpackCodec.encode(new Map([['k', { a: 64 }]])).toString('hex'),
