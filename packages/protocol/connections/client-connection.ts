@@ -235,10 +235,10 @@ export class ClientConnection extends Connection {
         return this.onReply(readReply(codec, bytes, start, end));
       case FrameType.Error: {
         const { id, failure } = readError(codec, bytes, start, end);
-        const exchange = this.take(id);
-        exchange?.onFailure(failure);
-        if (exchange?.isEvent && failure.refusal)
-          this.handBack(({ isEvent }) => isEvent, OUT_OF_TURN);
+        // An event that is refused after it was acknowledged has had its turn, and holds up no other.
+        const isEventRefused = failure.refusal && this.sent.unacknowledged.has(id);
+        this.take(id)?.onFailure(failure);
+        if (isEventRefused) this.handBack(({ isEvent }) => isEvent, OUT_OF_TURN);
         return this.advance();
       }
       case FrameType.Credit: {
