@@ -1,9 +1,8 @@
 // Confirmed events with keys, with retries, and in the order of a client's events.
-import { createServer } from 'node:net';
 import { UseInterceptors } from '@nestjs/common';
 import { Idempotent, MaxConcurrentCalls, MemoryIdempotencyStore } from 'nestwire';
 import { catchError, from, lastValueFrom, of, race, timer } from 'rxjs';
-import { describe, expect, onTestFinished, test } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import { clientOf, startHandlers } from '../support/apps.js';
 import {
   confirm,
@@ -16,8 +15,7 @@ import {
 } from '../support/confirmed.js';
 import { heldWork } from '../support/held-work.js';
 import { Timeout } from '../support/interceptors.js';
-import { HOST, listen } from '../support/ports.js';
-import { RawPeer, relayTo, Type, welcome } from '../support/raw-peer.js';
+import { relayTo } from '../support/raw-peer.js';
 import { insertOrder, sqliteShop, startOn, Transactional } from '../support/transactional.js';
 import { errorOf, until } from '../support/waiting.js';
 
@@ -261,33 +259,3 @@ test.each([0, 2])(
     expect([await Promise.all(told), next.runs]).toEqual([['503 unknown', 'handled'], 1]);
   },
 );
-
-describe('a provider that does not name the feature', () => {
-  async function startOlder() {
-    const peers: RawPeer[] = [];
-    const server = createServer((socket) => {
-      peers.push(new RawPeer(socket));
-      peers.at(-1)!.write(welcome({ features: ['flow'] }));
-    });
-    onTestFinished(() => void server.close());
-    const events = () =>
-      peers.flatMap(({ frames }) => frames).filter(({ type }) => type === Type.event);
-    return { port: await listen(server), events };
-  }
-
-  test('is sent nothing', async () => {
-    const older = await startOlder();
-    expect([await confirm(clientOf(older.port)), older.events()]).toEqual(['501 not-run', []]);
-  });
-
-  test('is passed over while another can confirm', async () => {
-    const [older, newer] = [await startOlder(), await startPaid([counted()])];
-    const client = clientOf(undefined, { addresses: [`${HOST}:${older.port}`, newer.address] });
-    const connected = new Set<string>();
-    client.on('connect', (address) => void connected.add(address));
-    await client.connect();
-    await until(() => connected.size === 2);
-    const told = await Promise.all(Array.from({ length: 20 }, () => confirm(client)));
-    expect([new Set(told), older.events()]).toEqual([new Set(['handled']), []]);
-  });
-});

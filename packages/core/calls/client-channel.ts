@@ -27,6 +27,8 @@ export class ClientChannel {
   readonly busyBudgets = new BusyBudgets();
   readonly identity = new CallIdentity();
   readonly events = new EventOrder();
+  /** Confirmed events have an order of their own while some provider is too old to take them. */
+  readonly confirmedEvents = new EventOrder();
   readonly preparations = new Preparations();
   private readonly observer: TwoChoices | undefined;
   private pendingCalls = 0;

@@ -135,10 +135,10 @@ export abstract class RetryingCall extends RoutedCall {
     return size > 0 && (this.retryState?.onOtherStore.size ?? 0) >= size;
   }
 
-  /** The call has waited long enough for a provider to take it. `among` are those that might have. */
-  protected stopWaiting(among?: Endpoint[]): void {
+  /** The call has waited long enough for a provider to take it. `absence` says why none was there to ask. */
+  protected stopWaiting(absence: Failure = this.channel.pool.explainUnavailable()): void {
     const { retryState: retry } = this;
-    const failure = retry?.lastRefusal ?? this.channel.pool.explainUnavailable(among);
+    const failure = retry?.lastRefusal ?? absence;
     this.giveUp(retry?.unanswered ? notResent(retry.unanswered.failure, failure.message) : failure);
   }
 

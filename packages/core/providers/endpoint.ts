@@ -51,6 +51,8 @@ export class Endpoint implements CountingProvider, DialListener {
   hasDialed = false;
   /** The order of the events that are for this provider alone. */
   readonly events = new EventOrder();
+  /** The order of the resends of events that went unanswered here. */
+  readonly resentEvents = new EventOrder();
   isStopped = false;
   private readonly dialer: Dialer;
   private readonly ejection = new Ejection();

@@ -1,4 +1,9 @@
-import { type Failure, type ReplyFrame, RequestFlag } from '../../../protocol/index.js';
+import {
+  type Failure,
+  NO_CONFIRMATION,
+  type ReplyFrame,
+  RequestFlag,
+} from '../../../protocol/index.js';
 import type { Backoff } from '../../backoff.js';
 import type { Endpoint } from '../../providers/endpoint.js';
 import type { Attempt } from '../attempt.js';
@@ -20,14 +25,15 @@ const ALL_BUSY: Backoff = { firstMs: 2, maxMs: 10 };
  *
  * A plain event's call ends when a provider has taken it, and has no retries. A confirmed one then
  * only leaves the order, and waits for the last frame as a request would. If it has to be sent again
- * after that, it joins the order anew, behind the events that were emitted meanwhile.
+ * after that, it joins an order anew, at its end.
  */
 export class EventCall extends RetryingCall implements OrderedEvent {
   previous: OrderedEvent | undefined;
   next: OrderedEvent | undefined;
-  private readonly order: EventOrder;
-  private isInOrder = false;
-  private readonly awakeStartedAt = this.channel.clock.awakeNow(this.startedAt);
+  /** Undefined once a provider has taken the event. */
+  private order: EventOrder | undefined;
+  /** When the event took its place in `order`, by `awakeNow()`. */
+  private joinedAt = this.channel.clock.awakeNow(this.startedAt);
 
   /** `target` is the only provider that may take the event, if it is part of a broadcast. */
   constructor(
@@ -37,7 +43,6 @@ export class EventCall extends RetryingCall implements OrderedEvent {
     private readonly target?: Endpoint,
   ) {
     super(channel, encoded, listener);
-    this.order = (target ?? channel).events;
   }
 
   get isOnItsWay(): boolean {
@@ -68,15 +73,20 @@ export class EventCall extends RetryingCall implements OrderedEvent {
     else if (attempt.hasReplied && failure.refusal) this.listener.onHandedBack();
   }
 
+  override onLost(attempt: Attempt, cause: Error | undefined): void {
+    super.onLost(attempt, cause);
+    // Each resend pauses for a random time, which would shuffle the events that were on their way.
+    if (this.state === 'pausing') this.order?.holdBack(this.channel.clock.awakeNow());
+  }
+
   /** A plain event's time limit is only for being taken, and means nothing to its provider. */
   protected override timeoutToSend(time: number): number {
     return this.isConfirmed ? super.timeoutToSend(time) : 0;
   }
 
   protected override route(chosen?: Endpoint): void {
-    if (!this.isInOrder) this.order.add(this);
-    this.isInOrder = true;
-    if (this.channel.pool.isClosed || this.order.mayGo(this)) return super.route(chosen);
+    const order = this.joinOrder();
+    if (this.channel.pool.isClosed || order.mayGo(this)) return super.route(chosen);
     this.enter('held');
     this.setAlarm(Infinity);
   }
@@ -85,30 +95,29 @@ export class EventCall extends RetryingCall implements OrderedEvent {
     const { target, retryState } = this;
     if (target) return target.connection && !retryState?.busy.has(target) ? [target] : [];
     if (!this.isConfirmed) return super.candidates();
-    // In a rolling deploy, only the new providers can confirm. If none can, any of them gives the error.
-    const { connected } = this.channel.pool;
-    const able = connected.filter(({ connection }) => connection?.confirmsEvents);
-    if (able.length === 0 || able.length === connected.length) return super.candidates();
+    // In a rolling deploy only the new providers can confirm, and one that is not connected may be new.
+    // If all are known to be old, any of them gives the error.
+    const { connected, size } = this.channel.pool;
+    const able = connected.filter(canConfirm);
+    const areAllOld = able.length === 0 && connected.length === size;
+    if (areAllOld || able.length === connected.length) return super.candidates();
     return (retryState ?? new RetryState()).candidates(able);
   }
 
   protected moveOn(): void {
-    this.order.onRefused(this.channel.clock.awakeNow());
+    // A provider that only lacks a resend's record may well take the events behind it.
+    const needsRoom = this.retryState!.busy.size > 0;
+    if (needsRoom) this.joinOrder().holdBack(this.channel.clock.awakeNow());
     this.route();
   }
 
   protected wait(): void {
     const { retryState, target } = this;
-    // The wait counts from the first refusal, since the events behind the refused one have been
-    // waiting with it. Otherwise 100 held events would fail one by one, each after a whole
-    // `busyWaitMs`.
-    const since = Math.max(
-      this.order.refusedAt ?? this.channel.clock.awakeNow(),
-      this.awakeStartedAt,
-    );
+    const heldAt = this.joinOrder().startWait(this.channel.clock.awakeNow());
+    const since = Math.max(heldAt, this.joinedAt);
     const pauseMs = retryState?.nextPauseMs(ALL_BUSY) ?? Infinity;
     const isHopeless = target?.isStopped || this.isRecordOutOfReach;
-    if (isHopeless || !this.waitSince(since, pauseMs)) this.stopWaiting(target && [target]);
+    if (isHopeless || !this.waitSince(since, pauseMs)) this.stopWaiting(this.explainAbsence());
   }
 
   protected override giveUp(failure: Failure): void {
@@ -135,9 +144,42 @@ export class EventCall extends RetryingCall implements OrderedEvent {
     this.giveUpAt = Infinity;
   }
 
-  private leaveOrder(wasTaken: boolean): void {
-    if (!this.isInOrder) return;
-    this.isInOrder = false;
-    this.order.remove(this, wasTaken);
+  private explainAbsence(): Failure {
+    const { pool } = this.channel;
+    const areOnlyOldConnected = pool.connected.length > 0 && !pool.connected.some(canConfirm);
+    if (this.isConfirmed && areOnlyOldConnected) return NO_CONFIRMATION;
+    return pool.explainUnavailable(this.target && [this.target]);
   }
+
+  /** Gives the event a place in an order, unless it has one. */
+  private joinOrder(): EventOrder {
+    if (this.order) return this.order;
+    if (this.retryState) this.joinedAt = this.channel.clock.awakeNow();
+    this.order = this.chooseOrder();
+    this.order.add(this);
+    return this.order;
+  }
+
+  /**
+   * An event that only some providers can take must not hold up those that any can. Say a provider
+   * crashes. Its resends wait for it to come back with their records, while other events go elsewhere.
+   */
+  private chooseOrder(): EventOrder {
+    const { target, channel } = this;
+    if (target) return target.events;
+    const unanswered = this.retryState?.unanswered;
+    if (unanswered) return unanswered.endpoint.resentEvents;
+    const mayGoAnywhere = !this.isConfirmed || channel.pool.connected.every(canConfirm);
+    return mayGoAnywhere ? channel.events : channel.confirmedEvents;
+  }
+
+  private leaveOrder(wasTaken: boolean): void {
+    const { order } = this;
+    this.order = undefined;
+    order?.remove(this, wasTaken);
+  }
+}
+
+function canConfirm({ connection }: Endpoint): boolean {
+  return connection?.confirmsEvents === true;
 }

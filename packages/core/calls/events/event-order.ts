@@ -18,8 +18,8 @@ export interface OrderedEvent extends Linked<OrderedEvent> {
  * be on their way, then three, and so on. When none is left, there is no limit again.
  */
 export class EventOrder {
-  /** When a provider refused an event, by `awakeNow()`, if none has been taken since. */
-  refusedAt: number | undefined;
+  /** When events began to be held, by `awakeNow()`, if none has been taken since. */
+  private heldAt: number | undefined;
   /** Every event that no provider has taken yet, oldest first. */
   private readonly events = new LinkedList<OrderedEvent>();
   /** How many of the oldest events may be on their way. `Infinity` unless one has been refused. */
@@ -34,15 +34,26 @@ export class EventOrder {
     return this.window === Infinity || this.firstNotOnItsWay(event) === event;
   }
 
-  onRefused(awakeTime: number): void {
+  /** An event has to be sent again, and those behind it must wait for that. */
+  holdBack(awakeTime: number): void {
     this.window = 1;
-    this.refusedAt ??= awakeTime;
+    this.heldAt ??= awakeTime;
+  }
+
+  /**
+   * An event finds no provider. Returns the time from which its wait counts. Held events wait together:
+   * otherwise 100 of them would fail one by one, each after a whole `busyWaitMs`.
+   */
+  startWait(awakeTime: number): number {
+    if (this.window === Infinity) return awakeTime;
+    this.heldAt ??= awakeTime;
+    return this.heldAt;
   }
 
   remove(event: OrderedEvent, wasTaken: boolean): void {
     this.events.remove(event);
     if (this.window === Infinity) return;
-    if (wasTaken || !this.events.first) this.refusedAt = undefined;
+    if (wasTaken || !this.events.first) this.heldAt = undefined;
     if (!this.events.first) this.window = Infinity;
     else if (wasTaken) this.window = Math.min(this.window + 1, MAX_WINDOW);
     this.release();
