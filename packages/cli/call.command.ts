@@ -1,5 +1,5 @@
 import { lastValueFrom, tap } from 'rxjs';
-import type { CallOptions, WireClient } from '../transport/index.js';
+import type { CallOptions, EventConfirmation, WireClient } from '../transport/index.js';
 import { type Command, ExitCode, parse, UsageError } from './command.js';
 import { parseJson, readArgument } from './input.js';
 import { print, toJsonLine } from './output.js';
@@ -13,6 +13,7 @@ const FLAGS = {
   timeout: { type: 'string', short: 't' },
   retries: { type: 'string' },
   codec: { type: 'string' },
+  confirm: { type: 'string' },
 } as const;
 
 const HELP = `The pattern is text, or a JSON object. The payload is JSON, @file, or - for standard input.
@@ -21,7 +22,8 @@ Options:
 ${HEADER_HELP}
   -k, --idempotency-key <key>
   -t, --timeout <ms>          The wait for the first reply. Default: 30000
-  --retries <count>           For call. Default: 0
+  --retries <count>           For call, or a confirmed event. Default: 0
+  --confirm <when>            For emit: taken (the default), or handled to wait for the handlers
   --codec <name>              msgpack (the default), msgpack-plain or json
 
 ${TARGET_HELP}`;
@@ -70,9 +72,11 @@ async function runSend(args: string[], send: Send): Promise<number> {
   const payload =
     argument === undefined ? undefined : parseJson(await readArgument(argument), 'payload');
   const { timeout: timeoutMs, retries, codec, 'idempotency-key': idempotencyKey } = values;
+  // The client checks it.
+  const confirm = values.confirm as EventConfirmation | undefined;
   const headers = await readHeaders(values);
   try {
-    await withClient(values, { timeoutMs, retries, codec, headers }, (client) =>
+    await withClient(values, { timeoutMs, retries, codec, confirm, headers }, (client) =>
       send(client, pattern, payload, { idempotencyKey }),
     );
     return ExitCode.Ok;

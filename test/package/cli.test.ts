@@ -110,6 +110,13 @@ test('streams are JSON lines, and headers, keys and events arrive', async () => 
   expect([await nestwire(['emit', 'note', '7', ...at]), probe.events]).toEqual([prints(''), [7]]);
 });
 
+test('emit --confirm handled fails unless the handlers have succeeded', async () => {
+  const at = ['--address', (await startProbe()).address, '--confirm'];
+  expect(await nestwire(['emit', 'note', ...at, 'handled'])).toEqual(prints(''));
+  expect(await nestwire(['emit', 'missing', ...at, 'handled'])).toEqual(fails(1, 'no handler'));
+  expect(await nestwire(['emit', 'note', ...at, 'yes'])).toEqual(fails(2, "'taken' or 'handled'"));
+});
+
 test('exit codes tell an error from no provider and from an unknown outcome', async () => {
   const { address } = await startProbe();
   const down = ['-a', `${HOST}:${await freePort()}`, '--connect-timeout', '200'];
