@@ -102,7 +102,9 @@ test('every TypeScript example of the pages and the source compiles, and a wrong
   for (const [number, page] of PAGES.entries()) {
     // test/package/{adapters,prisma-8}.test.ts compile and run their examples, where the libraries are installed.
     if (page === 'docs/databases.md' || page === 'docs/prisma.md') continue;
-    for (const { code, line, name } of examplesOf(page)) {
+    for (const { code, line, name, source } of examplesOf(page)) {
+      // An excerpt is compiled where it stands.
+      if (source) continue;
       // test/package/jest.test.ts compiles and runs these.
       if (name?.endsWith('.spec.ts')) continue;
       const path = resolve('test/docs', name ? `${number}/${name}` : `${number}-${line}.ts`);
@@ -115,6 +117,14 @@ test('every TypeScript example of the pages and the source compiles, and a wrong
   const wrong = "client.send('a', 1, { retry: 2 });";
   files.set(resolve('test/docs/wrong.ts'), { code: completed(wrong), place: 'wrong' });
   expect(problemsIn(files)).toEqual([expect.stringMatching(/^wrong: .*'retry'/)]);
+});
+
+test('every excerpt is in its file, and the page on work across services has nothing else', () => {
+  const unindented = (code: string) => code.replace(/^ +/gm, '');
+  const excerpts = PAGES.flatMap(examplesOf).filter(({ source }) => source);
+  for (const { code, source } of excerpts)
+    expect(unindented(readFileSync(source!, 'utf8'))).toContain(unindented(code));
+  expect(examplesOf('docs/across-services.md').filter(({ source }) => !source)).toEqual([]);
 });
 
 test.each(Object.entries(MAIN_NAMES))('each main name of %s has an @example', (_, names) => {

@@ -34,13 +34,20 @@ export async function startPostgres(flags = ['-F']) {
     home,
   );
   const args = ['-D', home.cwd, '-h', HOST, '-p', `${port}`, '-k', '', '-N', '200', ...flags];
-  const child = own(spawn(join(bin, 'postgres'), args, home));
+  const launch = () => own(spawn(join(bin, 'postgres'), args, home));
+  let child = launch();
   const url = `postgres://app@${HOST}:${port}/postgres`;
   const pool = new pg.Pool({ connectionString: url, max: 80 }).on('error', ignore);
   await until(() => pool.query('SELECT 1').catch(ignore));
   return {
     url,
     pool,
+    /** An immediate stop, which ends every session with no checkpoint, and then crash recovery. */
+    async restart() {
+      await stop(child, 'SIGQUIT');
+      child = launch();
+      await until(() => pool.query('SELECT 1').catch(ignore), 60_000);
+    },
     async close() {
       await stop(child, 'SIGQUIT');
       void pool.end();

@@ -1,0 +1,74 @@
+import { Logger, type OnModuleDestroy, type OnModuleInit } from '@nestjs/common';
+import { WireClient, WireError } from 'nestwire';
+import type { PoolClient } from 'pg';
+import { type Job, PgBoss, type QueueOptions } from 'pg-boss';
+import { lastValueFrom } from 'rxjs';
+
+export interface OutgoingEvent {
+  pattern: string;
+  idempotencyKey: string;
+  payload: object;
+}
+
+const QUEUE = 'events';
+/** The most that pg-boss's columns hold. As seconds, it is 68 years. */
+const UNLIMITED = 2 ** 31 - 1;
+const DELIVERY_TIMEOUT_MS = 3000;
+
+const UNTIL_CONFIRMED: QueueOptions = {
+  // By default pg-boss gives a job up after two retries, and deletes one that has waited 14 days.
+  retryLimit: UNLIMITED,
+  retentionSeconds: UNLIMITED,
+  retryBackoff: true,
+  retryDelayMax: 5,
+  // A job whose worker was killed is free again after this. It must exceed DELIVERY_TIMEOUT_MS.
+  expireInSeconds: 5,
+};
+
+/** Keeps each outgoing event as a pg-boss job, until the other service has handled it. */
+export class EventJobs implements OnModuleInit, OnModuleDestroy {
+  private readonly logger = new Logger(EventJobs.name);
+
+  constructor(
+    private readonly boss: PgBoss,
+    private readonly peer: WireClient,
+  ) {}
+
+  async onModuleInit(): Promise<void> {
+    // With no listener, the error of a database restart would end the process.
+    this.boss.on('error', (error) => this.logger.warn(error.message));
+    await this.boss.start();
+    await this.boss.createQueue(QUEUE);
+    const options = { localConcurrency: 4, pollingIntervalSeconds: 0.5 };
+    await this.boss.work<OutgoingEvent>(QUEUE, options, ([job]) => this.deliver(job));
+  }
+
+  async onModuleDestroy(): Promise<void> {
+    await this.boss.stop();
+    await this.peer.close();
+  }
+
+  /** The job is a row in `tx`, so it exists if and only if `tx` commits. */
+  async add(tx: PoolClient, event: OutgoingEvent): Promise<void> {
+    const db = { executeSql: (sql: string, values?: unknown[]) => tx.query(sql, values) };
+    await this.boss.send(QUEUE, event, { ...UNTIL_CONFIRMED, db });
+  }
+
+  /** pg-boss completes the job if this resolves, and otherwise runs it again. */
+  private async deliver(job: Job<OutgoingEvent>): Promise<void> {
+    const { pattern, payload, idempotencyKey } = job.data;
+    try {
+      const delivery = this.peer.emit(pattern, payload, {
+        confirm: 'handled',
+        idempotencyKey,
+        timeoutMs: DELIVERY_TIMEOUT_MS,
+      });
+      await lastValueFrom(delivery, { defaultValue: undefined });
+    } catch (error) {
+      // No error is an answer. After a 401 as after a timeout, an earlier attempt may have committed.
+      const reason = error instanceof WireError ? `${error.code}, ${error.outcome}` : String(error);
+      this.logger.warn(`Job ${job.id} will send ${pattern} again (${reason}).`);
+      throw error;
+    }
+  }
+}
