@@ -58,9 +58,19 @@ async function rowsFor(name: string) {
 test.each([
   ['a cut link', opening, 'before COMMIT', () => link.cut()],
   ['a kill of the callee', opening, 'during COMMIT', () => billing.service.killAndStart()],
-  ["a restart of the callee's database", opening, 'before COMMIT', billing.database.restart],
+  [
+    "a restart of the callee's database",
+    opening,
+    'before COMMIT',
+    () => billing.database.restart(),
+  ],
   ['a kill of the caller', registering, 'before COMMIT', () => customers.service.killAndStart()],
-  ["a restart of the caller's database", registering, 'during COMMIT', customers.database.restart],
+  [
+    "a restart of the caller's database",
+    registering,
+    'during COMMIT',
+    () => customers.database.restart(),
+  ],
 ] as const)(
   'after %s, a repeat with the same key leaves one customer and its one account',
   async (name, breakpoint, moment, strike) => {
