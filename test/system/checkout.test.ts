@@ -4,7 +4,7 @@ import { readFileSync } from 'node:fs';
 import { promisify } from 'node:util';
 import { Logger } from '@nestjs/common';
 import { WireClient } from 'nestwire';
-import { lastValueFrom } from 'rxjs';
+import { firstValueFrom } from 'rxjs';
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { countJobs, type Shop, startShop } from '../chaos/checkout/shop.js';
 import { freePort, HOST } from '../support/ports.js';
@@ -28,7 +28,7 @@ async function deliver(
   onTestFinished(() => client.close());
   const pattern = to === 'payments' ? 'order.placed' : 'payment.decided';
   const options = { confirm: 'handled', idempotencyKey: payload.orderId } as const;
-  await lastValueFrom(client.emit(pattern, payload, options), { defaultValue: undefined });
+  await firstValueFrom(client.emit(pattern, payload, options));
 }
 
 const workerWith = (permission: string) => ({
@@ -117,7 +117,7 @@ test('20 orders wait out a missing token, past the default retry limit, and are 
   // As if they had been refused for a long time already.
   const wereRefused = "state = 'retry' AND output->>'code' = 'UNAUTHENTICATED'";
   await until(async () => {
-    await orders.pool.query(`UPDATE pgboss.job SET retry_count = 1000
+    await orders.pool.query(`UPDATE pgboss.job SET retry_count = 1000, start_after = now()
       WHERE ${wereRefused} AND retry_count < 1000`);
     return (await countJobs(orders, `${wereRefused} AND retry_count > 1000`)) === 20;
   }, 45_000);

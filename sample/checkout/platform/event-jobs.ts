@@ -2,7 +2,7 @@ import { Logger, type OnModuleDestroy, type OnModuleInit } from '@nestjs/common'
 import { WireClient, WireError } from 'nestwire';
 import type { PoolClient } from 'pg';
 import { type Job, PgBoss, type QueueOptions } from 'pg-boss';
-import { lastValueFrom } from 'rxjs';
+import { firstValueFrom } from 'rxjs';
 
 export interface OutgoingEvent {
   pattern: string;
@@ -20,7 +20,7 @@ const UNTIL_CONFIRMED: QueueOptions = {
   retryLimit: UNLIMITED,
   retentionSeconds: UNLIMITED,
   retryBackoff: true,
-  retryDelayMax: 5,
+  retryDelayMax: 30,
   // A job whose worker was killed is free again after this. It must exceed DELIVERY_TIMEOUT_MS.
   expireInSeconds: 5,
 };
@@ -39,7 +39,8 @@ export class EventJobs implements OnModuleInit, OnModuleDestroy {
     this.boss.on('error', (error) => this.logger.warn(error.message));
     await this.boss.start();
     await this.boss.createQueue(QUEUE);
-    const options = { localConcurrency: 4, pollingIntervalSeconds: 0.5 };
+    // Without the burst, a worker takes one job for each poll, however many are waiting.
+    const options = { localConcurrency: 4, pollingIntervalSeconds: 0.5, burstWhenBatchFull: true };
     await this.boss.work<OutgoingEvent>(QUEUE, options, ([job]) => this.deliver(job));
   }
 
@@ -63,7 +64,7 @@ export class EventJobs implements OnModuleInit, OnModuleDestroy {
         idempotencyKey,
         timeoutMs: DELIVERY_TIMEOUT_MS,
       });
-      await lastValueFrom(delivery, { defaultValue: undefined });
+      await firstValueFrom(delivery);
     } catch (error) {
       // No error is an answer. After a 401 as after a timeout, an earlier attempt may have committed.
       const reason = error instanceof WireError ? `${error.code}, ${error.outcome}` : String(error);
