@@ -73,9 +73,9 @@ export interface WireClientOptions extends SharedOptions {
  *
  * @example
  * ```ts
- * // A refund must go through even if the request being served has run out of time.
- * const options = { idempotencyKey: `refund-${id}`, inheritDeadline: false };
- * await firstValueFrom(client.send('payments.refund', charge, options));
+ * // The cache is worth warming even if the request being served runs out of time.
+ * const options = { timeoutMs: 60_000, inheritDeadline: false };
+ * await firstValueFrom(client.send('cache.warm', id, options));
  * ```
  */
 export interface CallOptions {
@@ -95,7 +95,7 @@ export interface CallOptions {
   confirm?: EventConfirmation;
   /** Values for the handler to read as `context.input`. They are read only as fast as it reads, and never resent. */
   input?: AsyncIterable<unknown>;
-  /** `false` frees the call from the deadline of the request being served, as a refund needs. Default: true. */
+  /** `false` frees the call from the deadline of the request being served. Default: true. */
   inheritDeadline?: boolean;
   /** `false` sends this call without the token that the client would forward. Default: the client's option. */
   forwardAuthorization?: boolean;

@@ -22,7 +22,7 @@ import type { CallConfig } from './client-options.js';
 import { OutgoingMessage } from './outgoing-message.js';
 
 const INHERITED_ADVICE =
-  ' Its deadline was inherited from the request being served. A call that must outlast that request, such as a refund, needs inheritDeadline: false.';
+  ' Its deadline was inherited from the request being served. A call that must outlast that request needs inheritDeadline: false.';
 
 /** The inputs that a call has been given. A second call would find one empty, or half read. */
 const usedInputs = new WeakSet<object>();

@@ -44,7 +44,7 @@ export interface WireErrorInit {
  *   await firstValueFrom(client.send('payments.charge', charge));
  * } catch (error) {
  *   if (!(error instanceof WireError) || error.outcome !== 'not-run') throw error;
- *   // The handler did not run, so nothing was charged, and the call can safely be made again.
+ *   // The handler did not run, so this call charged nothing, and can safely be made again.
  * }
  * ```
  */
