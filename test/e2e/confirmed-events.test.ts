@@ -1,13 +1,5 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import {
-  type CallHandler,
-  Controller,
-  Scope,
-  UseFilters,
-  UseGuards,
-  UseInterceptors,
-  UsePipes,
-} from '@nestjs/common';
+import { Controller, Scope, UseFilters, UseGuards, UsePipes } from '@nestjs/common';
 import { EventPattern } from '@nestjs/microservices';
 import { Idempotent, MaxConcurrentCalls, WireClient } from 'nestwire';
 import { WireAuthModule } from 'nestwire/auth';
@@ -30,6 +22,7 @@ import {
 import { describe, expect, test } from 'vitest';
 import { clientOf, logs, startHandlers, startProvider } from '../support/apps.js';
 import {
+  around,
   confirm,
   HANDLED,
   type HandlerSpec,
@@ -37,6 +30,7 @@ import {
   outOfStock,
   startPaid,
   Swallowing,
+  TakingFirst,
 } from '../support/confirmed.js';
 import { heldWork } from '../support/held-work.js';
 import { Queued } from '../support/interceptors.js';
@@ -44,10 +38,7 @@ import { NEST_MAJOR } from '../support/nest.js';
 import { SECRET } from '../support/tokens.js';
 import { errorOf, gate, until } from '../support/waiting.js';
 
-const around = (wrap: (values: Observable<unknown>) => any) =>
-  UseInterceptors({ intercept: (_, next: CallHandler) => wrap(next.handle()) });
 const Catching = () => around(catchError(() => EMPTY));
-const TakingFirst = () => around(async (values) => of(await firstValueFrom(values)));
 const FallingBack = () => around(timeout({ each: 20, with: () => of('fallback') }));
 const FailingToCommit = () => around(concatMap(async () => outOfStock()));
 const succeeds = () => 'done';

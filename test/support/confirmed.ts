@@ -1,7 +1,7 @@
-import { UseFilters } from '@nestjs/common';
+import { type CallHandler, UseFilters, UseInterceptors } from '@nestjs/common';
 import { RpcException } from '@nestjs/microservices';
 import type { CallOptions, WireClientOptions, WireServerOptions } from 'nestwire';
-import { of } from 'rxjs';
+import { firstValueFrom, type Observable, of } from 'rxjs';
 import { clientOf, type controllerOf, startProvider, type TestClient } from './apps.js';
 import { eventControllerOf } from './transactional.js';
 
@@ -14,6 +14,11 @@ export function outOfStock(): never {
 }
 
 export const Swallowing = () => UseFilters({ catch: () => of('swallowed') });
+
+export const around = (wrap: (values: Observable<unknown>) => any) =>
+  UseInterceptors({ intercept: (_, next: CallHandler) => wrap(next.handle()) });
+
+export const TakingFirst = () => around(async (values) => of(await firstValueFrom(values)));
 
 /** One controller for each handler of the event `paid`. */
 export const handlersOfPaid = (specs: HandlerSpec[]) =>

@@ -22,7 +22,7 @@ const NOT_IN_THIS_CODEC: Failure = hasRun(
 
 const NO_VERDICT: Failure = hasRun(
   'DATA_LOSS',
-  'A handler has already run for this idempotency key, and its record does not say whether it succeeded, as one from release 0.3 does not. Check whether it took effect.',
+  'A handler has already run for this idempotency key, and its record does not say whether it succeeded: release 0.3 wrote it, or that run was not seen to end. Check whether it took effect.',
 );
 
 /** An event's handlers give the sender no value, so only a verdict on each is stored. */

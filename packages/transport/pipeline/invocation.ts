@@ -1,10 +1,12 @@
 import { catchError, isObservable, type Observable, tap } from 'rxjs';
+import { isThenable } from '../../core/index.js';
 import { type AmbientCall, runWithin, subscribeWithin } from '../ambient-call.js';
 import type { Thrown } from '../errors/thrown-error.js';
 import type { Interceptors, Method } from '../nest/interceptor-hook.js';
 import type { InterceptorChain } from './interceptors/interceptor-chain.js';
 import type { Shortfall, Witness } from './interceptors/shortfall.js';
 import type { Place } from './limits/place.js';
+import { streamIn } from './streams/pulled-stream.js';
 
 /**
  * - `pending`: the interceptors have not called the method, and may never do so.
@@ -20,6 +22,8 @@ export interface InvocationListener {
   adapt(result: unknown): unknown;
   /** Given if each interceptor is to be followed, even though the handler has no key. */
   chainFor?(interceptors: Interceptors): InterceptorChain;
+  /** Given if the method's values are not to reach the interceptors as they come. */
+  holdBack?(values: Observable<unknown>): Observable<unknown>;
   onMethodStart(): void;
   onMethodEnd(): void;
 }
@@ -42,6 +46,7 @@ export class Invocation {
   private state: State = 'pending';
   private hasReturnedObservable = false;
   private wasGivenUp = false;
+  private isResultOpen = false;
   private latestError: Thrown | undefined;
   /** An interceptor that retries can have the method running more than once at a time. */
   private openRuns = 0;
@@ -79,9 +84,17 @@ export class Invocation {
     return this.isWorking || this.state === 'subscribed' || this.wasGivenUp;
   }
 
-  /** What the interceptors' answer hides, as of now. It is known only where they are followed. */
+  /**
+   * Whether the method's result holds work that has not been seen to end: an Observable that has not
+   * completed or has given a Promise, or a generator that nobody reads.
+   */
+  get hasOpenResult(): boolean {
+    return this.isResultOpen;
+  }
+
+  /** What the interceptors' answer hides, as of now. Most of that is known only where they are followed. */
   get shortfall(): Shortfall | undefined {
-    return this.witness?.shortfall;
+    return this.witness?.shortfall ?? (this.isResultOpen ? 'cut-short' : undefined);
   }
 
   followWith(witness: Witness): void {
@@ -112,8 +125,11 @@ export class Invocation {
       (given) => {
         const value = this.listener.adapt(given);
         this.hasReturnedObservable = isObservable(value);
+        this.isResultOpen = this.hasReturnedObservable || streamIn(value) !== undefined;
         this.endRun(this.hasReturnedObservable ? 'subscribed' : 'answered');
-        return isObservable(value) ? this.watch(subscribeWithin(this.call, value)) : value;
+        if (!isObservable(value)) return value;
+        const values = this.watch(subscribeWithin(this.call, value));
+        return this.listener.holdBack?.(values) ?? values;
       },
       (error: unknown) => {
         this.latestError = { error };
@@ -145,14 +161,20 @@ export class Invocation {
   }
 
   private watch(values: Observable<unknown>): Observable<unknown> {
-    const onAnswer = (): void => {
+    let hasGivenPromise = false;
+    const onValue = (value: unknown): void => {
       this.state = 'answered';
+      hasGivenPromise ||= isThenable(value);
+    };
+    const onComplete = (): void => {
+      this.state = 'answered';
+      this.isResultOpen = hasGivenPromise;
     };
     const onError = (error: unknown): void => {
       this.state = 'failed';
       this.latestError = { error };
     };
-    return values.pipe(tap({ next: onAnswer, complete: onAnswer, error: onError }));
+    return values.pipe(tap({ next: onValue, complete: onComplete, error: onError }));
   }
 }
 

@@ -81,7 +81,7 @@ export class StoreRun extends KeyedRun {
     const written = this.ending ? this.verdictWrite : this.settle({ kind, sent });
     if (!this.unwritten) return written;
     return this.leases.write(
-      failure?.isThrown ? encodeVerdict(failure) : verdictOn(this.unwritten),
+      failure?.isThrown ? encodeVerdict(failure) : this.verdictOn(this.unwritten),
     );
   }
 
@@ -193,9 +193,16 @@ export class StoreRun extends KeyedRun {
    */
   private writeVerdict(facts: RunFacts): MaybePromise<unknown> {
     const { shortfall, call } = this;
-    if (!shortfall || call.route!.handler.next) return this.write(verdictOn(shortfall), facts);
+    if (!shortfall || call.route!.handler.next) return this.write(this.verdictOn(shortfall), facts);
     this.unwritten = shortfall;
     return undefined;
+  }
+
+  /** There is none if an interceptor has stood in for the method, or nobody has seen the method's work end. */
+  private verdictOn(shortfall: Shortfall | undefined): Buffer | undefined {
+    if (shortfall === 'skipped') return undefined;
+    if (shortfall) return encodeVerdict(failureOfShortfall(shortfall));
+    return this.invocation.hasOpenResult ? undefined : encodeVerdict('succeeded');
   }
 
   private async settleLate(ending: Ending): Promise<unknown> {
@@ -222,12 +229,21 @@ export class StoreRun extends KeyedRun {
   private factsAtAnswer({ kind }: Ending): RunFacts {
     const { chain, stage } = this;
     const answer = kind === 'torn-down' ? 'torn-down' : 'in-time';
-    if (stage === 'entered') return this.factsOf((chain ?? this.invocation).thrown, answer);
+    if (stage === 'entered') return this.factsOfEntered(answer);
     // An interceptor inside `@Idempotent`, such as a cache, may have answered in the method's place.
     // A confirmed event does not take that for handled, so its repeat must be able to run.
     const mayBeStoodIn = stage === 'confirmed' && !this.call.isConfirmed;
     const isStoodIn = mayBeStoodIn && kind === 'result' && !chain?.givenUpRun;
     return { ...this.factsOf(undefined, answer), work: isStoodIn ? 'returned' : 'not-started' };
+  }
+
+  /** A confirmed event fails for what an interceptor has hidden, so its key's fate goes by that too. */
+  private factsOfEntered(answer: RunFacts['answer']): RunFacts {
+    const { call, chain, invocation } = this;
+    const hidden = call.isConfirmed ? invocation.shortfall : undefined;
+    const swallowed = typeof hidden === 'object' ? hidden : undefined;
+    const facts = this.factsOf((chain ?? invocation).thrown ?? swallowed, answer);
+    return hidden === 'cut-short' ? { ...facts, work: 'cut-off' } : facts;
   }
 
   private factsOfLateRun(run: InterceptorRun | undefined): RunFacts {
@@ -255,7 +271,7 @@ export class StoreRun extends KeyedRun {
   /** The answer that the caller would have been sent, had the interceptors waited for `run`. */
   private async lateAnswerOf(run: InterceptorRun, { kind, sent }: Ending): Promise<Settlement> {
     const { call } = this;
-    if (hasNoAnswer(call)) return verdictOn(this.chain!.shortfallWithin(run));
+    if (hasNoAnswer(call)) return this.verdictOn(this.chain!.shortfallWithin(run));
     const subscribeAgain = (): Promise<AnswerFrame[] | undefined> =>
       call.work!.lateAnswer!().catch(() => undefined);
     const late = await this.chain!.replayLate(run, subscribeAgain);
@@ -275,12 +291,6 @@ export class StoreRun extends KeyedRun {
       .recordForResends(kind === 'torn-down' ? 'abandon' : sent)
       .then(() => leases.write(settlement));
   }
-}
-
-/** Where an interceptor has stood in for the method, the handler has neither succeeded nor failed. */
-function verdictOn(shortfall: Shortfall | undefined): Buffer | undefined {
-  if (shortfall === 'skipped') return undefined;
-  return encodeVerdict(shortfall ? failureOfShortfall(shortfall) : 'succeeded');
 }
 
 /** A guard may have put anything on the payload, such as an entity that refers to itself. */

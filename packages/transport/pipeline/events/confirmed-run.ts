@@ -56,6 +56,14 @@ export class ConfirmedRun extends EventRun {
     return new InterceptorChain(list, watchingHost(this.call, this.app.log));
   }
 
+  /**
+   * An interceptor that uses `firstValueFrom` unsubscribes at the first value. That loses nothing of `of(row)`,
+   * but all the other rows of `from(rows).pipe(concatMap(save))`. A microtask later, the first has completed.
+   */
+  holdBack(values: Observable<unknown>): Observable<unknown> {
+    return values.pipe(mergeMap((value) => Promise.resolve(value)));
+  }
+
   onException(error: unknown): void {
     this.exception ??= { error };
   }

@@ -1,0 +1,82 @@
+// What a confirmed event is told, and what its key keeps, where the pipeline hides how a handler has ended.
+import { UseInterceptors } from '@nestjs/common';
+import { Idempotent } from 'nestwire';
+import { Public, WireAuthModule } from 'nestwire/auth';
+import { catchError, concat, EMPTY, from, map, NEVER, of, take, timer } from 'rxjs';
+import { describe, expect, test } from 'vitest';
+import { clientOf, startProvider } from '../support/apps.js';
+import {
+  around,
+  confirm,
+  type HandlerSpec,
+  handlersOfPaid,
+  outOfStock,
+  startPaid,
+  TakingFirst,
+} from '../support/confirmed.js';
+import { NEST_MAJOR } from '../support/nest.js';
+import { SECRET } from '../support/tokens.js';
+import { insertOrder, sqliteShop, startOn, Transactional } from '../support/transactional.js';
+
+const key = { idempotencyKey: 'k' };
+const succeeds = () => 'done';
+const halfDone = () => concat(of('begun'), NEVER);
+
+describe('an Observable that is left at its first value', () => {
+  const cases: [string, () => unknown, string][] = [
+    ['has more to do', halfDone, '500 unknown'],
+    ['has no more to do', () => of(1), 'handled'],
+    ['is a Promise', () => from(Promise.resolve(1)), 'handled'],
+    ['is a timer', () => timer(1), 'handled'],
+  ];
+
+  test.each(cases)('by an interceptor, and %s', async (_, method, expected) => {
+    for (const leaving of [TakingFirst, () => around(take(1))]) {
+      const { client } = await startPaid([[leaving(), method]]);
+      expect(await confirm(client)).toBe(expected);
+      const keyed = await startPaid([[leaving(), Idempotent(), method]]);
+      expect(await confirm(keyed.client, key)).toBe(expected);
+      expect((await confirm(keyed.client, key)) === 'handled').toBe(expected === 'handled');
+    }
+  });
+
+  test.skipIf(NEST_MAJOR < 12).each(cases)('by a hook, and %s', async (_, method, expected) => {
+    const setUp = (app: any) =>
+      app.registerPreRequestHook((_host: any, next: any) => next().pipe(take(1)));
+    const { client } = await startPaid([method], { setUp });
+    expect(await confirm(client)).toBe(expected);
+  });
+
+  test("is recovered by a repeat, with onAbandoned: 'run'", async () => {
+    let runs = 0;
+    const method = () => (++runs === 1 ? halfDone() : of('done'));
+    const { client } = await startPaid([
+      [TakingFirst(), Idempotent({ onAbandoned: 'run' }), method],
+    ]);
+    expect(await confirm(client, key)).toBe('500 unknown');
+    expect(await confirm(client, key)).toBe('handled');
+  });
+});
+
+describe('the key of a plain event', () => {
+  test.each<[string, any[]]>([
+    ['was left at its first value', [TakingFirst(), halfDone]],
+    ['is a generator', [async function* () {}]],
+    ['left a Promise running', [() => of(1).pipe(map(() => new Promise(() => undefined)))]],
+  ])('confirms nothing if the method %s', async (name, spec) => {
+    const { client } = await startPaid([[Idempotent(), ...spec] as never]);
+    await client.tell('paid', name, key);
+    expect(await confirm(client, key, name)).toBe('500 ran');
+  });
+});
+
+test.each([
+  ['outside', (specs: any[]) => specs],
+  ['inside', (specs: any[]) => specs.toReversed()],
+])("onError: 'release' frees a key whose error is swallowed on one side: %s", async (_, order) => {
+  let runs = 0;
+  const flaky = () => (++runs === 1 ? outOfStock() : 'done');
+  const decorators = order([around(catchError(() => EMPTY)), Idempotent({ onError: 'release' })]);
+  const { client } = await startPaid([[...decorators, flaky] as never]);
+  expect([await confirm(client, key), await confirm(client, key)]).toEqual(['409 ran', 'handled']);
+});
