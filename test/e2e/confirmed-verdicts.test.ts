@@ -68,6 +68,19 @@ describe('the key of a plain event', () => {
     await client.tell('paid', name, key);
     expect(await confirm(client, key, name)).toBe('500 ran');
   });
+
+  test('is not committed if an interceptor never calls the method', async () => {
+    const { database, skus } = sqliteShop();
+    let calls = 0;
+    const OpenAtFirst = UseInterceptors({
+      intercept: (_, next) => (++calls === 1 ? EMPTY : next.handle()),
+    });
+    const place = (_: unknown, { tx }: any) => insertOrder(tx, 'mug');
+    const controllers = handlersOfPaid([[OpenAtFirst, Transactional(), place]]);
+    const { client } = await startOn(database, {}, { controllers });
+    await client.tell('paid', 0, key);
+    expect([await confirm(client, key), await skus()]).toEqual(['handled', ['mug']]);
+  });
 });
 
 test.each([

@@ -84,8 +84,8 @@ export class InterceptedMethod implements Witness {
     const { passages } = this;
     if (passages.values().some((passage) => passage !== 'answered'))
       return this.thrown ?? 'cut-short';
-    // A cache's answer to a request is stored, but an event's sender is waiting for the method itself.
-    return this.handler.call.isConfirmed && passages.size < checkpoints ? 'skipped' : undefined;
+    // A cache's answer to a request is stored, but an event's committed key says that its method has run.
+    return hasNoAnswer(this.handler.call) && passages.size < checkpoints ? 'skipped' : undefined;
   }
 
   private checkpointAt(position: number): NestInterceptor {
