@@ -93,3 +93,25 @@ test.each([
   const { client } = await startPaid([[...decorators, flaky] as never]);
   expect([await confirm(client, key), await confirm(client, key)]).toEqual(['409 ran', 'handled']);
 });
+
+describe('of several handlers', () => {
+  async function startGuarded(specs: HandlerSpec[]) {
+    const imports = [WireAuthModule.forRoot({ secret: SECRET })];
+    const { port } = await startProvider({ imports, controllers: handlersOfPaid(specs) });
+    return clientOf(port);
+  }
+
+  test('none has run if the token is missing', async () => {
+    expect(await confirm(await startGuarded([succeeds, succeeds]))).toBe('401 not-run');
+  });
+
+  test('a public one has run all the same', async () => {
+    expect(await confirm(await startGuarded([succeeds, [Public(), succeeds]]))).toBe('401 ran');
+  });
+
+  test('none has run if the key came with another payload', async () => {
+    const { client } = await startPaid([0, 1].map((): HandlerSpec => [Idempotent(), succeeds]));
+    await confirm(client, key, 'first');
+    expect(await confirm(client, key, 'second')).toBe('422 not-run');
+  });
+});

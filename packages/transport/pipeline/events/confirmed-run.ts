@@ -1,6 +1,6 @@
 import { isObservable, mergeMap, Observable, of } from 'rxjs';
 import { isThenable } from '../../../core/index.js';
-import { type Failure, hasRun } from '../../../protocol/index.js';
+import { type Failure, hasRun, type Outcome } from '../../../protocol/index.js';
 import { type Thrown, toFailure, toWireError } from '../../errors/thrown-error.js';
 import { WireError } from '../../errors/wire-error.js';
 import type { Interceptors, Method } from '../../nest/interceptor-hook.js';
@@ -30,8 +30,9 @@ export class ConfirmedRun extends EventRun {
   private readonly passages = new Map<unknown[], Passage>();
   /** The first error that the app's filters have been given. */
   private exception: Thrown | undefined;
-  /** Whether a handler's key has an earlier run, which may have taken effect or may still do so. */
-  private hasUnknownRun = false;
+  /** The errors with which nestwire's own checks, of a token or a key, have turned handlers away. */
+  private readonly refusals: WireError[] = [];
+  private hasStartedMethod = false;
 
   override async intercept(
     args: unknown[],
@@ -41,8 +42,12 @@ export class ConfirmedRun extends EventRun {
     const passage: Passage = { shortfall: 'cut-short' };
     this.passages.set(args, passage);
     const findShortfall = (): Shortfall | undefined => this.invocationOf(args)?.shortfall;
+    const start: Method = () => {
+      this.hasStartedMethod = true;
+      return method().then(wholeWorkOf);
+    };
     try {
-      const result = await super.intercept(args, () => method().then(wholeWorkOf), interceptors);
+      const result = await super.intercept(args, start, interceptors);
       if (isObservable(result)) return follow(result, passage, findShortfall);
       passage.shortfall = findShortfall();
       return result;
@@ -69,8 +74,15 @@ export class ConfirmedRun extends EventRun {
   }
 
   override onRefusal(error: WireError): void {
-    this.hasUnknownRun ||= error.outcome === 'unknown';
+    this.refusals.push(error);
     super.onRefusal(error);
+  }
+
+  protected override outcomeOf(error: WireError): Outcome {
+    const notRun = this.refusals.filter(({ outcome }) => outcome === 'not-run');
+    const areAllRefused = notRun.length === chainOf(this.call.route!.handler).length;
+    const hasNoneRun = areAllRefused && !this.hasStartedMethod;
+    return hasNoneRun && notRun.includes(error) ? 'not-run' : super.outcomeOf(error);
   }
 
   protected override findFailure(): Failure | undefined {
@@ -78,7 +90,8 @@ export class ConfirmedRun extends EventRun {
     if (!failure) return undefined;
     // One handler's plain error must not hide that another may still take effect.
     const isUnknown =
-      this.hasUnknownRun || this.shortfalls().some((each) => typeof each === 'string');
+      this.refusals.some(({ outcome }) => outcome === 'unknown') ||
+      this.shortfalls().some((each) => typeof each === 'string');
     const own: Failure = isUnknown ? { ...failure, outcome: 'unknown' } : failure;
     return this.call.record?.qualify(own) ?? own;
   }
