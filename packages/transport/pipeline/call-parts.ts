@@ -7,8 +7,8 @@ import type { Invocation } from './invocation.js';
 
 /** The call's way through Nest's guards, interceptors, pipes and method. `HandlerRun` implements it. */
 export interface CallWork {
-  /** For an event: how many of its handlers have not ended. */
-  readonly openHandlers?: number;
+  /** For a confirmed event: whether a handler has started, and has not ended. */
+  readonly hasHandlerAtWork?: boolean;
   /** Stops whatever can be stopped. The call stays open until the work gives it an answer. */
   cancel(): void;
   /** A handler's guards have passed. Runs its interceptors, if it has any, and its method. */

@@ -249,7 +249,7 @@ export abstract class HandlerRun<Call extends ServerCall>
     return mayStillRun ? 'unknown' : 'ran';
   }
 
-  private get isMethodWorking(): boolean {
+  protected get isMethodWorking(): boolean {
     return this.invocations?.some(({ isWorking }) => isWorking) ?? false;
   }
 

@@ -35,7 +35,7 @@ export class ConfirmedEvent extends ServerEvent implements Alarm {
   onAlarm(): void {
     if (this.isCallerListening) this.connection.transport.replies.abort(this.id, DEADLINE_PASSED);
     this.isOverdue = true;
-    const isOnlyWaiting = this.waitingHandlers >= (this.work?.openHandlers ?? 0);
+    const isOnlyWaiting = !this.work || (this.waitingHandlers > 0 && !this.work.hasHandlerAtWork);
     if (isOnlyWaiting) this.cancel(DEADLINE_PASSED);
     else this.host.clock.set(this, now() + RECHECK_MS);
   }

@@ -1,4 +1,4 @@
-import { isObservable, mergeMap, Observable, of } from 'rxjs';
+import { finalize, isObservable, mergeMap, Observable, of } from 'rxjs';
 import { isThenable } from '../../../core/index.js';
 import { type Failure, hasRun, type Outcome } from '../../../protocol/index.js';
 import { type Thrown, toFailure, toWireError } from '../../errors/thrown-error.js';
@@ -18,6 +18,8 @@ const UNREAD_STREAM = hasRun(
 /** One handler's way from its guards to its end. It counts as cut short until it is seen to end. */
 interface Passage {
   shortfall: Shortfall | undefined;
+  /** It is `started` from when its pipes and method are called. */
+  stage: 'waiting' | 'started' | 'ended';
 }
 
 /**
@@ -34,25 +36,32 @@ export class ConfirmedRun extends EventRun {
   private readonly refusals: WireError[] = [];
   private hasStartedMethod = false;
 
+  /** A handler is at work until its interceptors have ended, and so has a method that they gave up on. */
+  get hasHandlerAtWork(): boolean {
+    return this.isMethodWorking || this.passages.values().some(({ stage }) => stage === 'started');
+  }
+
   override async intercept(
     args: unknown[],
     method: Method,
     interceptors: Interceptors | undefined,
   ): Promise<unknown> {
-    const passage: Passage = { shortfall: 'cut-short' };
+    const passage: Passage = { shortfall: 'cut-short', stage: 'waiting' };
     this.passages.set(args, passage);
     const findShortfall = (): Shortfall | undefined => this.invocationOf(args)?.shortfall;
-    const start: Method = () => {
-      this.hasStartedMethod = true;
-      return method().then(wholeWorkOf);
-    };
     try {
-      const result = await super.intercept(args, start, interceptors);
+      const result = await super.intercept(
+        args,
+        () => this.startMethod(method, passage),
+        interceptors,
+      );
       if (isObservable(result)) return follow(result, passage, findShortfall);
       passage.shortfall = findShortfall();
+      passage.stage = 'ended';
       return result;
     } catch (error) {
       passage.shortfall = { error };
+      passage.stage = 'ended';
       throw error;
     }
   }
@@ -96,6 +105,15 @@ export class ConfirmedRun extends EventRun {
     return this.call.record?.qualify(own) ?? own;
   }
 
+  private async startMethod(method: Method, passage: Passage): Promise<unknown> {
+    const { call } = this;
+    // The event was dropped while this handler was still in a guard or an interceptor.
+    if (call.cancellation) throw call.errorOf(call.cancellation);
+    this.hasStartedMethod = true;
+    if (passage.stage === 'waiting') passage.stage = 'started';
+    return wholeWorkOf(await method());
+  }
+
   private firstFailure(): Failure | undefined {
     if (this.thrown) {
       const error = toWireError(this.thrown.error);
@@ -134,8 +152,11 @@ function follow(
   passage: Passage,
   findShortfall: () => Shortfall | undefined,
 ): Observable<unknown> {
+  const onEnd = (): void => {
+    passage.stage = 'ended';
+  };
   return new Observable((subscriber) =>
-    values.subscribe({
+    values.pipe(finalize(onEnd)).subscribe({
       next: (value) => {
         // A hook that uses `firstValueFrom` leaves at this value, and never sees the end.
         passage.shortfall = findShortfall();

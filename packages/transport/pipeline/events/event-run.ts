@@ -12,10 +12,6 @@ export class EventRun extends HandlerRun<ServerEvent> {
   /** How many handlers have not ended: the first, and those that have been joined to it. */
   private openResults = 1;
 
-  get openHandlers(): number {
-    return this.openResults;
-  }
-
   /**
    * Before Nest 12, a handler that fails unsubscribes its siblings. That would leave their keys half run,
    * one that is waiting for its turn under `@MaxConcurrentCalls` would never start, and a sender that waits

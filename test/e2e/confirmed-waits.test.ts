@@ -1,0 +1,67 @@
+// Confirmed events whose handlers are still waiting to start at the deadline, or at a shutdown.
+import { Idempotent, MaxConcurrentCalls, MemoryIdempotencyStore } from 'nestwire';
+import { MemorySessionStore, WireAuthModule } from 'nestwire/auth';
+import { expect, test, vi } from 'vitest';
+import { clientOf, startProvider } from '../support/apps.js';
+import {
+  around,
+  confirm,
+  type HandlerSpec,
+  handlersOfPaid,
+  startPaid,
+} from '../support/confirmed.js';
+import { heldWork } from '../support/held-work.js';
+import { Timeout } from '../support/interceptors.js';
+import { relayTo } from '../support/raw-peer.js';
+import { SECRET, tokenFor } from '../support/tokens.js';
+import { until } from '../support/waiting.js';
+
+const key = { idempotencyKey: 'k' };
+const runningIn = (server: any): number => server.dispatcher.admission.running.length;
+
+test('a repeat that waits for its key inside an interceptor is dropped at the deadline', async () => {
+  const work = heldWork();
+  const { client, server } = await startPaid([
+    [around((values) => values), Idempotent(), work.handler],
+  ]);
+  // A key with a token and no user is claimed only at the decorator's position.
+  const options = { ...key, headers: { authorization: 'Bearer unread' } };
+  const first = confirm(client, options);
+  await work.whenStarted(0);
+  expect(await confirm(client, { ...options, timeoutMs: 50 })).toBe('504 unknown');
+  await client.ping();
+  await until(() => runningIn(server) === 1);
+  work.endAll();
+  expect([await first, work.started]).toEqual(['handled', [0]]);
+});
+
+test('handlers that share a wait for the session store are dropped at the deadline', async () => {
+  const sessions = new MemorySessionStore();
+  vi.spyOn(sessions, 'touch').mockRejectedValue(new Error('down'));
+  const { port, server } = await startProvider({
+    imports: [WireAuthModule.forRoot({ secret: SECRET, sessions })],
+    controllers: handlersOfPaid([() => 1, () => 2]),
+  });
+  const client = clientOf(port, { headers: { authorization: tokenFor('ann', { sid: 's' }) } });
+  await client.connect();
+  expect(await confirm(client, { timeoutMs: 50 })).toBe('504 unknown');
+  await client.ping();
+  await until(() => runningIn(server) === 0);
+});
+
+test("a sibling's wait does not abort a method that works on after a timeout", async () => {
+  const [slow, limited] = [heldWork(), heldWork()];
+  const signals: AbortSignal[] = [];
+  const working = (data: unknown, context: any) => {
+    signals.push(context.signal);
+    return slow.handler(data);
+  };
+  const { client, server } = await startPaid([
+    [Timeout(1), working],
+    [MaxConcurrentCalls(1), limited.handler],
+  ]);
+  await client.tell('paid', 'first');
+  expect(await confirm(client, { timeoutMs: 100 })).toBe('504 unknown');
+  await until(() => (server as any).dispatcher.admission.running[1].isOverdue);
+  expect(signals.map(({ aborted }) => aborted)).toEqual([false, false]);
+});
