@@ -65,3 +65,24 @@ test("a sibling's wait does not abort a method that works on after a timeout", a
   await until(() => (server as any).dispatcher.admission.running[1].isOverdue);
   expect(signals.map(({ aborted }) => aborted)).toEqual([false, false]);
 });
+
+test('an event whose handlers all wait for their keys is handed back, and its resend is confirmed', async () => {
+  const work = heldWork();
+  const server = { idempotencyStore: new MemoryIdempotencyStore() };
+  const start = () =>
+    startPaid(
+      [0, 1].map((): HandlerSpec => [Idempotent(), work.handler]),
+      { server },
+    );
+  const [closing, staying] = [await start(), await start()];
+  await staying.client.tell('paid', 0, key);
+  const relay = await relayTo(closing.port);
+  const client = clientOf(relay.port, { retries: 2, connectTimeoutMs: 10_000 });
+  const told = confirm(client, key);
+  await until(() => runningIn(closing.server) === 1);
+  relay.targetPort = staying.port;
+  await closing.app.close();
+  await until(() => runningIn(closing.server) === 0);
+  work.endAll();
+  expect([await told, work.started]).toEqual(['handled', [0, 0]]);
+});

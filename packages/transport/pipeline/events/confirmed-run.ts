@@ -95,6 +95,8 @@ export class ConfirmedRun extends EventRun {
   }
 
   protected override findFailure(): Failure | undefined {
+    // A record for resends must be freed by a hand-back, and not keep the error that ended a handler's wait.
+    if (this.call.cancellation?.refusal) return this.call.cancellation;
     const failure = this.firstFailure();
     if (!failure) return undefined;
     // One handler's plain error must not hide that another may still take effect.
