@@ -2,16 +2,18 @@
 import { UseInterceptors } from '@nestjs/common';
 import { Idempotent } from 'nestwire';
 import { Public, WireAuthModule } from 'nestwire/auth';
-import { catchError, concat, EMPTY, from, map, NEVER, of, take, timer } from 'rxjs';
+import { catchError, concat, defer, EMPTY, from, map, NEVER, of, take, timer } from 'rxjs';
 import { describe, expect, test } from 'vitest';
 import { clientOf, startProvider } from '../support/apps.js';
 import {
   around,
   confirm,
+  HANDLED,
   type HandlerSpec,
   handlersOfPaid,
   outOfStock,
   startPaid,
+  Swallowing,
   TakingFirst,
 } from '../support/confirmed.js';
 import { NEST_MAJOR } from '../support/nest.js';
@@ -113,5 +115,23 @@ describe('of several handlers', () => {
     const { client } = await startPaid([0, 1].map((): HandlerSpec => [Idempotent(), succeeds]));
     await confirm(client, key, 'first');
     expect(await confirm(client, key, 'second')).toBe('422 not-run');
+  });
+});
+
+describe.skipIf(NEST_MAJOR < 12)("a key keeps a hook's failed commit", () => {
+  function setUp(app: any) {
+    let commits = 0;
+    const commit = defer(() => (++commits === 1 ? outOfStock() : EMPTY));
+    app.registerPreRequestHook((_host: any, next: any) => concat(next(), commit));
+  }
+
+  test.each([
+    ['a confirmed event', [], HANDLED],
+    ['a confirmed event, with a filter', [Swallowing()], HANDLED],
+    ['a plain event, with a filter', [Swallowing()], {}],
+  ])('for %s', async (_, filters, options) => {
+    const { client } = await startPaid([[...filters, Idempotent(), succeeds]], { setUp });
+    await client.tell('paid', 0, { ...key, ...options }).catch(() => undefined);
+    expect(await confirm(client, key)).toBe('409 ran');
   });
 });

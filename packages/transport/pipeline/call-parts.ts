@@ -1,6 +1,7 @@
 // The stages that work on a call, as its `ServerCall` sees them. Each keeps its own state.
 import type { MaybePromise, SqlQuery } from '../../core/index.js';
 import type { AnswerFrame, Failure } from '../../protocol/index.js';
+import type { Thrown } from '../errors/thrown-error.js';
 import type { WireError } from '../errors/wire-error.js';
 import type { Interceptors, Method } from '../nest/interceptor-hook.js';
 import type { Invocation } from './invocation.js';
@@ -9,6 +10,8 @@ import type { Invocation } from './invocation.js';
 export interface CallWork {
   /** For a confirmed event: whether a handler has started, and has not ended. */
   readonly hasHandlerAtWork?: boolean;
+  /** The first error that the app's filters have been given. */
+  readonly exception: Thrown | undefined;
   /** Stops whatever can be stopped. The call stays open until the work gives it an answer. */
   cancel(): void;
   /** A handler's guards have passed. Runs its interceptors, if it has any, and its method. */
@@ -22,7 +25,7 @@ export interface CallWork {
   /** `@Idempotent` cannot read the key or its owner, and is about to throw. The method has not started. */
   onKeyUnreadable(): void;
   /** An error is on its way to the app's filters, which may answer with a value in its place. */
-  onException?(error: unknown): void;
+  onException(error: unknown): void;
   /** Keeps an event open until `result` has ended. Returns false if that is left to Nest. */
   join?(result: unknown): boolean;
   /** Subscribes to a request's interceptors and filters again, and encodes what they give. */

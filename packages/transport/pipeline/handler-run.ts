@@ -13,7 +13,7 @@ import {
 import { type Alarm, type AlarmClock, now } from '../../core/index.js';
 import type { Codec, Outcome } from '../../protocol/index.js';
 import { ambientCall, keepWithin } from '../ambient-call.js';
-import { maskedError } from '../errors/thrown-error.js';
+import { maskedError, type Thrown } from '../errors/thrown-error.js';
 import type { WireError } from '../errors/wire-error.js';
 import type { Interceptors, Method } from '../nest/interceptor-hook.js';
 import type { CallWork } from './call-parts.js';
@@ -64,6 +64,7 @@ export abstract class HandlerRun<Call extends ServerCall>
 {
   alarmAt = Infinity;
   alarmIndex = -1;
+  exception: Thrown | undefined;
   private state: PipelineState = 'open';
   private readonly context: WireContext;
   /** Nest awaits a guard, so a handler that is reached while this is still set has none. */
@@ -144,6 +145,10 @@ export abstract class HandlerRun<Call extends ServerCall>
 
   onRefusal(error: WireError): void {
     this.refusedWith = error;
+  }
+
+  onException(error: unknown): void {
+    this.exception ??= { error };
   }
 
   onKeyUnreadable(): void {

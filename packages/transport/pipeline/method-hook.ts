@@ -7,6 +7,7 @@ import { callOf } from './wire-context.js';
  * another transport has no call behind its context, so it is left to Nest.
  */
 export function installMethodHook(): void {
+  // A call that a server of release 0.3 runs, in the same process, has no `onException`.
   setExceptionListener((context, error) => callOf(context)?.work?.onException?.(error));
   hookInterceptors('rpc', (_type, args, method, interceptors) => {
     return callOf(args[1])?.work?.intercept(args, method, interceptors);

@@ -39,8 +39,8 @@ export class StoreRun extends KeyedRun {
   private ending: Ending | undefined;
   /** The write that settles an event's handler, which its call's last frame must not overtake. */
   private verdictWrite: MaybePromise<unknown>;
-  /** Set while a failed event handler's key waits to be given the error as its filters will leave it. */
-  private unwritten: Shortfall | undefined;
+  /** Set while an event handler's key waits for what its hooks and filters make of its end. */
+  private isVerdictDue = false;
 
   get mustFinish(): boolean {
     return this.leases.areOpen;
@@ -79,10 +79,10 @@ export class StoreRun extends KeyedRun {
     let kind: Ending['kind'] = failure ? 'error' : 'result';
     if (isTornDown) kind = 'torn-down';
     const written = this.ending ? this.verdictWrite : this.settle({ kind, sent });
-    if (!this.unwritten) return written;
-    return this.leases.write(
-      failure?.isThrown ? encodeVerdict(failure) : this.verdictOn(this.unwritten),
-    );
+    if (!this.isVerdictDue) return written;
+    if (failure?.isThrown) return this.leases.write(encodeVerdict(failure));
+    const shortfall = this.shortfall ?? this.call.work!.exception;
+    return this.leases.write(isTornDown && !shortfall ? 'abandon' : this.verdictOn(shortfall));
   }
 
   withdraw(): void {
@@ -188,14 +188,15 @@ export class StoreRun extends KeyedRun {
   }
 
   /**
-   * A repeat is given the error that the first sender was, and so that is written by `close`. But one of
-   * several handlers cannot wait for the others, and nor is the call's error then its own.
+   * A repeat is given the error as the filters leave it, and a pre-request hook may yet fail, as at COMMIT.
+   * So those verdicts are written by `close`. But one of several handlers cannot wait for the others, and
+   * nor is the call's error then its own.
    */
   private writeVerdict(facts: RunFacts): MaybePromise<unknown> {
     const { shortfall, call } = this;
-    if (!shortfall || call.route!.handler.next) return this.write(this.verdictOn(shortfall), facts);
-    this.unwritten = shortfall;
-    return undefined;
+    const { handler, hasPreRequestHooks } = call.route!;
+    this.isVerdictDue = !handler.next && (shortfall !== undefined || hasPreRequestHooks);
+    return this.isVerdictDue ? undefined : this.write(this.verdictOn(shortfall), facts);
   }
 
   /** There is none if an interceptor has stood in for the method, or nobody has seen the method's work end. */

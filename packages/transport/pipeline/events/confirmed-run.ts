@@ -1,7 +1,7 @@
 import { finalize, isObservable, mergeMap, Observable, of } from 'rxjs';
 import { isThenable } from '../../../core/index.js';
 import { type Failure, hasRun, type Outcome } from '../../../protocol/index.js';
-import { type Thrown, toFailure, toWireError } from '../../errors/thrown-error.js';
+import { toFailure, toWireError } from '../../errors/thrown-error.js';
 import { WireError } from '../../errors/wire-error.js';
 import type { Interceptors, Method } from '../../nest/interceptor-hook.js';
 import { InterceptorChain, watchingHost } from '../interceptors/interceptor-chain.js';
@@ -30,8 +30,6 @@ interface Passage {
 export class ConfirmedRun extends EventRun {
   /** By the handler's arguments. If a pre-request hook retries, its last try counts. */
   private readonly passages = new Map<unknown[], Passage>();
-  /** The first error that the app's filters have been given. */
-  private exception: Thrown | undefined;
   /** The errors with which nestwire's own checks, of a token or a key, have turned handlers away. */
   private readonly refusals: WireError[] = [];
   private hasStartedMethod = false;
@@ -76,10 +74,6 @@ export class ConfirmedRun extends EventRun {
    */
   holdBack(values: Observable<unknown>): Observable<unknown> {
     return values.pipe(mergeMap((value) => Promise.resolve(value)));
-  }
-
-  onException(error: unknown): void {
-    this.exception ??= { error };
   }
 
   override onRefusal(error: WireError): void {
