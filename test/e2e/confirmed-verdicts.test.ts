@@ -47,6 +47,9 @@ describe('an Observable that is left at its first value', () => {
       app.registerPreRequestHook((_host: any, next: any) => next().pipe(take(1)));
     const { client } = await startPaid([method], { setUp });
     expect(await confirm(client)).toBe(expected);
+    const keyed = await startPaid([[Idempotent(), method]], { setUp });
+    expect(await confirm(keyed.client, key)).toBe(expected);
+    expect((await confirm(keyed.client, key)) === 'handled').toBe(expected === 'handled');
   });
 
   test("is recovered by a repeat, with onAbandoned: 'run'", async () => {

@@ -10,18 +10,18 @@ import {
   takeUntil,
   tap,
 } from 'rxjs';
-import { type Alarm, type AlarmClock, now } from '../../core/index.js';
+import { type Alarm, now } from '../../core/index.js';
 import type { Codec, Outcome } from '../../protocol/index.js';
 import { ambientCall, keepWithin } from '../ambient-call.js';
 import { maskedError, type Thrown } from '../errors/thrown-error.js';
 import type { WireError } from '../errors/wire-error.js';
 import type { Interceptors, Method } from '../nest/interceptor-hook.js';
+import type { Application } from './application.js';
 import type { CallWork } from './call-parts.js';
 import { catchingFinalizers, withFinalizersCaught } from './finalizers.js';
 import { Invocation, type InvocationListener } from './invocation.js';
 import { LimitedRun } from './limits/limited-run.js';
 import type { ServerCall } from './server-call.js';
-import type { ServerLog } from './server-log.js';
 import { WireContext } from './wire-context.js';
 
 /** How long a cancelled call waits for a generator, or for interceptors, that may never end. */
@@ -31,18 +31,6 @@ export const LINGER_MS = 60_000;
 const HOOK_GRACE_MS = 1000;
 
 const CALL_OVER = { code: 'CANCELLED', message: 'The call ended before its stream did.' } as const;
-
-/** What a run needs of the Nest server around it. */
-export interface Application {
-  readonly clock: AlarmClock;
-  readonly log: ServerLog;
-  /** False if the interceptor hook is not in effect, so that a method may still be working unseen. */
-  seesMethods: boolean;
-  /** Runs the processing start hook around `run`. */
-  startProcessing(context: WireContext, run: () => Promise<void>): unknown;
-  hasEndHook(): boolean;
-  endProcessing(context: WireContext): void;
-}
 
 /**
  * - `open`: what the pipeline gives is the call's answer.

@@ -22,7 +22,7 @@ import {
 import { forgetKey, type ForgetKeyOptions } from '../once/keys/forget-key.js';
 import { PortableServer } from '../nest/versions.js';
 import { Dispatcher } from './dispatcher.js';
-import type { Application } from '../pipeline/handler-run.js';
+import type { Application } from '../pipeline/application.js';
 import { Listener } from './listener.js';
 import { installMethodHook } from '../pipeline/method-hook.js';
 import { afterJson } from '../pattern.js';

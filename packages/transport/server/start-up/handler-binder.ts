@@ -30,8 +30,9 @@ export function asSiblingHandler(handler: MessageHandler): MessageHandler {
 
 /**
  * Adds to a handler's `extras` what can be learnt only while Nest is binding it: the name that a keyed
- * event handler's keys are stored under and that a limit is kept by, whether it has Nest's pipeline and pre-request hooks, and
- * the method whose access rules reflection reads. `keys` come from the app's `WireModule`, if it has one.
+ * event handler's keys are stored under and that a limit is kept by, whether it has Nest's pipeline and
+ * pre-request hooks, and the method whose access rules reflection reads. `keys` come from the app's
+ * `WireModule`, if it has one.
  */
 export function extrasOfBound(
   extras: Extras | undefined,

@@ -13,7 +13,7 @@ export function checkSiblingNames(routes: readonly Route[]): void {
     const repeated = names.find((name, index) => names.indexOf(name) < index);
     if (repeated === undefined) continue;
     throw new Error(
-      `The event ${quote(pattern)} has two @Idempotent handlers named ${repeated}. Keys are stored under that name, so only one of them would run. Rename a class or a method, or list the controller in only one module.`,
+      `The event ${quote(pattern)} has two @Idempotent handlers named ${repeated}. Keys are stored under that name, so one's key would pass for the other's. Rename a class or a method, or list the controller in only one module.`,
     );
   }
 }
