@@ -1,7 +1,7 @@
-import { isObservable, mergeMap, Observable, of } from 'rxjs';
+import { finalize, isObservable, mergeMap, Observable, of } from 'rxjs';
 import { isThenable } from '../../../core/index.js';
-import { type Failure, hasRun } from '../../../protocol/index.js';
-import { type Thrown, toFailure, toWireError } from '../../errors/thrown-error.js';
+import { type Failure, hasRun, type Outcome } from '../../../protocol/index.js';
+import { toFailure, toWireError } from '../../errors/thrown-error.js';
 import { WireError } from '../../errors/wire-error.js';
 import type { Interceptors, Method } from '../../nest/interceptor-hook.js';
 import { InterceptorChain, watchingHost } from '../interceptors/interceptor-chain.js';
@@ -18,6 +18,8 @@ const UNREAD_STREAM = hasRun(
 /** One handler's way from its guards to its end. It counts as cut short until it is seen to end. */
 interface Passage {
   shortfall: Shortfall | undefined;
+  /** It is `started` from when its pipes and method are called. */
+  stage: 'waiting' | 'started' | 'ended';
 }
 
 /**
@@ -28,26 +30,36 @@ interface Passage {
 export class ConfirmedRun extends EventRun {
   /** By the handler's arguments. If a pre-request hook retries, its last try counts. */
   private readonly passages = new Map<unknown[], Passage>();
-  /** The first error that the app's filters have been given. */
-  private exception: Thrown | undefined;
-  /** Whether a handler's key has an earlier run, which may have taken effect or may still do so. */
-  private hasUnknownRun = false;
+  /** The errors with which nestwire's own checks, of a token or a key, have turned handlers away. */
+  private readonly refusals: WireError[] = [];
+  private hasStartedMethod = false;
+
+  /** A handler is at work until its interceptors have ended, and so has a method that they gave up on. */
+  get hasHandlerAtWork(): boolean {
+    return this.isMethodWorking || this.passages.values().some(({ stage }) => stage === 'started');
+  }
 
   override async intercept(
     args: unknown[],
     method: Method,
     interceptors: Interceptors | undefined,
   ): Promise<unknown> {
-    const passage: Passage = { shortfall: 'cut-short' };
+    const passage: Passage = { shortfall: 'cut-short', stage: 'waiting' };
     this.passages.set(args, passage);
     const findShortfall = (): Shortfall | undefined => this.invocationOf(args)?.shortfall;
     try {
-      const result = await super.intercept(args, () => method().then(wholeWorkOf), interceptors);
+      const result = await super.intercept(
+        args,
+        () => this.startMethod(method, passage),
+        interceptors,
+      );
       if (isObservable(result)) return follow(result, passage, findShortfall);
       passage.shortfall = findShortfall();
+      passage.stage = 'ended';
       return result;
     } catch (error) {
       passage.shortfall = { error };
+      passage.stage = 'ended';
       throw error;
     }
   }
@@ -56,23 +68,46 @@ export class ConfirmedRun extends EventRun {
     return new InterceptorChain(list, watchingHost(this.call, this.app.log));
   }
 
-  onException(error: unknown): void {
-    this.exception ??= { error };
+  /**
+   * An interceptor that uses `firstValueFrom` unsubscribes at the first value. That loses nothing of `of(row)`,
+   * but all the other rows of `from(rows).pipe(concatMap(save))`. A microtask later, the first has completed.
+   */
+  holdBack(values: Observable<unknown>): Observable<unknown> {
+    return values.pipe(mergeMap((value) => Promise.resolve(value)));
   }
 
   override onRefusal(error: WireError): void {
-    this.hasUnknownRun ||= error.outcome === 'unknown';
+    this.refusals.push(error);
     super.onRefusal(error);
   }
 
+  protected override outcomeOf(error: WireError): Outcome {
+    const notRun = this.refusals.filter(({ outcome }) => outcome === 'not-run');
+    const areAllRefused = notRun.length === chainOf(this.call.route!.handler).length;
+    const hasNoneRun = areAllRefused && !this.hasStartedMethod;
+    return hasNoneRun && notRun.includes(error) ? 'not-run' : super.outcomeOf(error);
+  }
+
   protected override findFailure(): Failure | undefined {
+    // A record for resends must be freed by a hand-back, and not keep the error that ended a handler's wait.
+    if (this.call.cancellation?.refusal) return this.call.cancellation;
     const failure = this.firstFailure();
     if (!failure) return undefined;
     // One handler's plain error must not hide that another may still take effect.
     const isUnknown =
-      this.hasUnknownRun || this.shortfalls().some((each) => typeof each === 'string');
+      this.refusals.some(({ outcome }) => outcome === 'unknown') ||
+      this.shortfalls().some((each) => typeof each === 'string');
     const own: Failure = isUnknown ? { ...failure, outcome: 'unknown' } : failure;
     return this.call.record?.qualify(own) ?? own;
+  }
+
+  private async startMethod(method: Method, passage: Passage): Promise<unknown> {
+    const { call } = this;
+    // The event was dropped while this handler was still in a guard or an interceptor.
+    if (call.cancellation) throw call.errorOf(call.cancellation);
+    this.hasStartedMethod = true;
+    if (passage.stage === 'waiting') passage.stage = 'started';
+    return wholeWorkOf(await method());
   }
 
   private firstFailure(): Failure | undefined {
@@ -113,8 +148,11 @@ function follow(
   passage: Passage,
   findShortfall: () => Shortfall | undefined,
 ): Observable<unknown> {
+  const onEnd = (): void => {
+    passage.stage = 'ended';
+  };
   return new Observable((subscriber) =>
-    values.subscribe({
+    values.pipe(finalize(onEnd)).subscribe({
       next: (value) => {
         // A hook that uses `firstValueFrom` leaves at this value, and never sees the end.
         passage.shortfall = findShortfall();
