@@ -2,7 +2,20 @@
 import { UseInterceptors } from '@nestjs/common';
 import { Idempotent } from 'nestwire';
 import { Public, WireAuthModule } from 'nestwire/auth';
-import { catchError, concat, defer, EMPTY, from, map, NEVER, of, take, timer } from 'rxjs';
+import {
+  catchError,
+  concat,
+  defer,
+  EMPTY,
+  firstValueFrom,
+  from,
+  lastValueFrom,
+  map,
+  NEVER,
+  of,
+  take,
+  timer,
+} from 'rxjs';
 import { describe, expect, test } from 'vitest';
 import { clientOf, startProvider } from '../support/apps.js';
 import {
@@ -136,5 +149,46 @@ describe.skipIf(NEST_MAJOR < 12)("a key keeps a hook's failed commit", () => {
     const { client } = await startPaid([[...filters, Idempotent(), succeeds]], { setUp });
     await client.tell('paid', 0, { ...key, ...options }).catch(() => undefined);
     expect(await confirm(client, key)).toBe('409 ran');
+  });
+});
+
+describe.skipIf(NEST_MAJOR < 12).each<[string, (values: any, commit: () => unknown) => unknown]>([
+  [
+    'concat',
+    (values, commit) =>
+      concat(
+        values,
+        defer(async () => commit()),
+      ),
+  ],
+  ['lastValueFrom', (values, commit) => from(lastValueFrom(values).then(commit))],
+  ['firstValueFrom', (values, commit) => from(firstValueFrom(values).then(commit))],
+])('with several handlers, and a hook that commits after %s', (_, commitAfter) => {
+  const failingFor = (name: string) => (app: any) => {
+    let failures = 0;
+    app.registerPreRequestHook((host: any, next: any) =>
+      commitAfter(next(), () => host.getClass().name === name && ++failures === 1 && outOfStock()),
+    );
+  };
+
+  test.each([0, 1, 2])('the key of handler %i keeps its failed commit', async (index) => {
+    for (const filters of [[], [Swallowing()]]) {
+      const specs = [0, 1, 2].map((): HandlerSpec => [...filters, Idempotent(), succeeds]);
+      const { client } = await startPaid(specs, { setUp: failingFor(`Handler${index}`) });
+      expect(await confirm(client, key)).toBe('409 ran');
+      expect(await confirm(client, key)).toBe('409 ran');
+    }
+  });
+
+  test("a sibling's error is not kept under the key of one that has committed", async () => {
+    const runs = { steady: 0, flaky: 0 };
+    const flaky = () => (++runs.flaky === 1 ? outOfStock() : 'done');
+    const specs: HandlerSpec[] = [
+      [Idempotent(), () => ++runs.steady],
+      [Swallowing(), Idempotent({ onError: 'release' }), flaky],
+    ];
+    const { client } = await startPaid(specs, { setUp: failingFor('none') });
+    expect(await confirm(client, key)).toBe('409 ran');
+    expect([await confirm(client, key), runs]).toEqual(['handled', { steady: 1, flaky: 2 }]);
   });
 });

@@ -88,8 +88,9 @@ const ROWS = {
     methods: ['getGlobalPreRequestHooks'],
     target: ApplicationConfig.prototype,
     installedBy: ['WireServer'],
-    why: 'Puts a call back in its own async context after each pre-request hook',
-    ifLost: "a hook that queues calls can make one forward another's token",
+    why: 'Puts a call back in its own async context after each pre-request hook, and sees the hooks end',
+    ifLost:
+      "a hook that queues calls can make one forward another's token, and with several handlers an event's key misses a hook's failure",
   },
   socketAdapter: {
     owner: 'ApplicationConfig',

@@ -1,5 +1,7 @@
+import { setHooksWatcher } from '../nest/entrances/interceptors.js';
 import { setExceptionListener } from '../nest/exception-matching.js';
 import { hookInterceptors } from '../nest/install-patches.js';
+import { watchHooks } from './events/hook-watch.js';
 import { callOf } from './wire-context.js';
 
 /**
@@ -9,6 +11,7 @@ import { callOf } from './wire-context.js';
 export function installMethodHook(): void {
   // A call that a server of release 0.3 runs, in the same process, has no `onException`.
   setExceptionListener((context, error) => callOf(context)?.work?.onException?.(error));
+  setHooksWatcher(watchHooks);
   hookInterceptors('rpc', (_type, args, method, interceptors) => {
     return callOf(args[1])?.work?.intercept(args, method, interceptors);
   });

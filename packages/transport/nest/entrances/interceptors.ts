@@ -2,6 +2,7 @@
 // when it starts Bob's call from the end of Ann's. These wrappers keep that from reaching the next step.
 import type { CallHandler, ExecutionContext, NestInterceptor } from '@nestjs/common';
 import type { Observable } from 'rxjs';
+import { processWide } from '../../../core/index.js';
 import {
   type AmbientCall,
   ambientCall,
@@ -12,6 +13,15 @@ import {
 import type { Around } from '../patch.js';
 
 type PreRequestHook = (context: ExecutionContext, next: () => Observable<unknown>) => unknown;
+
+/** Is given each handler's arguments, and a function that runs all of its hooks. */
+type HooksWatcher = (args: unknown[], runHooks: () => unknown) => unknown;
+
+const watchers = processWide<{ hooks?: HooksWatcher }>('hooks-watcher', () => ({}));
+
+export function setHooksWatcher(watcher: HooksWatcher): void {
+  watchers.hooks = watcher;
+}
 
 /**
  * Has an interceptor start on behalf of a request, and hear from the rest of the pipeline so too. A process
@@ -33,8 +43,17 @@ export function keepInterceptorWithin(
 /** Nest is reading the app's pre-request hooks, to put them around a handler. */
 export const keepHooksWithinCalls: Around<[], PreRequestHook[]> = (config, args, getHooks) => {
   const hooks = getHooks.apply(config, args);
-  return hooks.length === 0 ? hooks : hooks.map(keepHookWithinCall);
+  if (hooks.length === 0) return hooks;
+  const [outermost, ...inner] = hooks.map(keepHookWithinCall);
+  return [watched(outermost), ...inner];
 };
+
+function watched(hook: PreRequestHook): PreRequestHook {
+  return (context, next) => {
+    if (!watchers.hooks) return hook(context, next);
+    return watchers.hooks(context.getArgs(), () => hook(context, next));
+  };
+}
 
 function keepHookWithinCall(hook: PreRequestHook): PreRequestHook {
   return (context, next) => {

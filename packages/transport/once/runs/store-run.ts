@@ -8,6 +8,7 @@ import type { CallKey } from '../keys/call-key.js';
 import { fingerprintOf } from '../keys/fingerprint.js';
 import type { Settlement } from '../lease.js';
 import { hasNoAnswer } from '../replay.js';
+import { hooksEndOf } from '../../pipeline/events/hook-watch.js';
 import { failureOfShortfall, type Shortfall } from '../../pipeline/interceptors/shortfall.js';
 import type { InterceptorRun } from '../../pipeline/interceptors/interceptor-run.js';
 import { encodeVerdict } from '../verdict.js';
@@ -78,6 +79,7 @@ export class StoreRun extends KeyedRun {
     const isTornDown = failure !== undefined && failure === this.call.cancellation;
     let kind: Ending['kind'] = failure ? 'error' : 'result';
     if (isTornDown) kind = 'torn-down';
+    hooksEndOf(this.invocation.args)?.resolve('unseen');
     const written = this.ending ? this.verdictWrite : this.settle({ kind, sent });
     if (!this.isVerdictDue) return written;
     if (failure?.isThrown) return this.leases.write(encodeVerdict(failure));
@@ -190,13 +192,19 @@ export class StoreRun extends KeyedRun {
   /**
    * A repeat is given the error as the filters leave it, and a pre-request hook may yet fail, as at COMMIT.
    * So those verdicts are written by `close`. But one of several handlers cannot wait for the others, and
-   * nor is the call's error then its own.
+   * nor is the call's error then its own, so it waits only for its own hooks.
    */
   private writeVerdict(facts: RunFacts): MaybePromise<unknown> {
     const { shortfall, call } = this;
     const { handler, hasPreRequestHooks } = call.route!;
     this.isVerdictDue = !handler.next && (shortfall !== undefined || hasPreRequestHooks);
-    return this.isVerdictDue ? undefined : this.write(this.verdictOn(shortfall), facts);
+    if (this.isVerdictDue) return undefined;
+    const hooksEnd = shortfall ? undefined : hooksEndOf(this.invocation.args);
+    if (!hooksEnd) return this.write(this.verdictOn(shortfall), facts);
+    return hooksEnd.promise.then((end) => {
+      if (end === 'unseen') return this.write('abandon', facts);
+      return this.write(this.verdictOn(end === 'completed' ? undefined : end), facts);
+    });
   }
 
   /** There is none if an interceptor has stood in for the method, or nobody has seen the method's work end. */
