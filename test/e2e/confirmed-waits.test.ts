@@ -1,6 +1,7 @@
 // Confirmed events whose handlers are still waiting to start at the deadline, or at a shutdown.
 import { Idempotent, MaxConcurrentCalls, MemoryIdempotencyStore } from 'nestwire';
 import { MemorySessionStore, WireAuthModule } from 'nestwire/auth';
+import { finalize, NEVER, retry } from 'rxjs';
 import { expect, test, vi } from 'vitest';
 import { clientOf, startProvider } from '../support/apps.js';
 import {
@@ -8,10 +9,12 @@ import {
   confirm,
   type HandlerSpec,
   handlersOfPaid,
+  outOfStock,
   startPaid,
 } from '../support/confirmed.js';
 import { heldWork } from '../support/held-work.js';
 import { Timeout } from '../support/interceptors.js';
+import { NEST_MAJOR } from '../support/nest.js';
 import { relayTo } from '../support/raw-peer.js';
 import { SECRET, tokenFor } from '../support/tokens.js';
 import { until } from '../support/waiting.js';
@@ -64,6 +67,28 @@ test("a sibling's wait does not abort a method that works on after a timeout", a
   expect(await confirm(client, { timeoutMs: 100 })).toBe('504 unknown');
   await until(() => (server as any).dispatcher.admission.running[1].isOverdue);
   expect(signals.map(({ aborted }) => aborted)).toEqual([false, false]);
+});
+
+test.skipIf(NEST_MAJOR < 12)("a sibling's wait does not stop a hook's second try", async () => {
+  const limited = heldWork();
+  const stopped = vi.fn<() => void>();
+  let tries = 0;
+  const flaky = (data: unknown) => {
+    if (data === 'first') return 'done';
+    return ++tries === 1 ? outOfStock() : NEVER.pipe(finalize(stopped));
+  };
+  const setUp = (app: any) =>
+    app.registerPreRequestHook((_host: any, next: any) => next().pipe(retry(1)));
+  const { client, server } = await startPaid([flaky, [MaxConcurrentCalls(1), limited.handler]], {
+    setUp,
+  });
+  await client.tell('paid', 'first');
+  const told = confirm(client, { timeoutMs: 100 });
+  const event = () => (server as any).dispatcher.admission.running[1];
+  expect(await told).toBe('504 unknown');
+  await client.ping();
+  await until(() => event()?.isOverdue ?? true);
+  expect(stopped).not.toHaveBeenCalled();
 });
 
 test('an event whose handlers all wait for their keys is handed back, and its resend is confirmed', async () => {

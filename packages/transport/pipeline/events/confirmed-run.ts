@@ -50,7 +50,7 @@ export class ConfirmedRun extends EventRun {
     try {
       const result = await super.intercept(
         args,
-        () => this.startMethod(method, passage),
+        () => this.startMethod(method, args),
         interceptors,
       );
       if (isObservable(result)) return follow(result, passage, findShortfall);
@@ -101,11 +101,13 @@ export class ConfirmedRun extends EventRun {
     return this.call.record?.qualify(own) ?? own;
   }
 
-  private async startMethod(method: Method, passage: Passage): Promise<unknown> {
+  private async startMethod(method: Method, args: unknown[]): Promise<unknown> {
     const { call } = this;
     // The event was dropped while this handler was still in a guard or an interceptor.
     if (call.cancellation) throw call.errorOf(call.cancellation);
     this.hasStartedMethod = true;
+    // When a hook retries, the method of its first try is called again, for a new passage.
+    const passage = this.passages.get(args)!;
     if (passage.stage === 'waiting') passage.stage = 'started';
     return wholeWorkOf(await method());
   }
