@@ -1,7 +1,7 @@
 // Confirmed events whose handlers are still waiting to start at the deadline, or at a shutdown.
 import { Idempotent, MaxConcurrentCalls, MemoryIdempotencyStore } from 'nestwire';
 import { MemorySessionStore, WireAuthModule } from 'nestwire/auth';
-import { finalize, NEVER, retry } from 'rxjs';
+import { concat, finalize, NEVER, of, retry } from 'rxjs';
 import { expect, test, vi } from 'vitest';
 import { clientOf, startProvider } from '../support/apps.js';
 import {
@@ -89,6 +89,28 @@ test.skipIf(NEST_MAJOR < 12)("a sibling's wait does not stop a hook's second try
   await client.ping();
   await until(() => event()?.isOverdue ?? true);
   expect(stopped).not.toHaveBeenCalled();
+});
+
+test.skipIf(NEST_MAJOR < 12)("a sibling's wait does not cut a hook's commit off", async () => {
+  const limited = heldWork();
+  const commit = Promise.withResolvers<void>();
+  const setUp = (app: any) =>
+    app.registerPreRequestHook((host: any, next: any) =>
+      host.getClass().name === 'Handler0' ? concat(next(), commit.promise) : next(),
+    );
+  const specs: HandlerSpec[] = [
+    [Idempotent(), () => of('done')],
+    [Idempotent(), MaxConcurrentCalls(1), limited.handler],
+  ];
+  const { client, server } = await startPaid(specs, { setUp });
+  await client.tell('paid', 'first');
+  expect(await confirm(client, { ...key, timeoutMs: 100 })).toBe('504 unknown');
+  await client.ping();
+  await until(() => (server as any).dispatcher.admission.running[1]?.isOverdue ?? true);
+  commit.resolve();
+  await until(() => runningIn(server) === 1);
+  limited.endAll();
+  expect(await confirm(client, key)).toBe('handled');
 });
 
 test('an event whose handlers all wait for their keys is handed back, and its resend is confirmed', async () => {

@@ -8,7 +8,7 @@ import type { CallKey } from '../keys/call-key.js';
 import { fingerprintOf } from '../keys/fingerprint.js';
 import type { Settlement } from '../lease.js';
 import { hasNoAnswer } from '../replay.js';
-import { hooksEndOf } from '../../pipeline/events/hook-watch.js';
+import { hookWatchOf } from '../../pipeline/events/hook-watch.js';
 import { failureOfShortfall, type Shortfall } from '../../pipeline/interceptors/shortfall.js';
 import type { InterceptorRun } from '../../pipeline/interceptors/interceptor-run.js';
 import { encodeVerdict } from '../verdict.js';
@@ -79,7 +79,7 @@ export class StoreRun extends KeyedRun {
     const isTornDown = failure !== undefined && failure === this.call.cancellation;
     let kind: Ending['kind'] = failure ? 'error' : 'result';
     if (isTornDown) kind = 'torn-down';
-    hooksEndOf(this.invocation.args)?.resolve('unseen');
+    hookWatchOf(this.invocation.args)?.end('unseen');
     const written = this.ending ? this.verdictWrite : this.settle({ kind, sent });
     if (!this.isVerdictDue) return written;
     if (failure?.isThrown) return this.leases.write(encodeVerdict(failure));
@@ -199,9 +199,9 @@ export class StoreRun extends KeyedRun {
     const { handler, hasPreRequestHooks } = call.route!;
     this.isVerdictDue = !handler.next && (shortfall !== undefined || hasPreRequestHooks);
     if (this.isVerdictDue) return undefined;
-    const hooksEnd = shortfall ? undefined : hooksEndOf(this.invocation.args);
-    if (!hooksEnd) return this.write(this.verdictOn(shortfall), facts);
-    return hooksEnd.promise.then((end) => {
+    const hooks = shortfall ? undefined : hookWatchOf(this.invocation.args);
+    if (!hooks) return this.write(this.verdictOn(shortfall), facts);
+    return hooks.ended.then((end) => {
       if (end === 'unseen') return this.write('abandon', facts);
       return this.write(this.verdictOn(end === 'completed' ? undefined : end), facts);
     });

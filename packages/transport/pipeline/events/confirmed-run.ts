@@ -9,6 +9,7 @@ import { failureOfShortfall, type Shortfall } from '../interceptors/shortfall.js
 import { chainOf, hasMark } from '../route.js';
 import { streamIn } from '../streams/pulled-stream.js';
 import { EventRun } from './event-run.js';
+import { hookWatchOf } from './hook-watch.js';
 
 const UNREAD_STREAM = hasRun(
   'INTERNAL',
@@ -34,9 +35,12 @@ export class ConfirmedRun extends EventRun {
   private readonly refusals: WireError[] = [];
   private hasStartedMethod = false;
 
-  /** A handler is at work until its interceptors have ended, and so has a method that they gave up on. */
+  /** A handler is at work until its interceptors and hooks have ended, and so has a method that they gave up on. */
   get hasHandlerAtWork(): boolean {
-    return this.isMethodWorking || this.passages.values().some(({ stage }) => stage === 'started');
+    if (this.isMethodWorking) return true;
+    return this.passages.entries().some(([args, { stage }]) => {
+      return stage === 'ended' ? hookWatchOf(args)?.hasEnded === false : stage === 'started';
+    });
   }
 
   override async intercept(
