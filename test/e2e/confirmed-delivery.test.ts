@@ -96,27 +96,51 @@ describe('beside a provider that cannot confirm', () => {
     await Promise.all(told);
     expect([recent.work.started, old.work.started]).toEqual([['other', ...upTo(5)], ['plain']]);
   });
+
+  test.each(['joins', 'leaves'])('events keep their order when it %s', async (change) => {
+    const [old, recent] = [await startOld(), await startHeld({ maxConcurrentCalls: 1 })];
+    const nowhere = await freePort();
+    if (change === 'joins') old.relay.targetPort = nowhere;
+    await recent.client.tell('paid', 'other');
+    const client = await connectTo([old, recent], PATIENT);
+    const refusals = record('nestwire:refusal');
+    const told = upTo(10).map((index) => confirm(client, {}, index));
+    await until(() => refusals.length > 1);
+    old.relay.targetPort = change === 'joins' ? old.port : nowhere;
+    old.relay.cut();
+    await until(async () => ((await client.ping())[0].state === 'ready') === (change === 'joins'));
+    told.push(...upTo(10).map((index) => confirm(client, {}, 10 + index)));
+    recent.work.endAll();
+    await Promise.all(told);
+    expect(recent.work.started).toEqual(['other', ...upTo(20)]);
+  });
 });
 
-test('resends that wait for the provider with their records hold up no other event', async () => {
-  const [lost, other] = [await startHeld(), await startHeld()];
-  other.work.endAll();
-  const client = await connectTo([lost, other], { retries: 2, ...PATIENT });
-  const refusals = record('nestwire:refusal');
-  const told = upTo(6).map((index) => confirm(client, {}, index));
-  await until(() => lost.work.started.length === 3);
-  await client.ping();
-  lost.relay.targetPort = await freePort();
-  lost.relay.cut();
-  await until(() => refusals.length === 3);
-  await client.ping();
-  await client.tell('paid', 'plain');
-  expect(await confirm(client)).toBe('handled');
-  lost.work.endAll();
-  lost.relay.targetPort = lost.port;
-  expect(new Set(await Promise.all(told))).toEqual(new Set(['handled']));
-  expect(lost.work.started).toHaveLength(3);
-});
+test.each(['taken', 'on their way'])(
+  'resends of events that were %s wait for their provider, and hold up no other event',
+  async (stage) => {
+    const [lost, other] = [await startHeld(), await startHeld()];
+    other.work.endAll();
+    const client = await connectTo([lost, other], { retries: 2, ...PATIENT });
+    const refusals = record('nestwire:refusal');
+    if (stage === 'on their way')
+      lost.relay.tamper = (chunk, direction) => (direction === 'request' ? chunk : undefined);
+    const told = upTo(6).map((index) => confirm(client, {}, index));
+    await until(() => lost.work.started.length === 3);
+    if (stage === 'taken') await client.ping();
+    lost.relay.targetPort = await freePort();
+    lost.relay.cut();
+    await until(() => refusals.length === 3);
+    await client.ping();
+    await client.tell('paid', 'plain');
+    expect(await confirm(client)).toBe('handled');
+    lost.work.endAll();
+    lost.relay.tamper = (chunk) => chunk;
+    lost.relay.targetPort = lost.port;
+    expect(new Set(await Promise.all(told))).toEqual(new Set(['handled']));
+    expect(lost.work.started).toHaveLength(3);
+  },
+);
 
 test('events that were lost on their way are resent in order, and before later ones', async () => {
   const provider = await startHeld();

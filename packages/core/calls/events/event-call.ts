@@ -49,7 +49,7 @@ export class EventCall extends RetryingCall implements OrderedEvent {
     return this.state === 'trying';
   }
 
-  private get isConfirmed(): boolean {
+  get isConfirmed(): boolean {
     return (this.encoded.flags & RequestFlag.Confirm) !== 0;
   }
 
@@ -169,8 +169,11 @@ export class EventCall extends RetryingCall implements OrderedEvent {
     if (target) return target.events;
     const unanswered = this.retryState?.unanswered;
     if (unanswered) return unanswered.endpoint.resentEvents;
-    const mayGoAnywhere = !this.isConfirmed || channel.pool.connected.every(canConfirm);
-    return mayGoAnywhere ? channel.events : channel.confirmedEvents;
+    const { events, confirmedEvents } = channel;
+    // An old provider may have come or gone since the last confirmed event, which must not be overtaken.
+    if (!this.isConfirmed || events.hasConfirmedEvents) return events;
+    if (confirmedEvents.hasConfirmedEvents) return confirmedEvents;
+    return channel.pool.connected.every(canConfirm) ? events : confirmedEvents;
   }
 
   private leaveOrder(wasTaken: boolean): void {

@@ -6,6 +6,7 @@ const MAX_WINDOW = 128;
 export interface OrderedEvent extends Linked<OrderedEvent> {
   /** Whether an attempt is queued on a connection, or sent. */
   readonly isOnItsWay: boolean;
+  readonly isConfirmed: boolean;
   /** Sends the event, if it is being held back. */
   release(): void;
 }
@@ -25,9 +26,15 @@ export class EventOrder {
   /** How many of the oldest events may be on their way. `Infinity` unless one has been refused. */
   private window = Infinity;
   private isReleasing = false;
+  private confirmedCount = 0;
+
+  get hasConfirmedEvents(): boolean {
+    return this.confirmedCount > 0;
+  }
 
   add(event: OrderedEvent): void {
     this.events.add(event);
+    if (event.isConfirmed) this.confirmedCount++;
   }
 
   mayGo(event: OrderedEvent): boolean {
@@ -52,6 +59,7 @@ export class EventOrder {
 
   remove(event: OrderedEvent, wasTaken: boolean): void {
     this.events.remove(event);
+    if (event.isConfirmed) this.confirmedCount--;
     if (this.window === Infinity) return;
     if (wasTaken || !this.events.first) this.heldAt = undefined;
     if (!this.events.first) this.window = Infinity;
