@@ -8,6 +8,19 @@ import { PgBoss } from 'pg-boss';
 import { EventJobs } from './event-jobs.js';
 import { setting } from './settings.js';
 
+const TIME_LIMITS = {
+  connectionTimeoutMillis: 5000,
+  // A connection that falls silent would hold a worker for ever.
+  query_timeout: 10_000,
+  // An instance that freezes in a transaction would keep its key and its card from all the others.
+  idle_in_transaction_session_timeout: 10_000,
+  // The charges for one locked card would fill the pool, and stop those for every other.
+  lock_timeout: 2000,
+};
+
+/** Any number that nothing else in the database locks. */
+const SCHEMA_LOCK = 1;
+
 /** What each of the two services has: a server, the guard, a database and a job queue in it. */
 @Module({})
 export class PlatformModule implements OnApplicationShutdown {
@@ -15,14 +28,15 @@ export class PlatformModule implements OnApplicationShutdown {
 
   /** `schema` makes the service's tables. It stands in for your migrations. */
   static async forRoot(schema: string): Promise<DynamicModule> {
-    const connectionString = setting('DATABASE_URL');
-    const pool = new Pool({ connectionString, connectionTimeoutMillis: 5000 });
+    const connection = { connectionString: setting('DATABASE_URL'), ...TIME_LIMITS };
+    const pool = new Pool(connection);
     pool.on('error', (error) => Logger.warn(error.message, 'PostgreSQL'));
-    await pool.query(schema);
+    // IF NOT EXISTS can still fail when two instances start together.
+    await pool.query(`SELECT pg_advisory_xact_lock(${SCHEMA_LOCK}); ${schema}`);
 
     // The intervals say how often pg-boss looks for the jobs of a worker that was killed.
     const boss = new PgBoss({
-      connectionString,
+      ...connection,
       superviseIntervalSeconds: 1,
       monitorIntervalSeconds: 1,
     });

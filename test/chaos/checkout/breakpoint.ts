@@ -21,7 +21,8 @@ export class Breakpoint {
     const breakpoint = new Breakpoint(database);
     const { 'before COMMIT': before, 'during COMMIT': during } = breakpoint.locks;
     await database.pool.query(`
-      CREATE OR REPLACE FUNCTION wait_for_test() RETURNS trigger LANGUAGE plpgsql AS
+      CREATE OR REPLACE FUNCTION wait_for_test() RETURNS trigger LANGUAGE plpgsql
+        SET lock_timeout = 0 AS
         'BEGIN PERFORM pg_advisory_xact_lock_shared(0, TG_ARGV[0]::int); RETURN NULL; END';
       CREATE TRIGGER breakpoint_${before} AFTER ${write} ON ${table}
         FOR EACH ROW EXECUTE FUNCTION wait_for_test(${before});

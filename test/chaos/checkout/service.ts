@@ -30,6 +30,15 @@ export class Service {
     await until(isReady, 60_000).finally(() => client.close());
   }
 
+  /** Another instance, which has not been started. */
+  with(env: NodeJS.ProcessEnv) {
+    return new Service(this.args, { ...this.env, ...env });
+  }
+
+  freeze() {
+    this.child!.kill('SIGSTOP');
+  }
+
   /** Nothing but the test may end a service: not a database that restarts, nor a cut link. */
   checkAlive() {
     const end = this.child?.exitCode ?? this.child?.signalCode ?? undefined;
