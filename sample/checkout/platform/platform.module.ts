@@ -14,7 +14,7 @@ const TIME_LIMITS = {
   query_timeout: 10_000,
   // An instance that freezes in a transaction would keep its key and its card from all the others.
   idle_in_transaction_session_timeout: 10_000,
-  // The charges for one locked card would fill the pool, and stop those for every other.
+  // Charges that wait for one locked card would fill the pool, long after their workers have left.
   lock_timeout: 2000,
 };
 
