@@ -32,6 +32,7 @@ export type {
   WireClientOptions,
   WireHeaders,
 } from './client/client-options.js';
+export type { CallResponse } from './client/call-response.js';
 export type { BroadcastResult } from './client/outgoing-broadcast.js';
 export type { WireClientEvents } from './client/client-events.js';
 export { WireClient } from './client/wire-client.js';

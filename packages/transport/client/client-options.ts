@@ -24,6 +24,7 @@ import type { Codec } from '../../protocol/index.js';
 import { type AmbientCall, parentOf } from '../ambient-call.js';
 import { MAX_KEY_LENGTH } from '../idempotency-key.js';
 import { resolveSharedOptions, SHARED_SCHEMA, type SharedOptions } from '../shared-options.js';
+import type { CallResponse } from './call-response.js';
 
 /** Headers by name, in any letter case. An undefined value sends none. */
 export type WireHeaders = Readonly<Record<string, string | number | boolean | undefined>>;
@@ -83,6 +84,8 @@ export interface CallOptions {
   idempotencyKey?: string;
   /** Called once, before the answer, if the provider gives a stored one. Events have no answer. */
   onReplay?: () => void;
+  /** Called once, before the first value or the provider's error. For an event, as it is taken or confirmed. */
+  onResponse?: (response: CallResponse) => void;
   headers?: WireHeaders;
   timeoutMs?: Numeric;
   attemptTimeoutMs?: Numeric;
@@ -135,6 +138,7 @@ const CLIENT_SCHEMA = {
 const CALL_SCHEMA = {
   idempotencyKey: optional(text(MAX_KEY_LENGTH)),
   onReplay: optional(callback<() => unknown>()),
+  onResponse: optional(callback<(response: CallResponse) => unknown>()),
   headers: optional(readHeaders),
   timeoutMs: optional(timeLimit(0)),
   attemptTimeoutMs: optional(timeLimit(1)),

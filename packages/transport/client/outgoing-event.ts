@@ -41,8 +41,15 @@ export abstract class OutgoingEvent<Result> extends OutgoingMessage {
  */
 export class OutgoingEmit extends OutgoingEvent<undefined> implements EventListener {
   private call: EventCall | undefined;
+  private onResponse: CallConfig['onResponse'];
+
+  protected override configure(options: CallConfig): void {
+    super.configure(options);
+    this.onResponse = options.onResponse;
+  }
 
   onReply(): void {
+    this.onResponse?.({ address: this.call!.address!, headers: new Map(), isReplay: false });
     this.runInAsyncScope(() => this.end(undefined, this.call));
     this.resolve(undefined);
   }

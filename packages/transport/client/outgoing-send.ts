@@ -33,6 +33,7 @@ export class OutgoingSend extends OutgoingMessage implements CallListener, Uploa
   protected call: RequestCall | undefined;
   /** The request that an upload is made for. */
   private served: AmbientCall | undefined;
+  private onResponse: CallConfig['onResponse'];
   private onReplay: (() => unknown) | undefined;
 
   constructor(
@@ -66,6 +67,7 @@ export class OutgoingSend extends OutgoingMessage implements CallListener, Uploa
   protected configure(options: CallConfig, served: AmbientCall | undefined): void {
     const { input } = options;
     this.onReplay = options.onReplay;
+    this.onResponse = options.onResponse;
     if (options.inheritDeadline !== false) this.parent = served;
     if (!input) {
       this.retries = options.retries ?? this.site.config.retries;
@@ -102,6 +104,8 @@ export class OutgoingSend extends OutgoingMessage implements CallListener, Uploa
 
   private deliver({ codec, payload, end: isLast, isReplay }: ReplyFrame): void {
     if (isReplay) this.tellOfReplay();
+    this.onResponse?.({ address: this.call!.address!, headers: new Map(), isReplay: !!isReplay });
+    this.onResponse = undefined;
     const { maxMessageBytes } = this.site.config;
     let value: unknown;
     // A call that has had a reply is never resent, and a stream may last for days. So it lets go of

@@ -1,0 +1,9 @@
+/** Who has answered a call, and what came with the answer besides its values. */
+export interface CallResponse {
+  /** The provider's `host:port`. */
+  readonly address: string;
+  /** What the provider set with `context.setReplyHeader`, with names in lower case. */
+  readonly headers: ReadonlyMap<string, string>;
+  /** Whether the answer is a stored one. */
+  readonly isReplay: boolean;
+}
