@@ -29,6 +29,7 @@ export * from './options.js';
 export * from './overload/load-shedder.js';
 export * from './overload/pacer.js';
 export * from './providers/endpoint.js';
+export type { PingOptions } from './providers/ping-limit.js';
 export * from './providers/provider-pool.js';
 export * from './process-wide.js';
 export * from './read-body.js';

@@ -17,6 +17,8 @@ export interface AmbientCall {
   readonly isAbandoned: boolean;
   /** On the `now()` clock; `Infinity` for none. */
   readonly deadlineAt: number;
+  /** Why the request was cancelled, if it was. */
+  readonly cancellation?: { readonly code: string };
   readonly authorization: string | undefined;
   /** Set if the request may have a token, but nothing in the app can read it. */
   readonly isTokenUnread?: boolean;

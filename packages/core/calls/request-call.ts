@@ -14,9 +14,16 @@ const FREE_SENDS = 3;
 
 /** Delivers a request. If every provider is full, it waits for room within the client's `BusyBudget`. */
 export class RequestCall extends RetryingCall {
+  /** Whether a provider has asked for the input, or declined it. Either way it cannot be sent again. */
+  private isInputUsed = false;
+
   /** Where to give credit for replies, once a call that was made with `RequestFlag.Credit` has had one. */
   get creditLink(): CreditLink | undefined {
     return this.attempt;
+  }
+
+  protected override get mayMoveOn(): boolean {
+    return !this.isInputUsed;
   }
 
   private get busyBudget(): BusyBudget {
@@ -24,6 +31,7 @@ export class RequestCall extends RetryingCall {
   }
 
   onCredit(attempt: Attempt, bytes: number): void {
+    this.isInputUsed = true;
     if (bytes === 0) this.encoded.upload?.stop();
     else this.encoded.upload?.start(attempt);
     this.onInputSent();
@@ -67,7 +75,8 @@ export class RequestCall extends RetryingCall {
   }
 
   /** If this call had been waiting for room, other waiting calls may now try sooner. */
-  protected override onTaken(): void {
+  protected override onTaken(attempt: Attempt): void {
+    super.onTaken(attempt);
     const { channel, retryState } = this;
     if (retryState?.pauses && this.state === 'trying')
       this.busyBudget.recordTaken(channel.pool.size);

@@ -2,6 +2,7 @@ import type { Failure } from '../../protocol/index.js';
 import { type Backoff, backoffMs } from '../backoff.js';
 import type { Endpoint } from '../providers/endpoint.js';
 import { lowestRanked, standingOf } from '../providers/provider-pool.js';
+import type { HandlerSearch } from './handler-search.js';
 
 /** An attempt that was sent and got no answer, so the handler may have run. */
 export interface UnansweredAttempt {
@@ -27,6 +28,10 @@ export class RetryState {
   readonly onOtherStore = new Set<Endpoint>();
   /** The pauses taken because every provider had refused. */
   pauses = 0;
+  /** Set once a provider has answered `UNIMPLEMENTED`. */
+  search: HandlerSearch | undefined;
+  /** Providers that have been in `busy` at any time. */
+  private readonly everBusy = new Set<Endpoint>();
 
   noteRefusal(endpoint: Endpoint, failure: Failure): void {
     this.lastRefusal = failure;
@@ -34,8 +39,18 @@ export class RetryState {
     // just got a new identity, as after a flush. The provider can then be tried again, like a busy
     // one.
     const isOnOtherStore = failure.refusal === 'other-store' && this.unanswered !== undefined;
-    if (isOnOtherStore) this.onOtherStore.add(endpoint);
-    else this.busy.add(endpoint);
+    if (isOnOtherStore) {
+      this.onOtherStore.add(endpoint);
+    } else {
+      this.busy.add(endpoint);
+      this.everBusy.add(endpoint);
+    }
+  }
+
+  /** Whether a call that is searching for its handler has reason to wait for some provider. */
+  get hasProviderToAwait(): boolean {
+    if (this.unanswered && this.isWorthAwaiting(this.unanswered.endpoint)) return true;
+    return this.everBusy.values().some((endpoint) => this.isWorthAwaiting(endpoint));
   }
 
   /** How long to wait before the busy providers are tried again. */
@@ -50,13 +65,23 @@ export class RetryState {
    * 3.
    */
   candidates(connected: readonly Endpoint[]): Endpoint[] {
-    return lowestRanked(connected, (endpoint) => 4 * this.rankOf(endpoint) + standingOf(endpoint));
+    const best = lowestRanked(connected, (each) => 4 * this.rankOf(each) + standingOf(each));
+    return this.search?.narrow(best) ?? best;
+  }
+
+  /** Whether a provider may hold the call's record, or has its handler and lacked only room. */
+  private isWorthAwaiting(endpoint: Endpoint): boolean {
+    const search = this.search!;
+    if (search.isLackedBy(endpoint) || this.onOtherStore.has(endpoint)) return false;
+    if (endpoint === this.unanswered?.endpoint) return true;
+    return this.everBusy.has(endpoint) && search.isHandledByFull(endpoint);
   }
 
   /** Lower is better, and `Infinity` rules a provider out. */
   private rankOf(endpoint: Endpoint): number {
     if (this.busy.has(endpoint) || this.onOtherStore.has(endpoint)) return Infinity;
-    const { unanswered } = this;
+    const { unanswered, search } = this;
+    if (search && !search.mayAsk(endpoint) && !this.isWorthAwaiting(endpoint)) return Infinity;
     if (!unanswered) return 0;
     if (!endpoint.connection?.keepsRecords) return Infinity;
     // A provider with another store runs a resend only if the handler is @Repeatable. Once one such

@@ -11,6 +11,7 @@ import type { Endpoint } from '../providers/endpoint.js';
 import type { Attempt } from './attempt.js';
 import { CLIENT_CLOSED, linkLost, notResent } from './call-failures.js';
 import { RESEND_WINDOW_MS } from './call-identity.js';
+import { HandlerSearch, isUnimplemented } from './handler-search.js';
 import { RoutedCall } from './routed-call.js';
 import { RetryState, type UnansweredAttempt } from './retry-state.js';
 
@@ -60,7 +61,7 @@ export abstract class RetryingCall extends RoutedCall {
 
   onReply(attempt: Attempt, reply: ReplyFrame): void {
     if (this.state === 'ended') return;
-    this.onTaken?.();
+    this.onTaken(attempt);
     this.follow(attempt);
     this.enter(reply.end ? 'ended' : 'streaming');
     this.listener.onReply(reply);
@@ -69,9 +70,11 @@ export abstract class RetryingCall extends RoutedCall {
   onFailure(attempt: Attempt, failure: Failure): void {
     if (this.state === 'ended') return;
     const isCurrent = attempt === this.attempt;
-    if (failure.refusal && isCurrent && this.state !== 'streaming')
-      return this.onRefused(attempt, failure);
-    if (failure.isThrown) this.onTaken?.();
+    const isLacking = isUnimplemented(failure) && this.mayMoveOn;
+    const isRefused = isLacking || failure.refusal !== undefined;
+    if (isRefused && isCurrent && this.state !== 'streaming')
+      return isLacking ? this.onUnimplemented(attempt, failure) : this.onRefused(attempt, failure);
+    if (failure.isThrown) this.onTaken(attempt);
     // With several attempts open, only the handler's own error, once recorded, ends the call. Any
     // other failure is this attempt's alone, and another may still bring the result.
     const isResult =
@@ -80,7 +83,7 @@ export abstract class RetryingCall extends RoutedCall {
     if (!isResult && this.overdue) {
       if (isCurrent) return this.giveUp(failure);
       this.forgetOverdue(attempt);
-      if (this.overdue || this.attempt || (failure.refusal && this.state !== 'listening')) return;
+      if (this.overdue || this.attempt || (isRefused && this.state !== 'listening')) return;
     }
     this.follow(attempt);
     this.attempt = undefined;
@@ -103,8 +106,15 @@ export abstract class RetryingCall extends RoutedCall {
     else this.resend(attempt, 'link-lost', linkLost(cause));
   }
 
-  /** A provider has answered, and so had room for the call. */
-  protected onTaken?(): void;
+  /** Whether the call could go to another provider, if this one answers `UNIMPLEMENTED`. */
+  protected get mayMoveOn(): boolean {
+    return true;
+  }
+
+  /** A provider has answered, and so had a handler and room for the call. */
+  protected onTaken({ endpoint }: Attempt): void {
+    this.channel.pool.handlers.recordTaken(this.encoded.pattern, endpoint);
+  }
 
   /** The milliseconds that are left, or 0 for no limit. */
   protected timeoutToSend(time: number): number {
@@ -123,10 +133,15 @@ export abstract class RetryingCall extends RoutedCall {
   }
 
   protected override route(chosen?: Endpoint): void {
-    const unanswered = this.retryState?.unanswered;
-    if (!unanswered || now() < unanswered.resendBy || this.channel.pool.isClosed)
-      super.route(chosen);
-    else this.giveUp(notResent(unanswered.failure, 'It began over ten minutes ago.'));
+    const { retryState: retry } = this;
+    if (!retry || this.channel.pool.isClosed) return super.route(chosen);
+    const { unanswered, search } = retry;
+    if (unanswered && now() >= unanswered.resendBy)
+      return this.giveUp(notResent(unanswered.failure, 'It began over ten minutes ago.'));
+    // The pattern may be mistyped, so the call does not wait for a provider that is merely down.
+    if (search && !retry.hasProviderToAwait && this.candidates().length === 0)
+      return this.endSearch(search);
+    super.route(chosen);
   }
 
   /** Whether every provider has refused a resend, since its record is in none of their stores. */
@@ -163,7 +178,25 @@ export abstract class RetryingCall extends RoutedCall {
 
   protected override onSettled(): void {
     if (this.slot >= 0) this.channel.identity.freeSlot(this.slot);
-    if (this.overdue) for (const attempt of this.overdue) attempt.cancel();
+    if (this.overdue) for (const attempt of this.overdue) attempt.cancel(this.cancelReason);
+  }
+
+  /** The provider cannot serve the call, as before a deploy has reached it. Like a refusal, this costs no retry. */
+  private onUnimplemented({ endpoint, isSent }: Attempt, failure: Failure): void {
+    const entry = this.channel.pool.handlers.entryFor(this.encoded.pattern);
+    this.attempt = undefined;
+    this.retryState ??= new RetryState();
+    this.retryState.search ??= new HandlerSearch(entry, failure, endpoint.address);
+    this.retryState.search.noteLack(endpoint, isSent);
+    this.moveOn();
+  }
+
+  private endSearch(search: HandlerSearch): void {
+    const failure = search.explain(this.channel.pool.list());
+    const { unanswered } = this.retryState!;
+    if (unanswered) return this.giveUp(notResent(unanswered.failure, failure.message));
+    this.address = search.address;
+    this.giveUp(failure);
   }
 
   /** The attempt may have run. With retries, the provider's record makes another one safe. */

@@ -1,4 +1,5 @@
 import {
+  type CancelReason,
   type Failure,
   type Outcome,
   REPLACED,
@@ -44,6 +45,8 @@ export abstract class RoutedCall implements AttemptOwner, Alarm, Waiter {
   protected giveUpAt = Infinity;
   protected attempt: Attempt | undefined;
   protected retryState: RetryState | undefined;
+  /** What the providers of its open attempts are told, once the call has been aborted. */
+  protected cancelReason: CancelReason | undefined;
   /** Most calls are sent within `start`, and need not read the clock again. */
   private isStarting = true;
 
@@ -86,8 +89,10 @@ export abstract class RoutedCall implements AttemptOwner, Alarm, Waiter {
   abort(failure: Failure): void {
     if (this.state === 'ended') return;
     const outcome = this.outcomeSoFar;
+    if (failure.code === 'DEADLINE_EXCEEDED' || this.encoded.hasParentTimedOut)
+      this.cancelReason = 'deadline';
     this.enter('ended');
-    this.attempt?.cancel();
+    this.attempt?.cancel(this.cancelReason);
     this.fail(failure.outcome === 'not-run' ? { ...failure, outcome } : failure);
   }
 

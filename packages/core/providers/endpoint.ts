@@ -7,6 +7,7 @@ import { channels } from '../channels.js';
 import { describeLinkError } from '../throttled-log.js';
 import { Dialer, type DialListener, type DialSettings } from './dialer.js';
 import { Ejection } from './ejection.js';
+import type { PingLimit } from './ping-limit.js';
 
 /** One provider's state, as `WireClient.ping` reports it. */
 export interface ProviderHealth {
@@ -44,6 +45,8 @@ export class Endpoint implements CountingProvider, DialListener {
   listedWeight = 1;
   /** The one that takes calls. It is open, or is opening in place of one that has aged out. */
   connection: ClientConnection | undefined;
+  /** When it last came up. A connection that replaces one that has aged out does not count. */
+  connectedAt = 0;
   /** The open attempts, streams aside. Each `Attempt` counts itself. */
   calls = 0;
   lastError: Error | undefined;
@@ -139,19 +142,27 @@ export class Endpoint implements CountingProvider, DialListener {
     if (this.isEjected) void this.probe();
   }
 
-  /** Connects if need be, and pings. */
-  async check(): Promise<ProviderHealth> {
+  /** Connects if need be, and pings. It only reports, so a short `limit` counts against no provider. */
+  async check(limit?: PingLimit): Promise<ProviderHealth> {
     const { address } = this;
     if (!this.connection && !this.isStopped) {
-      await new Promise<void>((resolve) => {
-        this.dialWaiters.push(resolve);
+      const dialed = new Promise<true>((resolve) => {
+        this.dialWaiters.push(() => resolve(true));
         this.dialer.dial();
       });
+      if (limit && !(await limit.race(dialed)))
+        return {
+          address,
+          state: 'down',
+          reason: `it did not connect within ${limit.timeoutMs} ms`,
+        };
+      await dialed;
     }
     if (!this.connection)
       return { address, state: 'down', reason: describeLinkError(this.lastError) };
     const startedAt = now();
-    const isAnswered = await this.connection.ping(this.settings.connectTimeoutMs);
+    const pinged = this.connection.ping(limit?.leftMs ?? this.settings.connectTimeoutMs);
+    const isAnswered = await (limit?.race(pinged) ?? pinged);
     if (!isAnswered) return { address, state: 'unresponsive' };
     return { address, state: this.isEjected ? 'ejected' : 'ready', latencyMs: now() - startedAt };
   }
@@ -161,6 +172,7 @@ export class Endpoint implements CountingProvider, DialListener {
   }
 
   onUp(connection: ClientConnection): void {
+    if (!this.connection) this.connectedAt = now();
     this.connection = connection;
     this.lastError = undefined;
     this.endDial();

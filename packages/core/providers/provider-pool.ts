@@ -10,6 +10,8 @@ import type { ServiceInstance } from '../discovery/registry.js';
 import { describeLinkError } from '../throttled-log.js';
 import type { DialSettings } from './dialer.js';
 import { Endpoint, type EndpointListener, type ProviderHealth } from './endpoint.js';
+import { HandlerDirectory } from './handler-directory.js';
+import { type PingOptions, startPingLimit } from './ping-limit.js';
 
 /** How long the first provider to connect waits for the rest, so that it does not get every call. */
 const WARM_UP_MS = 100;
@@ -39,6 +41,7 @@ export class ProviderPool implements EndpointListener {
   connected: readonly Endpoint[] = [];
   /** Those of them that first attempts go to: not ejected and no standby, if there are any such. */
   preferred: readonly Endpoint[] = [];
+  readonly handlers = new HandlerDirectory();
   isClosed = false;
   private readonly endpoints = new Map<string, Endpoint>();
   /** Open connections, retired ones too. */
@@ -90,8 +93,11 @@ export class ProviderPool implements EndpointListener {
     this.waiters.delete(waiter);
   }
 
-  /** Resolves to whether `condition` came to hold within `connectTimeoutMs`. */
-  until(condition: () => boolean): Promise<boolean> {
+  /** Resolves to whether `condition` came to hold within `limitMs`. */
+  until(
+    condition: () => boolean,
+    limitMs: number = this.settings.connectTimeoutMs,
+  ): Promise<boolean> {
     return new Promise((resolve) => {
       const finish = (): void => {
         timer.clear();
@@ -104,14 +110,18 @@ export class ProviderPool implements EndpointListener {
           else this.wait(waiter);
         },
       };
-      const timer = new AwakeTimer(this.settings.connectTimeoutMs, finish);
+      const timer = new AwakeTimer(limitMs, finish);
       waiter.onPoolChange();
     });
   }
 
-  async check(): Promise<ProviderHealth[]> {
-    await this.until(() => this.discovery.hasAnswered);
-    return Promise.all(Array.from(this.endpoints.values(), (endpoint) => endpoint.check()));
+  async check(options?: PingOptions | number): Promise<ProviderHealth[]> {
+    const limit = startPingLimit(options);
+    const discovered = this.until(() => this.discovery.hasAnswered, limit?.timeoutMs);
+    await (limit?.race(discovered) ?? discovered);
+    const health = await Promise.all(this.list().map((endpoint) => endpoint.check(limit)));
+    limit?.clear();
+    return health;
   }
 
   /** Why no provider could be had, of all or of those in `among`. */

@@ -19,7 +19,7 @@ import { CallInput, type InputBudget } from './streams/call-input.js';
  */
 const DETACHED_STREAM_MS = 2000;
 
-const DEADLINE_PASSED = mayHaveRun(
+export const DEADLINE_PASSED: Failure = mayHaveRun(
   'DEADLINE_EXCEEDED',
   'The deadline passed before the handler replied.',
 );

@@ -10,6 +10,7 @@ import {
 } from '../../core/index.js';
 import {
   CallTable,
+  type CancelReason,
   type GoAwayReason,
   type ServerTransport,
   type ServerTransportListener,
@@ -19,6 +20,7 @@ import {
 } from '../../protocol/index.js';
 import type { CallConnection, ServerCall } from '../pipeline/server-call.js';
 import type { ServerLog } from '../pipeline/server-log.js';
+import { DEADLINE_PASSED } from '../pipeline/server-request.js';
 import { StartGate } from './start-gate.js';
 
 export interface ConnectionHost {
@@ -116,8 +118,9 @@ export class AcceptedConnection implements ServerTransportListener, CallConnecti
     this.gate.advance();
   }
 
-  onCancel(id: number): void {
-    this.calls.get(id)?.onCancelledByCaller(cancelled());
+  /** The caller's deadline starts before this side's, so its CANCEL often comes first, and says why. */
+  onCancel(id: number, reason?: CancelReason): void {
+    this.calls.get(id)?.onCancelledByCaller(reason === 'deadline' ? DEADLINE_PASSED : cancelled());
     this.endIfDrained();
   }
 

@@ -94,6 +94,7 @@ export class Dispatcher implements CallHost {
   onRequest(request: IncomingRequest, connection: AcceptedConnection): void {
     const route = this.routes.find(request.pattern, 'request');
     const refusal = this.admission.check(request);
+    if (refusal && !route) return this.turnAwayUnhandled(request, connection, refusal);
     if (refusal) return this.refuse(request, route, connection, 'capacity', refusal);
     const call = new ServerRequest(this, connection, request, route);
     const overLimit = route && refusalOnArrival(call, route);
@@ -107,14 +108,13 @@ export class Dispatcher implements CallHost {
     }
     call.open(this.admission.inputs);
     const begin = (): void => {
+      if (!route) return call.fail(noHandlerFor(request));
       // Of a burst of streams, the first may have filled the provider while this one waited to start.
       const full = this.admission.checkStream(request);
       if (full) {
-        this.app.log.refused(request.pattern, route?.pattern, 'capacity', full);
+        this.app.log.refused(request.pattern, route.pattern, 'capacity', full);
         return call.fail(full);
       }
-      if (!route)
-        return call.fail(request.pattern === REFLECTION_PATTERN ? NO_REFLECTION : NO_HANDLER);
       this.deduplicator.prepare(call, route, replayOnly);
       this.deduplicator.runOnce(call, () => this.runRequest(call, route));
     };
@@ -127,6 +127,10 @@ export class Dispatcher implements CallHost {
     const mayStall = route && connection.transport.acknowledgesEvents;
     const full = this.admission.check(request) ?? (route && this.backlog.check(request, route));
     const refusal = full ?? (mayStall ? this.admission.checkStalled(route) : undefined);
+    if (refusal && !route && request.flags & RequestFlag.Confirm) {
+      this.turnAwayUnhandled(request, connection, refusal);
+      return true;
+    }
     if (refusal) {
       this.refuse(request, route, connection, full ? 'capacity' : 'store', refusal);
       return false;
@@ -204,6 +208,16 @@ export class Dispatcher implements CallHost {
     to.transport.replies.send(errorFrame(request.id, refusal));
   }
 
+  /** A full provider still says that it has no handler, or a mistyped call would wait for room. */
+  private turnAwayUnhandled(
+    request: IncomingRequest,
+    to: AcceptedConnection,
+    refusal: Failure,
+  ): void {
+    this.app.log.refused(request.pattern, undefined, 'capacity', refusal);
+    to.transport.replies.send(errorFrame(request.id, noHandlerFor(request)));
+  }
+
   private admit(admitted: Admitted, from: AcceptedConnection): void {
     const { call, route } = admitted;
     if (route?.limits.length && (call.kind === 'event' || call.request.stock))
@@ -278,6 +292,10 @@ function refusalOnArrival(call: ServerRequest, route: ServerRoute): Failure | un
   const mayHaveRecord = attempt > 1 && !route.isRepeatable;
   if (stock || mayHaveRecord || mayHaveKey(call, route)) return undefined;
   return route.limits.find(({ isFull }) => isFull)?.refusal;
+}
+
+function noHandlerFor({ pattern }: IncomingRequest): Failure {
+  return pattern === REFLECTION_PATTERN ? NO_REFLECTION : NO_HANDLER;
 }
 
 function newCallContext(): AsyncResource {

@@ -1,0 +1,77 @@
+import type { Failure } from '../../protocol/index.js';
+import type { Endpoint } from '../providers/endpoint.js';
+import type { PatternEntry } from '../providers/handler-directory.js';
+import { lowestRanked } from '../providers/provider-pool.js';
+
+/** A call asks no new provider once this many have answered `UNIMPLEMENTED`. */
+const MAX_TRIES = 8;
+/** The balancer chooses freely for this many of them, so that a `hashKey` keeps to one provider. */
+const BALANCED_TRIES = 5;
+
+/**
+ * Whether the provider itself has said that it cannot serve the call. An error that a handler threw
+ * or passed on, or that was stored, is the call's answer, whatever its code.
+ */
+export function isUnimplemented({ code, outcome, isThrown, isReplay }: Failure): boolean {
+  return code === 'UNIMPLEMENTED' && outcome === 'not-run' && !isThrown && !isReplay;
+}
+
+/**
+ * One call's search for a provider that has its handler, as in a rolling deploy.
+ *
+ * Say 2 of 50 providers are new. Eight tries at random would mostly miss them. So calls share what
+ * they learn, in a `PatternEntry`, and the last tries go to a provider that has handled the pattern,
+ * or else to the one that connected last.
+ */
+export class HandlerSearch {
+  private readonly lacking = new Set<Endpoint>();
+
+  /** `failure` is the first such answer, and `address` is the provider that gave it. */
+  constructor(
+    private readonly entry: PatternEntry,
+    readonly failure: Failure,
+    readonly address: string,
+  ) {}
+
+  /** `wasSent` is false if the handshake ruled the call out, as for its input, which says nothing of the pattern. */
+  noteLack(endpoint: Endpoint, wasSent: boolean): void {
+    this.lacking.add(endpoint);
+    if (wasSent) this.entry.recordLack(endpoint);
+  }
+
+  isLackedBy(endpoint: Endpoint): boolean {
+    return this.lacking.has(endpoint) || this.entry.isLackedBy(endpoint);
+  }
+
+  /** A provider that has fallen silent would keep a mistyped call until its deadline. */
+  mayAsk(endpoint: Endpoint): boolean {
+    return this.lacking.size < MAX_TRIES && !this.isLackedBy(endpoint) && !endpoint.isSilent;
+  }
+
+  /**
+   * Whether a provider that has refused the call for lack of room has its handler. Up to release
+   * 0.3, which cannot confirm events, a full provider refuses a mistyped pattern like any other.
+   */
+  isHandledByFull(endpoint: Endpoint): boolean {
+    const { connection } = endpoint;
+    if (!connection) return false;
+    return connection.confirmsEvents || this.entry.isHandledBy(endpoint);
+  }
+
+  /** Those of the candidates that the balancer may choose from. */
+  narrow(candidates: Endpoint[]): Endpoint[] {
+    if (this.lacking.size < BALANCED_TRIES) return candidates;
+    const takers = candidates.filter((endpoint) => this.entry.isHandledBy(endpoint));
+    if (takers.length > 0) return takers;
+    return lowestRanked(candidates, ({ connectedAt }) => -connectedAt);
+  }
+
+  /** The error for a search that has found nothing among these providers. */
+  explain(providers: readonly Endpoint[]): Failure {
+    const { failure } = this;
+    const unknown = providers.filter((endpoint) => !this.isLackedBy(endpoint)).length;
+    if (unknown === 0) return failure;
+    const doubt = `It is not known whether ${unknown} of the ${providers.length} providers could serve it: they were down, full or not tried.`;
+    return { ...failure, message: `${failure.message} ${doubt}` };
+  }
+}
