@@ -1,4 +1,4 @@
-import type { Server } from 'node:net';
+import type { Server, Socket } from 'node:net';
 import type { INestMicroservice } from '@nestjs/common';
 import {
   OPEN_SOCKET,
@@ -25,7 +25,12 @@ export interface InMemoryConnection {
   readonly client: WireClient;
   readonly app: INestMicroservice;
   readonly server: WireServer;
-  /** Closes the client, and then the app, whose shutdown hooks run. */
+  /**
+   * Connects another client to this provider, such as the one that a gateway has made for itself. It
+   * keeps its options, `headers` and `interceptors` too, apart from those that name a network.
+   */
+  readonly attach: (client: WireClient) => Promise<void>;
+  /** Closes the clients, and then the app, whose shutdown hooks run. */
   readonly close: () => Promise<void>;
 }
 
@@ -68,15 +73,28 @@ export async function connectInMemory(
   });
   const client = new WireClient(withoutNetwork(options.client));
   const listener = unbound(server.unwrap<Server>());
-  client[OPEN_SOCKET] = () => {
+  const openSocket = (): Socket => {
     const [near, far] = MemorySocket.pair();
     listener.emit('connection', far);
     return near;
   };
+  client[OPEN_SOCKET] = openSocket;
+  const clients = [client];
+  const attach = async (other: WireClient): Promise<void> => {
+    if (typeof other?.ping !== 'function')
+      throw new TypeError(
+        'attach takes a WireClient. For a typed service, give it module.get(getClientToken(contract)).',
+      );
+    clients.push(other);
+    other[OPEN_SOCKET] = openSocket;
+    // It may have begun to dial its own address, as from a constructor.
+    await other.close();
+    await other.connect();
+  };
   const app = testingModule.createNestMicroservice({ strategy: server });
   let closing: Promise<void> | undefined;
   const close = (): Promise<void> => {
-    closing ??= client.close().then(() => app.close());
+    closing ??= Promise.all(clients.map((each) => each.close())).then(() => app.close());
     return closing;
   };
   try {
@@ -87,7 +105,7 @@ export async function connectInMemory(
     await close().catch(() => undefined);
     throw error;
   }
-  return { client, app, server, close };
+  return { client, app, server, attach, close };
 }
 
 function withoutNetwork<Options extends object>(options: Options | undefined): Options {

@@ -4,7 +4,7 @@ import { buffer } from 'node:stream/consumers';
 import type { ModuleMetadata } from '@nestjs/common';
 import { EventPattern } from '@nestjs/microservices';
 import { Test } from '@nestjs/testing';
-import { Idempotent, MemoryIdempotencyStore, WireContext } from 'nestwire';
+import { Idempotent, MemoryIdempotencyStore, WireClient, WireContext } from 'nestwire';
 import { MemorySessionStore, RequirePermissions, WireAuthModule } from 'nestwire/auth';
 import {
   connectInMemory,
@@ -33,6 +33,23 @@ async function connect(metadata: ModuleMetadata, options?: InMemoryOptions) {
 }
 
 describe('connectInMemory', () => {
+  test("attaches an app's own client, which keeps its options and asks no registry", async () => {
+    const { attach } = await connect({
+      controllers: [controllerOf({ tenant: (_, context) => context.getHeaders().get('tenant') })],
+    });
+    const registry = { watch: vi.fn() };
+    const own = new WireClient({
+      registry,
+      service: { name: 'backend', version: '2' },
+      tls: { servername: 'backend' },
+      headers: async () => ({ tenant: 'acme' }),
+    });
+    await attach(own);
+    expect(await own.call('tenant')).toBe('acme');
+    expect(registry.watch).not.toHaveBeenCalled();
+    await expect(attach({} as WireClient)).rejects.toThrow('getClientToken');
+  });
+
   test('goes through the guard, pipes, the codec and keys, with no socket', async () => {
     const sockets = () => process.getActiveResourcesInfo().filter((name) => name.includes('TCP'));
     const before = sockets();

@@ -49,7 +49,7 @@ test("the guide's examples compile, and pass under Jest", { timeout: 240_000 }, 
   const { stdout, stderr } = await app.run(process.execPath, jest);
   expect(JSON.parse(stdout || '{}'), stderr).toMatchObject({
     success: true,
-    numPassedTestSuites: 3,
+    numPassedTestSuites: 4,
   });
   expect(stderr).not.toContain('did not exit');
 });

@@ -9,6 +9,7 @@ import {
 import { type ClientConfig, fixedAddressesOf } from './client-options.js';
 
 const UNNAMED = { name: '', group: '', version: '' };
+const IN_MEMORY = { host: 'localhost', port: 3000 };
 
 /** Under this key a client may be given a function that makes its sockets, in place of dialling. */
 export const OPEN_SOCKET: unique symbol = Symbol.for('nestwire.open-socket');
@@ -21,8 +22,10 @@ export function createChannel(
   openSocket: (() => Socket) | undefined,
 ): ClientChannel {
   const { registry, service, codecs } = config;
+  // A test's sockets all lead to one provider, so the app's own registry is not asked.
+  const standIn = openSocket && new FixedRegistry([IN_MEMORY]);
   const discovery = new Discovery(
-    registry ?? new FixedRegistry(fixedAddressesOf(config)),
+    standIn ?? registry ?? new FixedRegistry(fixedAddressesOf(config)),
     service ?? UNNAMED,
     !keepsProcessAlive,
   );
