@@ -28,7 +28,9 @@ export {
 export type { Codec, Outcome, WireErrorCode } from '../protocol/index.js';
 export type {
   CallOptions,
+  ClientInterceptor,
   EventConfirmation,
+  OutgoingCall,
   WireClientOptions,
   WireHeaders,
 } from './client/client-options.js';

@@ -30,6 +30,8 @@ export class ClientChannel {
   /** Confirmed events have an order of their own while some provider is too old to take them. */
   readonly confirmedEvents = new EventOrder();
   readonly preparations = new Preparations();
+  /** The calls that have had no reply yet, and that the client's interceptors could send again. */
+  readonly intercepted = new Set<{ abort(failure: Failure): void }>();
   private readonly observer: TwoChoices | undefined;
   private pendingCalls = 0;
   private pendingBytes = 0;
@@ -90,6 +92,7 @@ export class ClientChannel {
   async close(): Promise<void> {
     const closed = this.pool.close();
     for (const preparation of this.preparations.all) preparation.abort(CLIENT_CLOSED);
+    for (const call of this.intercepted) call.abort(CLIENT_CLOSED);
     this.clock.stop();
     await closed;
   }

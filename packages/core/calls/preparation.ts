@@ -30,14 +30,17 @@ export class Preparation implements Alarm {
   /** Its neighbours in the line of events. Both belong to `Preparations`. */
   previous: Preparation | undefined;
   next: Preparation | undefined;
-  private readonly startedAt = now();
+  private readonly startedAt: number;
 
-  /** `bytes` is what the call holds meanwhile, which counts against the client's limit. */
+  /** `bytes` is what the call holds meanwhile, which counts against the client's limit. `spentMs` of its time has gone already. */
   constructor(
     private readonly host: PreparationHost,
     readonly call: PreparedCall,
     private readonly bytes: number,
-  ) {}
+    spentMs: number,
+  ) {
+    this.startedAt = now() - spentMs;
+  }
 
   /** `work` resolves to a failure, or to nothing when the call is ready. It never rejects. */
   start(work: Promise<Failure | undefined> | undefined): void {

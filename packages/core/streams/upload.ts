@@ -21,6 +21,26 @@ export interface UploadListener {
   abort(failure: Failure): void;
 }
 
+/** The inputs that a call has been given. A second call would find one empty, or half read. */
+const usedInputs = new WeakSet<object>();
+
+/** Takes an input for one call, or throws. `onError` hears of a Readable that fails while it is not being read. */
+export function openInput(
+  input: AsyncIterable<unknown>,
+  maxMessageBytes: number,
+  onError: (failure: Failure) => void,
+): Source {
+  if (usedInputs.has(input)) {
+    throw new TypeError(
+      'This input has been given to a call before, and cannot be sent again. Make a new one for each call.',
+    );
+  }
+  usedInputs.add(input);
+  const source = new Source(input, maxMessageBytes, (cause) => onError(sourceFailed(cause)));
+  if (source.isConsumed) throw new TypeError(`The input cannot be sent. ${ALREADY_READ}`);
+  return source;
+}
+
 /** Sends a call's input. Nothing is read until the provider asks for it, and then only as credit allows. */
 export class Upload {
   private readonly source: Source;
@@ -31,8 +51,7 @@ export class Upload {
     maxMessageBytes: number,
     private readonly listener: UploadListener,
   ) {
-    this.source = new Source(input, maxMessageBytes, (cause) => this.fail(sourceFailed(cause)));
-    if (this.source.isConsumed) throw new TypeError(`The input cannot be sent. ${ALREADY_READ}`);
+    this.source = openInput(input, maxMessageBytes, (failure) => this.fail(failure));
   }
 
   start(sink: InputSink): void {

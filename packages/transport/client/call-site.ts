@@ -25,6 +25,7 @@ export interface CallSite {
   getChannel(): ClientChannel;
   /** Lets the dispatch hook see and change the packet. Returns what the hook does. */
   onDispatch(packet: Packet): unknown;
+  hasDispatchHook(): boolean;
   routeOf(pattern: unknown): string;
   serializeResponse(value: unknown): unknown;
   serializeError(error: WireError): unknown;

@@ -65,6 +65,8 @@ export interface WireClientOptions extends SharedOptions {
   headers?:
     | WireHeaders
     | ((pattern: string) => WireHeaders | undefined | PromiseLike<WireHeaders | undefined>);
+  /** They wrap each call, once, around all of its attempts. The first is the outermost. */
+  interceptors?: readonly ClientInterceptor[];
   /** Sends the `authorization` header of the request being served. Default: false. */
   forwardAuthorization?: boolean;
 }
@@ -113,6 +115,38 @@ export interface CallOptions {
   hashKey?: string | number;
 }
 
+/** A call as a client's interceptors see it: what it sends, and the options that its caller gave. */
+export interface OutgoingCall extends Readonly<Omit<CallOptions, 'parent'>> {
+  /** `'event'` for `emit` and `broadcast`. */
+  readonly kind: 'request' | 'event';
+  /** As text. An object is in Nest's normal form, such as `{"cmd":"sum"}`. */
+  readonly pattern: string;
+  /** A copy, as the provider would decode it. */
+  // oxlint-disable-next-line typescript/no-explicit-any -- like a payload, its type is the reader's to declare
+  readonly data: any;
+  /** The call's own, with names in lower case. The client's are added afterwards, and these win. */
+  readonly headers: WireHeaders;
+}
+
+/**
+ * Wraps a client's calls. `next` sends the call, and resolves at its first reply, or when an event has been
+ * taken or confirmed. The values go straight to the caller.
+ *
+ * @example
+ * ```ts
+ * import { type ClientInterceptor, WireClient } from 'nestwire';
+ *
+ * const addTenant: ClientInterceptor = (call, next) =>
+ *   next({ ...call, headers: { ...call.headers, tenant: 'eu' } });
+ *
+ * const client = new WireClient({ port: 4000, interceptors: [addTenant] });
+ * ```
+ */
+export type ClientInterceptor = (
+  call: OutgoingCall,
+  next: (call: OutgoingCall) => Promise<CallResponse>,
+) => Promise<CallResponse>;
+
 const readRetries = integer(0, 100);
 
 const CLIENT_SCHEMA = {
@@ -132,6 +166,7 @@ const CLIENT_SCHEMA = {
   headers: optional((value): WireClientOptions['headers'] =>
     typeof value === 'function' ? (value as () => WireHeaders) : { ...readHeaders(value) },
   ),
+  interceptors: optional(readInterceptors, []),
   forwardAuthorization: optional(flag, false),
 };
 
@@ -224,6 +259,17 @@ function readParent(value: unknown): AmbientCall {
 function readConfirmation(value: unknown): EventConfirmation {
   if (value === 'taken' || value === 'handled') return value;
   throw new OptionError("must be 'taken' or 'handled'");
+}
+
+function readInterceptors(value: unknown): readonly ClientInterceptor[] {
+  // Nest's own interceptors are classes, which cannot be called.
+  const isFunction = (each: unknown): boolean =>
+    typeof each === 'function' && !/^class\b/.test(Function.prototype.toString.call(each));
+  const list: unknown[] | undefined = Array.isArray(value) ? [...(value as unknown[])] : undefined;
+  if (list?.every(isFunction)) return list as ClientInterceptor[];
+  throw new OptionError(
+    'must be an array of functions, each of the form (call, next) => next(call)',
+  );
 }
 
 function readInput(value: unknown): AsyncIterable<unknown> {

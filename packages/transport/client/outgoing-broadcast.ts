@@ -7,6 +7,7 @@ import {
 import { type Failure, quote, RequestFlag } from '../../protocol/index.js';
 import type { WireError } from '../errors/wire-error.js';
 import { serialized } from './call-site.js';
+import type { CallConfig } from './client-options.js';
 import { OutgoingEvent } from './outgoing-event.js';
 
 /** What became of a `broadcast`. At least one provider has taken it. */
@@ -20,6 +21,12 @@ export interface BroadcastResult {
 /** One `broadcast`. Its headers and its payload are made once, for all the providers. */
 export class OutgoingBroadcast extends OutgoingEvent<BroadcastResult> implements BroadcastListener {
   override flags: number = RequestFlag.Broadcast;
+  private onResponse: CallConfig['onResponse'];
+
+  protected override configure(options: CallConfig): void {
+    super.configure(options);
+    this.onResponse = options.onResponse;
+  }
 
   onDeliveries(deliveries: readonly Delivery[]): void {
     const result: BroadcastResult = { taken: [], failed: [] };
@@ -29,6 +36,7 @@ export class OutgoingBroadcast extends OutgoingEvent<BroadcastResult> implements
     }
     if (result.taken.length > 0) {
       this.end(undefined);
+      this.onResponse?.({ address: result.taken[0], headers: new Map(), isReplay: false });
       return this.resolve(result);
     }
     // No provider took it. If any may have it after all, that one's failure is reported, so that

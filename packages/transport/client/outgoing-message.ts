@@ -9,6 +9,7 @@ import {
   now,
   Preparation,
   type PreparedCall,
+  timedOut,
   type Upload,
 } from '../../core/index.js';
 import {
@@ -37,6 +38,16 @@ const RESOURCE_OPTIONS = { requireManualDestroy: true };
 
 /** Set while an async hook or `headers` function is at work. It resolves to a failure, if there is one. */
 type Pending = Promise<Failure | undefined> | undefined;
+
+/** What was done for a call before the client's interceptors had it. */
+export interface HeadStart {
+  /** When the caller made the call. Its time has been running since. */
+  readonly startedAt: number;
+  /** The encoded data, if the interceptors have left that alone. */
+  readonly payload: Uint8Array | undefined;
+  /** What the client's `headers` function has given for a pattern. */
+  readonly clientHeaders: { readonly pattern: string; readonly given: unknown } | undefined;
+}
 
 /**
  * Turns a pattern, its data and the call's options into an `EncodedCall`. There is a subclass for
@@ -90,13 +101,24 @@ export abstract class OutgoingMessage extends AsyncResource implements EncodedCa
   }
 
   /** `madeBy` is the request that was being served when the call was made. */
-  start(packet: Packet, options: CallOptions | undefined, madeBy: AmbientCall | undefined): void {
+  start(
+    packet: Packet,
+    options: CallOptions | undefined,
+    madeBy: AmbientCall | undefined,
+    headStart?: HeadStart,
+  ): void {
+    const spentMs = headStart ? now() - headStart.startedAt : 0;
     let pending: Pending;
     try {
-      pending = this.prepare(packet, options, madeBy);
+      pending = this.prepare(packet, options, madeBy, headStart);
     } catch (error) {
       return this.onFailure(invalid(error));
     }
+    // It is the whole limit, counted from when the call was made.
+    const inheritedMs = this.parent ? this.parent.deadlineAt - now() + spentMs : Infinity;
+    this.timeoutMs = Math.min(this.ownTimeoutMs, inheritedMs);
+    if (headStart && spentMs >= this.timeoutMs)
+      return this.onFailure(timedOut('timeoutMs', this.timeoutMs));
     const { signal } = this;
     if (signal?.aborted) return this.onFailure(cancelled(signal.reason));
     if (signal) this.unwatchSignal = watchAbort(signal, () => this.abort(cancelled(signal.reason)));
@@ -105,8 +127,8 @@ export abstract class OutgoingMessage extends AsyncResource implements EncodedCa
     // An event whose headers are ready must not overtake an earlier one that still waits for its
     // own.
     const isInLine = this.kind === 'event' && channel.preparations.hasEvents;
-    if (!pending && !isInLine) return this.onPrepared(0);
-    const preparation = new Preparation(channel, this, this.payload.length);
+    if (!pending && !isInLine) return this.onPrepared(spentMs);
+    const preparation = new Preparation(channel, this, this.payload.length, spentMs);
     this.stage = preparation;
     preparation.start(pending);
   }
@@ -161,6 +183,7 @@ export abstract class OutgoingMessage extends AsyncResource implements EncodedCa
     packet: Packet,
     given: CallOptions | undefined,
     madeBy: AmbientCall | undefined,
+    headStart: HeadStart | undefined,
   ): Pending {
     const { site } = this;
     const hooked = site.onDispatch(packet);
@@ -176,13 +199,12 @@ export abstract class OutgoingMessage extends AsyncResource implements EncodedCa
     this.ownTimeoutMs = options.timeoutMs ?? config.timeoutMs;
     this.attemptTimeoutMs = options.attemptTimeoutMs ?? config.attemptTimeoutMs;
     this.configure(options, served);
-    this.timeoutMs = this.renewTimeoutMs();
     this.hashKey = options.hashKey;
     this.signal = options.signal;
     this.codec = config.codec.id;
     // Encoded before anything is awaited, since the caller is then free to change its data.
-    this.payload = this.encode(packet.data, 'The request');
-    if (!hooking) return this.encodeHead(packet, options, authorization);
+    this.payload = headStart?.payload ?? this.encode(packet.data, 'The request');
+    if (!hooking) return this.encodeHead(packet, options, authorization, headStart);
 
     const { payload, pattern } = this;
     const wasDataUsed = lendCopy(packet, () =>
@@ -192,7 +214,7 @@ export abstract class OutgoingMessage extends AsyncResource implements EncodedCa
     const finish = (): Pending => {
       this.pattern = site.routeOf(packet.pattern);
       if (wasDataUsed()) this.payload = this.encode(packet.data, 'The request');
-      return this.encodeHead(packet, optionsNow, authorization);
+      return this.encodeHead(packet, optionsNow, authorization, headStart);
     };
     return hooking.then((failure) => failure ?? finish()).catch(invalid);
   }
@@ -201,6 +223,7 @@ export abstract class OutgoingMessage extends AsyncResource implements EncodedCa
     { metadata }: Packet,
     { headers, idempotencyKey }: CallConfig,
     authorization: string | undefined,
+    headStart: HeadStart | undefined,
   ): Pending {
     const { pattern, trace } = this;
     const { heads } = this.site;
@@ -214,7 +237,8 @@ export abstract class OutgoingMessage extends AsyncResource implements EncodedCa
             idempotencyKey ? { [IDEMPOTENCY_KEY]: idempotencyKey } : undefined,
           ]
         : undefined;
-    const own = heads.headersFor(pattern);
+    const early = headStart?.clientHeaders;
+    const own = early?.pattern === pattern ? early.given : heads.headersFor(pattern);
     if (!isThenable(own)) {
       this.head = heads.encode(pattern, own, layers);
       return undefined;
@@ -227,14 +251,7 @@ export abstract class OutgoingMessage extends AsyncResource implements EncodedCa
   }
 
   protected encode(data: unknown, what: string): Uint8Array {
-    const { codec } = this.site.config;
-    try {
-      return codec.encode(data, this.pattern, 'request');
-    } catch (cause) {
-      throw new CodecError(`${what} cannot be encoded: ${describeCodecError(codec, cause)}.`, {
-        cause,
-      });
-    }
+    return encodeData(this.site, data, this.pattern, what);
   }
 
   private startTrace(): void {
@@ -249,6 +266,23 @@ export abstract class OutgoingMessage extends AsyncResource implements EncodedCa
       attempts: 1,
     };
     channels.clientStart.publish(this.trace);
+  }
+}
+
+/** Throws an error whose message is safe to show, and starts with `what`. */
+export function encodeData(
+  site: CallSite,
+  data: unknown,
+  pattern: string,
+  what: string,
+): Uint8Array {
+  const { codec } = site.config;
+  try {
+    return codec.encode(data, pattern, 'request');
+  } catch (cause) {
+    throw new CodecError(`${what} cannot be encoded: ${describeCodecError(codec, cause)}.`, {
+      cause,
+    });
   }
 }
 
@@ -272,7 +306,7 @@ function after(
   return Promise.resolve(work).then(use, rejected).catch(invalid);
 }
 
-function invalid(cause: unknown): Failure {
+export function invalid(cause: unknown): Failure {
   const message = cause instanceof Error ? cause.message : 'The dispatch hook threw.';
   return notRun('INVALID_ARGUMENT', message, cause);
 }

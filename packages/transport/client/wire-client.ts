@@ -20,12 +20,11 @@ import { HeadEncoder } from './headers/head-encoder.js';
 import { TokenForwarding } from './headers/token-forwarding.js';
 import { createChannel, OPEN_SOCKET } from './create-channel.js';
 import type { CallObserver, CallSite, Packet } from './call-site.js';
+import { CallFactory, type NewCall } from './interceptors/call-factory.js';
 import { lastReply } from './last-reply.js';
-import { type BroadcastResult, OutgoingBroadcast } from './outgoing-broadcast.js';
-import { OutgoingSend } from './outgoing-send.js';
-import { OutgoingEmit } from './outgoing-event.js';
+import type { BroadcastResult } from './outgoing-broadcast.js';
 import { ProcessHold } from './process-hold.js';
-import { OutgoingStream } from './streams/outgoing-stream.js';
+import type { StreamCall } from './streams/outgoing-stream.js';
 import { ReplyIterator } from './streams/reply-iterator.js';
 import { UnreadBudget } from './streams/unread-budget.js';
 import { UnsentEvents } from './unsent-events.js';
@@ -46,6 +45,7 @@ export class WireClient extends PortableClient {
   [OPEN_SOCKET]: (() => Socket) | undefined;
   private readonly logger = new Logger('WireClient');
   private readonly site: CallSite;
+  private readonly calls: CallFactory;
   /** Sockets and timers are made here, so that they do not keep the first caller's context alive. */
   private readonly ownContext = new AsyncResource('WireClient');
   private readonly events = new ClientEvents(this.logger, (status) => this._status$.next(status));
@@ -80,6 +80,7 @@ export class WireClient extends PortableClient {
       forwarding: new TokenForwarding(config.forwardAuthorization, this.logger),
       getChannel: () => this.useChannel(),
       onDispatch: (packet) => this.dispatchHook?.(packet),
+      hasDispatchHook: () => this.dispatchHook !== undefined,
       routeOf: (pattern) => this.routeOf(pattern),
       serializeResponse: (value): unknown => this.serializeResponse(value),
       serializeError: (error): unknown => this.serializeError(error),
@@ -87,6 +88,7 @@ export class WireClient extends PortableClient {
       warnOfEvent: (message) => this.unsentEvents.warn(message),
       logError: (error) => this.logger.error(error),
     };
+    this.calls = new CallFactory(this.site, this.unread);
   }
 
   override get status(): Observable<string> {
@@ -150,8 +152,8 @@ export class WireClient extends PortableClient {
   ): AsyncIterable<Result> {
     const hold = this.holdAfterClose;
     const startCall = this.starter(pattern, data, options);
-    const start = (observer: CallObserver): OutgoingStream =>
-      startCall(new OutgoingStream(this.site, hold?.during(observer) ?? observer, this.unread));
+    const start = (observer: CallObserver): StreamCall =>
+      startCall(this.calls.stream(hold?.during(observer) ?? observer));
     const values = {
       [Symbol.asyncIterator]: () => new ReplyIterator<Result>(start, this.unread),
       // RxJS's `from` prefers this. With the iterator, it would notice an unsubscription only at the next value.
@@ -198,7 +200,7 @@ export class WireClient extends PortableClient {
     options?: CallOptions,
   ): Observable<BroadcastResult> {
     const delivered = new Promise<BroadcastResult>((resolve, reject) => {
-      const broadcast = new OutgoingBroadcast(this.site, resolve, reject);
+      const broadcast = this.calls.broadcast(resolve, reject);
       broadcast.start({ pattern, data }, options, ambientCall.getStore());
     });
     return this.unsentEvents.watch(delivered, this.holdAfterClose, ({ failed }) => failed);
@@ -270,23 +272,23 @@ export class WireClient extends PortableClient {
       error: (err: unknown) => callback({ err, isDisposed: true }),
       complete: () => callback({ isDisposed: true }),
     };
-    const call = new OutgoingSend(this.site, observer);
+    const call = this.calls.send(observer);
     call.start(packet, undefined, ambientCall.getStore());
     return () => call.unsubscribe();
   }
 
   protected dispatchEvent<T>(packet: Packet, options?: CallOptions): Promise<T> {
     return new Promise((resolve, reject) => {
-      const emit = new OutgoingEmit(this.site, resolve as () => void, reject);
+      const emit = this.calls.emit(resolve as () => void, reject);
       emit.start(packet, options, ambientCall.getStore());
     });
   }
 
-  private observe<Result>(start: (call: OutgoingSend) => OutgoingSend): Observable<Result> {
+  private observe<Result>(start: (call: NewCall) => NewCall): Observable<Result> {
     const hold = this.holdAfterClose;
     return new Observable<Result>((subscriber) => {
       if (hold) subscriber.add(hold.take());
-      return start(new OutgoingSend(this.site, subscriber));
+      return start(this.calls.send(subscriber));
     });
   }
 
@@ -299,15 +301,17 @@ export class WireClient extends PortableClient {
     pattern: unknown,
     data: unknown,
     options: CallOptions | undefined,
-  ): <Call extends OutgoingSend>(call: Call) => Call {
+  ): <Call extends NewCall>(call: Call) => Call {
     const madeBy = ambientCall.getStore();
-    const start = <Call extends OutgoingSend>(call: Call): Call => {
+    const start = <Call extends NewCall>(call: Call): Call => {
       call.start({ pattern, data }, options, madeBy);
       return call;
     };
-    // A dispatch hook or a `headers` function may read a token from the application's own
-    // `AsyncLocalStorage`, so those run in the whole async context of the `send`.
-    if (!this.dispatchHook && typeof this.site.config.headers !== 'function') return start;
+    // An interceptor, a dispatch hook or a `headers` function may read a token from the application's
+    // own `AsyncLocalStorage`, so those run in the whole async context of the `send`.
+    const { headers, interceptors } = this.site.config;
+    if (!this.dispatchHook && typeof headers !== 'function' && interceptors.length === 0)
+      return start;
     const context = new AsyncResource('WireCallSite');
     return (call) => context.runInAsyncScope(start, undefined, call);
   }

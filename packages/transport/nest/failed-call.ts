@@ -108,6 +108,17 @@ export function asRewrapped<Failure extends FailedCall>(error: Failure): Failure
   return copyOf(error, { [RECEIVED]: { value: { ...received, isRewrapped: true } } });
 }
 
+/** The error itself if it has that outcome, and otherwise a copy that has. That is no edit of the app's. */
+export function withOutcome<Failure extends FailedCall>(error: Failure, outcome: Outcome): Failure {
+  if (error.outcome === outcome) return error;
+  const changes = membersOfSubclass(error);
+  changes.outcome = { value: outcome, enumerable: true, writable: true, configurable: true };
+  const received = receivedOf(error);
+  if (received)
+    changes[RECEIVED] = { value: { ...received, fields: { ...received.fields, outcome } } };
+  return copyOf(error, changes);
+}
+
 function copyOf<Failure extends FailedCall>(
   error: Failure,
   changes: PropertyDescriptorMap,

@@ -18,11 +18,25 @@ export interface EncodedValue {
   readonly payload: Uint8Array;
 }
 
+/** What a `ReplyIterator` needs of its call. `OutgoingStream` explains each member. */
+export interface StreamCall {
+  readonly window: CreditWindow | undefined;
+  readonly signal: AbortSignal | undefined;
+  readonly isAborted: boolean;
+  readonly abortError: unknown;
+  readonly isEnded: boolean;
+  readonly isOverrun: boolean;
+  readonly isOutOfCredit: boolean;
+  read(value: EncodedValue): unknown;
+  abort(failure: Failure): void;
+  unsubscribe(): void;
+}
+
 /**
  * One iteration of `stream`. The provider sends values only as fast as they are read. The observer
  * is given each as an `EncodedValue`, and passes it to `read` when its turn comes.
  */
-export class OutgoingStream extends OutgoingSend implements CreditLink {
+export class OutgoingStream extends OutgoingSend implements CreditLink, StreamCall {
   /** Set once the call has been sent. */
   window: CreditWindow | undefined;
   /** Whether the latest value came with no credit for it, as from a provider of release 0.1. */

@@ -2,7 +2,7 @@ import { type Failure, hasRun } from '../../../protocol/index.js';
 import { ValueQueue } from '../../value-queue.js';
 import { watchAbort } from '../abort-watch.js';
 import type { CallObserver } from '../call-site.js';
-import type { EncodedValue, OutgoingStream } from './outgoing-stream.js';
+import type { EncodedValue, StreamCall } from './outgoing-stream.js';
 import { type UnreadBudget, UnreadShare } from './unread-budget.js';
 
 /** A provider of release 0.1 knows nothing of credit, and sends as fast as it can. */
@@ -31,7 +31,7 @@ export class ReplyIterator<Value> implements AsyncIterableIterator<Value> {
   private readonly reader: ReplyReader<Value>;
 
   /** `start` makes the call, at the first read. */
-  constructor(start: (observer: CallObserver) => OutgoingStream, budget: UnreadBudget) {
+  constructor(start: (observer: CallObserver) => StreamCall, budget: UnreadBudget) {
     const reader = new ReplyReader<Value>(start, budget);
     this.reader = reader;
     collected.register(this, { reader: new WeakRef(reader), unread: reader.unread }, reader);
@@ -58,7 +58,7 @@ export class ReplyIterator<Value> implements AsyncIterableIterator<Value> {
 class ReplyReader<Value> {
   readonly unread: UnreadShare;
   private readonly queue = new ValueQueue<EncodedValue>();
-  private call: OutgoingStream | undefined;
+  private call: StreamCall | undefined;
   /** The reads that are waiting for a value. Below zero, the values that are waiting for a read. */
   private demand = 0;
   private isOver = false;
@@ -68,7 +68,7 @@ class ReplyReader<Value> {
   private unwatchSignal: (() => void) | undefined;
 
   constructor(
-    private readonly start: (observer: CallObserver) => OutgoingStream,
+    private readonly start: (observer: CallObserver) => StreamCall,
     private readonly budget: UnreadBudget,
   ) {
     this.unread = new UnreadShare(budget);
@@ -115,7 +115,7 @@ class ReplyReader<Value> {
     if (this.call?.isOutOfCredit) this.call.unsubscribe();
   }
 
-  private read(call: OutgoingStream, encoded: EncodedValue): Value {
+  private read(call: StreamCall, encoded: EncodedValue): Value {
     try {
       const value = call.read(encoded) as Value;
       if (this.demand > 0) call.window!.onDemand();

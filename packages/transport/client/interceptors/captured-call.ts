@@ -1,0 +1,169 @@
+import { isThenable, now } from '../../../core/index.js';
+import type { Failure } from '../../../protocol/index.js';
+import type { AmbientCall } from '../../ambient-call.js';
+import type { CallSite, Packet } from '../call-site.js';
+import {
+  type CallConfig,
+  type CallOptions,
+  type OutgoingCall,
+  resolveCallOptions,
+  type WireHeaders,
+} from '../client-options.js';
+import { encodeData, type HeadStart } from '../outgoing-message.js';
+import { SharedInput } from './shared-input.js';
+
+/** The arguments of `OutgoingMessage.start`, for one `next`. */
+export interface Sending {
+  readonly packet: Packet;
+  readonly options: CallOptions;
+  readonly headStart: HeadStart;
+}
+
+/**
+ * A call as it was when its caller made it. An interceptor may wait for a token or in a queue, and by then
+ * the caller may have changed its data, and the request that it was serving may have been answered. So all
+ * that a client with no interceptors would read at once is read here at once.
+ */
+export class CapturedCall {
+  readonly startedAt = now();
+  /** The caller's own, checked. */
+  readonly options: CallConfig;
+  /** What the first interceptor is given. */
+  readonly call: OutgoingCall;
+  /** Stands for the request being served, and never counts as answered. */
+  readonly served: AmbientCall | undefined;
+  readonly input: SharedInput | undefined;
+  private readonly pattern: string;
+  private readonly payload: Uint8Array;
+  /** Set once an interceptor has read or replaced `call.data`. */
+  private copy: { data: unknown } | undefined;
+  /** What the client's `headers` gave. A second `next` is a new call, and asks for them again. */
+  private clientHeaders: HeadStart['clientHeaders'];
+  private readonly forwardsToken: boolean;
+
+  /** It throws if the call could not be sent as it is. `onInputError` hears of an input that fails unread. */
+  constructor(
+    private readonly site: CallSite,
+    kind: OutgoingCall['kind'],
+    private readonly packet: Packet,
+    options: CallOptions | undefined,
+    madeBy: AmbientCall | undefined,
+    onInputError: (failure: Failure) => void,
+  ) {
+    this.pattern = site.routeOf(packet.pattern);
+    this.options = options ? resolveCallOptions(options) : {};
+    const { input, parent = madeBy } = this.options;
+    this.input = input && new SharedInput(input, site.config.maxMessageBytes, onInputError);
+    try {
+      this.served = parent?.isFinished === false ? snapshotOf(parent) : undefined;
+      this.payload = encodeData(site, packet.data, this.pattern, 'The request');
+      this.call = this.describe(kind);
+      const token = site.forwarding.tokenFor(this.served, this.options);
+      this.forwardsToken = token !== undefined && this.call.headers.authorization === undefined;
+      this.clientHeaders = this.askForClientHeaders();
+    } catch (error) {
+      this.input?.close();
+      throw error;
+    }
+  }
+
+  get bytes(): number {
+    return this.payload.length;
+  }
+
+  /** Turns what the last interceptor has passed on into an ordinary call. */
+  sendingOf(call: OutgoingCall): Sending {
+    // If nobody has read the data, it need not be decoded and encoded again.
+    const isDataUntouched = call === this.call && !this.copy && !this.site.hasDispatchHook();
+    const isSamePattern = call.pattern === this.pattern;
+    const payload = isDataUntouched && isSamePattern ? this.payload : undefined;
+    const packet = {
+      ...this.packet,
+      pattern: isSamePattern ? this.packet.pattern : call.pattern,
+      data: payload ? undefined : call.data,
+    };
+    const { clientHeaders } = this;
+    this.clientHeaders = undefined;
+    const headStart = { startedAt: this.startedAt, payload, clientHeaders };
+    return { packet, options: this.optionsOf(call), headStart };
+  }
+
+  private optionsOf(call: OutgoingCall): CallOptions {
+    const names = Object.keys(call).filter((name) => !NOT_OPTIONS.has(name));
+    const options: CallOptions = Object.fromEntries(
+      names.map((name) => [name, call[name as keyof OutgoingCall] as unknown]),
+    );
+    if (this.input && options.input === this.input) options.input = this.input.lend();
+    // Say that a user's token has expired. The service's own in its place would give that user its rights.
+    if (this.forwardsToken && options.forwardAuthorization !== false)
+      options.headers = { ...inLowerCase(options.headers), authorization: undefined };
+    return options;
+  }
+
+  private describe(kind: OutgoingCall['kind']): OutgoingCall {
+    const shown = Object.entries(this.options).filter(
+      ([name, value]) => value !== undefined && !CALLERS_OWN.has(name),
+    );
+    const call = {
+      kind,
+      pattern: this.pattern,
+      ...Object.fromEntries(shown),
+      headers: inLowerCase(this.options.headers),
+      ...(this.input && { input: this.input }),
+    };
+    return Object.defineProperty(call, 'data', {
+      enumerable: true,
+      get: () => this.readData(),
+      set: (data: unknown) => {
+        this.copy = { data };
+      },
+    }) as OutgoingCall;
+  }
+
+  private readData(): unknown {
+    const { codec } = this.site.config;
+    this.copy ??= { data: codec.decode(Buffer.from(this.payload), this.pattern, 'request') };
+    return this.copy.data;
+  }
+
+  private askForClientHeaders(): HeadStart['clientHeaders'] {
+    const { site, pattern } = this;
+    if (typeof site.config.headers !== 'function') return undefined;
+    const given = site.heads.headersFor(pattern);
+    if (!isThenable(given)) return { pattern, given: isPlain(given) ? { ...given } : given };
+    const pending = Promise.resolve(given);
+    // It is reported by the first `next`, and there may be none.
+    pending.catch(() => undefined);
+    return { pattern, given: pending };
+  }
+}
+
+const NOT_OPTIONS = new Set(['kind', 'pattern', 'data']);
+
+/** The callbacks are for the one answer that the caller gets, and `parent` has been read already. */
+const CALLERS_OWN = new Set(['onResponse', 'onReplay', 'parent']);
+
+function isPlain(value: unknown): value is object {
+  return Object.prototype.toString.call(value) === '[object Object]';
+}
+
+function inLowerCase(headers: WireHeaders = {}): WireHeaders {
+  const entries = Object.entries(headers).filter(([, value]) => value !== undefined);
+  return Object.fromEntries(entries.map(([name, value]) => [name.toLowerCase(), value]));
+}
+
+function snapshotOf(request: AmbientCall): AmbientCall {
+  const { isAbandoned, authorization, isTokenUnread, input } = request;
+  return {
+    isFinished: false,
+    isAbandoned,
+    authorization,
+    isTokenUnread,
+    input,
+    // An upload moves its deadline on.
+    get deadlineAt() {
+      return request.deadlineAt;
+    },
+    onOutOfTime: () => request.onOutOfTime?.(),
+  };
+}

@@ -1,0 +1,281 @@
+import { AsyncResource } from 'node:async_hooks';
+import { type Alarm, cancelled, type ClientChannel, now } from '../../../core/index.js';
+import { type Failure, notRun } from '../../../protocol/index.js';
+import type { AmbientCall } from '../../ambient-call.js';
+import { WireError } from '../../errors/wire-error.js';
+import { withOutcome } from '../../nest/failed-call.js';
+import { watchAbort } from '../abort-watch.js';
+import { errorOf } from '../answer-reader.js';
+import type { CallResponse } from '../call-response.js';
+import { type CallObserver, type CallSite, type Packet, serialized } from '../call-site.js';
+import type { CallOptions, OutgoingCall } from '../client-options.js';
+import { invalid, type OutgoingMessage } from '../outgoing-message.js';
+import { CallHistory, type CallIdentity, identityOf } from './call-history.js';
+import { CapturedCall, type Sending } from './captured-call.js';
+import type { ClientInterceptors, InterceptorHost } from './client-interceptors.js';
+import type { EventLine, Turn } from './event-line.js';
+import { HeldAnswer } from './held-answer.js';
+import type { SharedInput } from './shared-input.js';
+
+const NEVER_SENT = notRun(
+  'INTERNAL',
+  'An interceptor returned without calling next(). It must call that, or throw.',
+);
+const IS_OVER = notRun('CANCELLED', 'The caller has been given an error, so next() is refused.');
+const SENT_ALREADY = notRun(
+  'INTERNAL',
+  'An interceptor may call next() again only after the earlier one has rejected.',
+);
+const HELD_TOO_LONG = notRun(
+  'DEADLINE_EXCEEDED',
+  "The deadline passed while the client's interceptors held the call, or an earlier event (timeoutMs).",
+);
+
+/** Makes the ordinary call that one `next` stands for. */
+export type MessageFactory<Message> = (site: CallSite, observer: CallObserver) => Message;
+
+/**
+ * - `intercepting`: the interceptors have the call, before their first `next` or after one has rejected.
+ * - `sending`: a `next` is pending. An event may still be waiting for its turn.
+ * - `answered`: a `next` has resolved. Values go to the caller, and the interceptors have no more say.
+ * - `failed`: the caller has been given an error in place of any reply.
+ */
+type State =
+  | { readonly name: 'intercepting' | 'answered' | 'failed' }
+  | {
+      readonly name: 'sending';
+      readonly identity: CallIdentity;
+      readonly next: PromiseWithResolvers<CallResponse>;
+    };
+
+/**
+ * One call of a client that has interceptors. It stands where an `OutgoingMessage` would, and makes one of
+ * those for each `next`. In between, it is what keeps the deadline, and hears of a cancel or of `close`.
+ */
+export class InterceptedCall<Message extends OutgoingMessage> implements InterceptorHost, Alarm {
+  alarmAt = Infinity;
+  alarmIndex = -1;
+  /** The caller's. */
+  signal: AbortSignal | undefined;
+  /** The call of the latest `next`, once that has been sent. */
+  protected message: Message | undefined;
+  protected readonly site: CallSite;
+  private state: State = { name: 'intercepting' };
+  /** Dropped at the first reply, since a stream may last for days, and this holds the request's bytes. */
+  private captured: CapturedCall | undefined;
+  private pattern = '';
+  private input: SharedInput | undefined;
+  private readonly history = new CallHistory();
+  private readonly answer: HeldAnswer;
+  /** What a provider has said to the latest `next`. */
+  private response: CallResponse | undefined;
+  private haveInterceptorsEnded = false;
+  private deadlineAt = Infinity;
+  /** The error of a `next` that has used up the call's time. */
+  private lateError: WireError | undefined;
+  private channel: ClientChannel | undefined;
+  /** Gives back the call's share of the client's limits, and an event's turn. Set until it is first sent. */
+  private stopWaiting: (() => void) | undefined;
+  private place: { readonly line: EventLine; readonly turn: Turn } | undefined;
+  private unwatchSignal: (() => void) | undefined;
+
+  constructor(
+    private readonly interceptors: ClientInterceptors,
+    private readonly kind: OutgoingCall['kind'],
+    observer: CallObserver,
+    private readonly newMessage: MessageFactory<Message>,
+  ) {
+    const { site } = interceptors;
+    this.site = site;
+    this.answer = new HeldAnswer(observer, (error) => site.logError(error));
+  }
+
+  start(packet: Packet, options: CallOptions | undefined, madeBy: AmbientCall | undefined): void {
+    const abort = (failure: Failure): void => this.abort(failure);
+    let captured: CapturedCall;
+    try {
+      this.pattern = this.site.routeOf(packet.pattern);
+      captured = new CapturedCall(this.site, this.kind, packet, options, madeBy, abort);
+    } catch (error) {
+      return abort(invalid(error));
+    }
+    this.captured = captured;
+    const { signal } = captured.options;
+    this.signal = signal;
+    this.input = captured.input;
+    const refusal = signal?.aborted ? cancelled(signal.reason) : this.admit(captured.bytes);
+    if (refusal) return abort(refusal);
+    if (signal) this.unwatchSignal = watchAbort(signal, () => abort(cancelled(signal.reason)));
+    this.interceptors.run(captured.call, this).then(
+      () => this.onInterceptorsReturned(),
+      (error: unknown) => this.onInterceptorsThrew(error),
+    );
+  }
+
+  /** RxJS calls this when the subscriber leaves. */
+  unsubscribe(): void {
+    if (this.state.name === 'answered') this.message!.unsubscribe();
+    else this.abort(cancelled());
+  }
+
+  abort(failure: Failure): void {
+    if (this.state.name === 'failed') return;
+    if (this.state.name === 'answered') return this.message!.abort(failure);
+    const error = this.cancelNext(failure);
+    this.fail(error ?? this.errorFor(failure));
+  }
+
+  onAlarm(): void {
+    const { served, options } = this.captured!;
+    const inherits = this.kind === 'request' && options.inheritDeadline !== false;
+    if (inherits && served && now() >= served.deadlineAt) served.onOutOfTime?.();
+    if (this.lateError) this.fail(this.lateError);
+    else this.abort(HELD_TOO_LONG);
+  }
+
+  onPassedOn(call: OutgoingCall): void {
+    if (typeof call !== 'object' || call === null)
+      throw this.errorFor(notRun('INVALID_ARGUMENT', 'An interceptor must give next() the call.'));
+    const { name } = this.state;
+    if (name !== 'intercepting') throw this.errorFor(name === 'failed' ? IS_OVER : SENT_ALREADY);
+    const { startedAt, served } = this.captured!;
+    const inherits = this.kind === 'request' && call.inheritDeadline !== false;
+    const inheritedAt = inherits && served ? served.deadlineAt : Infinity;
+    const timeoutMs = Number(call.timeoutMs ?? this.site.config.timeoutMs);
+    // A limit that is not valid is refused when the call is sent.
+    if (timeoutMs >= 0) this.deadlineAt = Math.min(startedAt + timeoutMs, inheritedAt);
+    this.channel!.clock.set(this, this.deadlineAt);
+  }
+
+  send(call: OutgoingCall): Promise<CallResponse> {
+    const identity = identityOf(call);
+    const refusal = this.history.check(identity, this.input?.wasRead === true);
+    if (refusal) throw this.errorFor(refusal);
+    const sending = this.captured!.sendingOf(call);
+    const next = Promise.withResolvers<CallResponse>();
+    this.state = { name: 'sending', identity, next };
+    this.message = undefined;
+    this.response = undefined;
+    this.lateError = undefined;
+    const dispatch = (): void => this.dispatch(sending);
+    if (this.place) this.place.line.whenFirst(this.place.turn, AsyncResource.bind(dispatch));
+    else dispatch();
+    return next.promise;
+  }
+
+  protected errorFor(failure: Failure): WireError {
+    const { history, site, pattern } = this;
+    const { name } = this.state;
+    let { outcome } = history;
+    if (name === 'sending' && this.message) outcome = 'unknown';
+    if (name === 'answered') outcome = this.kind === 'event' ? 'unknown' : 'ran';
+    return errorOf(site.config.codecs, { ...failure, outcome }, pattern, this.response?.address);
+  }
+
+  private admit(bytes: number): Failure | undefined {
+    const channel = this.site.getChannel();
+    const refusal = channel.admit(bytes);
+    if (refusal) return refusal;
+    this.channel = channel;
+    channel.intercepted.add(this);
+    const line = this.kind === 'event' ? this.interceptors.currentLine() : undefined;
+    this.place = line && { line, turn: line.join() };
+    this.stopWaiting = () => {
+      const { place } = this;
+      this.stopWaiting = undefined;
+      this.place = undefined;
+      channel.release(bytes);
+      place?.line.leave(place.turn);
+    };
+    return undefined;
+  }
+
+  private dispatch({ packet, options, headStart }: Sending): void {
+    this.stopWaiting?.();
+    // The message keeps the deadline from here, and knows whether it has been sent.
+    this.channel!.clock.clear(this);
+    const onResponse = (response: CallResponse): unknown => {
+      this.response = response;
+      return options.onResponse?.(response);
+    };
+    this.message = this.newMessage(this.interceptors.innerSite, {
+      next: (value) => this.onReply().next(value),
+      error: (error) => this.onError(error as WireError),
+      complete: () => {
+        this.onReply().complete();
+        this.end();
+      },
+    });
+    const { served } = this.captured!;
+    this.message.start(packet, { ...options, onResponse }, served, headStart);
+  }
+
+  private onReply(): HeldAnswer {
+    const { state, answer } = this;
+    if (state.name !== 'sending') return answer;
+    this.state = { name: 'answered' };
+    this.channel!.intercepted.delete(this);
+    if (!this.haveInterceptorsEnded) answer.hold();
+    answer.respond(this.response!, this.captured!.options);
+    this.captured = undefined;
+    state.next.resolve(this.response!);
+    return answer;
+  }
+
+  private onError(own: WireError): void {
+    const { state } = this;
+    if (state.name !== 'sending') {
+      this.answer.error(serialized(this.site, own));
+      return this.end();
+    }
+    const error = this.history.add(state.identity, own, this.response?.isReplay === true);
+    this.state = { name: 'intercepting' };
+    state.next.reject(error);
+    if (this.haveInterceptorsEnded) return this.fail(error);
+    if (now() >= this.deadlineAt) this.lateError = error;
+    this.channel!.clock.set(this, this.deadlineAt);
+  }
+
+  private onInterceptorsReturned(): void {
+    this.haveInterceptorsEnded = true;
+    this.answer.release();
+    // If they have swallowed an error, the caller still has no reply to be given.
+    if (this.state.name === 'intercepting')
+      this.fail(this.history.lastError ?? this.errorFor(NEVER_SENT));
+  }
+
+  private onInterceptorsThrew(error: unknown): void {
+    this.answer.release();
+    // The provider has done the work, and its reply is with the caller.
+    if (this.state.name === 'answered') return this.site.logError(error);
+    this.cancelNext(cancelled());
+    this.fail(error);
+  }
+
+  /** Returns the error with which a pending `next` has been rejected, if there was one. */
+  private cancelNext(failure: Failure): WireError | undefined {
+    if (this.state.name !== 'sending') return undefined;
+    if (this.message) this.message.abort(failure);
+    else this.onError(this.errorFor(failure));
+    return this.history.lastError;
+  }
+
+  /** An interceptor may throw an earlier `next`'s error, or another call's, whose outcome is not this call's. */
+  private fail(thrown: unknown): void {
+    if (this.state.name !== 'intercepting') return;
+    this.state = { name: 'failed' };
+    this.end();
+    const { answer, response, captured } = this;
+    if (response) answer.respond(response, captured!.options);
+    if (!(thrown instanceof WireError)) return answer.error(thrown);
+    answer.error(serialized(this.site, withOutcome(thrown, this.history.outcome)));
+  }
+
+  private end(): void {
+    this.stopWaiting?.();
+    this.channel?.clock.clear(this);
+    this.channel?.intercepted.delete(this);
+    this.unwatchSignal?.();
+    this.input?.close();
+  }
+}
