@@ -43,9 +43,10 @@ describe('connectInMemory', () => {
       service: { name: 'backend', version: '2' },
       tls: { servername: 'backend' },
       headers: async () => ({ tenant: 'acme' }),
+      interceptors: [(call, next) => next({ ...call, pattern: call.pattern.toLowerCase() })],
     });
     await attach(own);
-    expect(await own.call('tenant')).toBe('acme');
+    expect(await own.call('TENANT')).toBe('acme');
     expect(registry.watch).not.toHaveBeenCalled();
     await expect(attach({} as WireClient)).rejects.toThrow('getClientToken');
   });
