@@ -36,6 +36,9 @@ export const REFUSALS = [undefined, 'busy', 'other-store'] as const;
 /** Why a provider declined an attempt that another provider, or a later attempt, may take. */
 export type Refusal = (typeof REFUSALS)[number];
 
+/** Reply headers: names and values in turn, or `'invalid'` if they were damaged or over the limits. */
+export type ReceivedHeaders = readonly string[] | 'invalid';
+
 /** A failed call, as plain data. */
 export interface Failure {
   readonly code: WireErrorCode;
@@ -55,6 +58,8 @@ export interface Failure {
   readonly isWrapped?: boolean;
   /** Set on arrival, if the provider gave this from its store. */
   readonly isReplay?: boolean;
+  /** Set on arrival. A failure without it has arisen in the client, as a timeout or a lost link does. */
+  readonly sender?: { readonly address: string; readonly headers: ReceivedHeaders | undefined };
   readonly details?: { readonly codec: number; readonly bytes: Uint8Array };
   /** The local error behind the failure. It is not sent. */
   readonly cause?: unknown;

@@ -54,6 +54,8 @@ class TestRequest extends ServerRequest {
  *
  * const context = createWireContext({ user: { sub: 'ann' }, headers: { tenant: 'acme' } });
  * context.getHeaders().get('tenant'); // 'acme'
+ * context.setReplyHeader('Warehouse', 'north'); // as the handler would
+ * context.getReplyHeaders().get('warehouse'); // 'north'
  * ```
  */
 export function createWireContext(init: WireContextInit = {}): WireContext {

@@ -26,7 +26,7 @@ import {
   RequestFlag,
 } from '../../packages/protocol/frames/frame.js';
 import { helloFrame, welcomeFrame } from '../../packages/protocol/frames/handshake.js';
-import { encodeHead, msgpackCodec } from '../../packages/protocol/index.js';
+import { encodeHead, encodeHeaders, msgpackCodec } from '../../packages/protocol/index.js';
 import { resolveCallOptions } from '../../packages/transport/client/client-options.js';
 import { REFUSALS, STATUS_CODES } from '../../packages/protocol/failure.js';
 import { CLAIM_FAILURES } from '../../packages/transport/once/claim-failures.js';
@@ -69,6 +69,7 @@ test("the protocol's byte examples are what the code writes", () => {
         message: 'Gone',
       }),
     ),
+    encode({ type: FrameType.Headers, codec: 0, id: 1, payload: encodeHeaders(['a', 'b']) }),
     encode({
       ...request,
       type: FrameType.Event,

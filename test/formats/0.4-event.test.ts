@@ -1,18 +1,16 @@
 // What release 0.4 added for confirmed events: their frames, and a verdict in each handler's record. Every
 // later release must pass these with the fixtures as they are.
-import { createServer } from 'node:net';
-import { afterAll, beforeEach, expect, onTestFinished, test } from 'vitest';
+import { afterAll, beforeEach, expect, test } from 'vitest';
 import { clientOf } from '../support/apps.js';
 import { HANDLED } from '../support/confirmed.js';
-import { listen } from '../support/ports.js';
-import { RawPeer, Type } from '../support/raw-peer.js';
 import { RedisServer } from '../support/redis-server.js';
-import { errorOf, until } from '../support/waiting.js';
+import { errorOf } from '../support/waiting.js';
 import olderFrames from './0.2-frames.json' with { type: 'json' };
 import { EVENTS, KEY, ORDER, startDepot } from './0.3-event-app.js';
 import frames from './0.4-frames.json' with { type: 'json' };
 import stored from './0.4-redis.json' with { type: 'json' };
 import { loadRedis } from './load-redis.js';
+import { bytes, clientOfRecording, expectSameAnswers, openRecorded } from './recording.js';
 
 const redis = await RedisServer.start();
 afterAll(() => redis.close());
@@ -20,44 +18,21 @@ beforeEach(async () => {
   await redis.admin.flushall();
 });
 
-const bytes = (hex: string) => Buffer.from(hex, 'hex');
 const ignore = () => undefined;
-
-/** A client of a server that gives these answers in turn, and what that server has been sent. */
-async function clientOfRecording(answers: string[]) {
-  const received: string[] = [];
-  const server = createServer((socket) =>
-    socket.on('error', ignore).on('data', (chunk) => {
-      socket.write(bytes(answers[received.length]));
-      received.push(chunk.toString('hex'));
-    }),
-  );
-  onTestFinished(() => void server.close());
-  return { client: clientOf(await listen(server), { ...HANDLED, timeoutMs: Infinity }), received };
-}
 
 test("today's server answers a 0.4 client with the same bytes, from 0.4's records", async () => {
   await loadRedis(redis.admin, stored);
   const { port, runs } = await startDepot(redis.connect());
-  const peer = await RawPeer.connect(port);
-  peer.write(bytes(frames.handshake.client));
-  expect(JSON.parse(String((await peer.next(Type.welcome)).body)).features).toContain('confirm');
-  let received = '';
-  peer.socket.on('data', (chunk) => (received += chunk.toString('hex')));
-  for (const { name, client, server } of frames.steps) {
-    received = '';
-    peer.write(bytes(client));
-    expect(await until(() => received.length >= server.length && received), name).toBe(server);
-  }
+  const { peer, welcome } = await openRecorded(port, frames.handshake.client);
+  expect(welcome.features).toContain('confirm');
+  await expectSameAnswers(peer, frames.steps);
   // Those of the two steps with a new key.
   expect(runs).toEqual(['pack', 'reserve']);
 });
 
 test("today's client sends a 0.4 server the same bytes, and reads its verdicts", async () => {
   const { handshake, steps } = frames;
-  const { client, received } = await clientOfRecording(
-    [handshake, ...steps].map(({ server }) => server),
-  );
+  const { client, received } = await clientOfRecording([handshake, ...steps], HANDLED);
   for (const step of steps) {
     const verdict = await client.tell(step.pattern, ORDER, { idempotencyKey: step.key }).then(
       () => 'handled',
@@ -69,7 +44,7 @@ test("today's client sends a 0.4 server the same bytes, and reads its verdicts",
 });
 
 test("today's client sends no confirmed event after an older server's WELCOME", async () => {
-  const { client, received } = await clientOfRecording([olderFrames.handshake.server]);
+  const { client, received } = await clientOfRecording([olderFrames.handshake], HANDLED);
   const error = await errorOf(client.tell('packed', ORDER));
   expect(error).toMatchObject({ code: 'UNIMPLEMENTED', outcome: 'not-run' });
   expect(received).toHaveLength(1);

@@ -21,6 +21,7 @@ export const Type = {
   credit: 11,
   input: 12,
   fragment: 13,
+  headers: 14,
 };
 const JSON_CODEC = 2;
 
@@ -76,6 +77,12 @@ export function request(id: number, pattern: string, data: unknown, options: any
     Buffer.isBuffer(data) ? data : Buffer.from(JSON.stringify(data)),
   ]);
   return frame(type, body, codec);
+}
+
+/** A HEADERS frame. `texts` are names and values in turn. */
+export function replyHeaders(id: number, texts: string[]) {
+  const pairs = texts.map((text) => sized(Buffer.from(text)));
+  return frame(Type.headers, Buffer.concat([u32(id), ...pairs]));
 }
 
 export class RawPeer {

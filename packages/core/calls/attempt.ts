@@ -3,6 +3,7 @@ import {
   type CreditLink,
   type Exchange,
   type Failure,
+  type ReceivedHeaders,
   type ReplyFrame,
   RequestFlag,
   type RequestFrame,
@@ -42,6 +43,8 @@ export class Attempt implements Exchange, InputSink, CreditLink {
   storeId: Buffer;
   /** For an event, this means that the provider has taken it. */
   hasReplied = false;
+  /** Kept here until the answer follows, so that an attempt that loses or is refused takes them with it. */
+  private headers: ReceivedHeaders | undefined;
   private framesHeardBefore = 0;
   /** Whether it is among its endpoint's `calls`. */
   private isCounted: boolean;
@@ -130,15 +133,23 @@ export class Attempt implements Exchange, InputSink, CreditLink {
     return this.owner.frameFor(this);
   }
 
+  onHeaders(headers: ReceivedHeaders): void {
+    this.headers = headers;
+  }
+
   onReply(reply: ReplyFrame): void {
     this.hasReplied = true;
     // An event's first reply only says that the provider has taken it, and its work is still to come.
-    if (reply.end || !this.isEvent) this.report('answered');
+    const isAnswer = reply.end || !this.isEvent;
+    if (isAnswer) this.report('answered');
     this.endpoint.recordAnswer();
-    this.owner.onReply(this, reply);
+    const { headers } = this;
+    if (!headers || !isAnswer) return this.owner.onReply(this, reply);
+    this.headers = undefined;
+    this.owner.onReply(this, { ...reply, headers });
   }
 
-  onFailure(failure: Failure): void {
+  onFailure(failure: Failure, isFromServer: boolean = false): void {
     const isStillTakingCalls = this.endpoint.connection === this.connection;
     const { refusal, code, statusCode = statusOfCode(code) } = failure;
     // Only a provider that is full counts as failing. One that refuses because its store is down,
@@ -149,7 +160,9 @@ export class Attempt implements Exchange, InputSink, CreditLink {
     if (!refusal) this.report(statusCode >= 500 ? 'failed' : 'declined');
     else if (refusal === 'busy' && this.isSent && isStillTakingCalls) this.report('failed');
     else this.report('cancelled');
-    this.owner.onFailure(this, failure);
+    if (!isFromServer) return this.owner.onFailure(this, failure);
+    const sender = { address: this.endpoint.address, headers: this.headers };
+    this.owner.onFailure(this, { ...failure, sender });
   }
 
   onLost(cause: Error | undefined): void {

@@ -9,7 +9,13 @@ import { InFlight } from './in-flight.js';
 import { HIGH_WATER_BYTES } from './link.js';
 import { PendingPings } from './pending-pings.js';
 import { readIntoSharedBuffer } from './socket-reads.js';
-import { readCredit, readError, readId, readReply } from '../frames/envelope-reader.js';
+import {
+  readCredit,
+  readError,
+  readId,
+  readReply,
+  readReplyHeaders,
+} from '../frames/envelope-reader.js';
 import {
   type Failure,
   LEFT_BEHIND,
@@ -237,9 +243,13 @@ export class ClientConnection extends Connection {
         const { id, failure } = readError(codec, bytes, start, end);
         // An event that is refused after it was acknowledged has had its turn, and holds up no other.
         const isEventRefused = failure.refusal && this.sent.unacknowledged.has(id);
-        this.take(id)?.onFailure(failure);
+        this.take(id)?.onFailure(failure, true);
         if (isEventRefused) this.handBack(({ isEvent }) => isEvent, OUT_OF_TURN);
         return this.advance();
+      }
+      case FrameType.Headers: {
+        const exchange = this.sent.get(readId(bytes, start, end));
+        return exchange?.onHeaders?.(readReplyHeaders(bytes, start, end));
       }
       case FrameType.Credit: {
         const id = readId(bytes, start, end);

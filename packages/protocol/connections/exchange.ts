@@ -1,4 +1,4 @@
-import type { Failure } from '../failure.js';
+import type { Failure, ReceivedHeaders } from '../failure.js';
 import type { ReplyFrame, RequestFrame } from '../frames/frame.js';
 import type { Linked } from '../linked-list.js';
 
@@ -17,10 +17,13 @@ export interface Exchange extends Linked<Exchange> {
   readonly hasInput: boolean;
   /** Called at the moment of sending. */
   toFrame(): RequestFrame;
+  /** The headers of the answer that follows. */
+  onHeaders?(headers: ReceivedHeaders): void;
   onReply(reply: ReplyFrame): void;
   /** The server wants this much more of the input, or with 0 no more. */
   onCredit(bytes: number): void;
-  onFailure(failure: Failure): void;
+  /** `isFromServer` tells an ERROR frame from a failure that the connection has made up itself. */
+  onFailure(failure: Failure, isFromServer?: boolean): void;
   /** The link closed after the request was sent. */
   onLost(cause: Error | undefined): void;
 }

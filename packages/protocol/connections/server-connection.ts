@@ -13,6 +13,7 @@ import {
   RequestFlag,
 } from '../frames/frame.js';
 import { readHello, type ServerSettings, welcomeFrame } from '../frames/handshake.js';
+import { encodeHeaders } from '../frames/head.js';
 import { Connection } from './connection.js';
 import { HIGH_WATER_BYTES } from './link.js';
 import type { ReadBudget } from './read-budget.js';
@@ -29,6 +30,7 @@ export class ServerConnection extends Connection implements ServerTransport {
   readonly replies: ReplyQueue;
   maxReplyBytes = 0;
   peerCodecs: readonly number[] = [];
+  private peerReadsHeaders = false;
   private lastId = 0;
   private isGoingAway = false;
   private wasEventRefused = false;
@@ -80,6 +82,12 @@ export class ServerConnection extends Connection implements ServerTransport {
 
   grantInput(id: number, bytes: number): void {
     this.write(creditFrame(id, bytes));
+  }
+
+  /** They skip the scheduler, as a small reply does. So they stay ahead of the answer, however long that waits. */
+  sendHeaders(id: number, headers: readonly string[]): void {
+    if (!this.peerReadsHeaders) return;
+    this.write({ type: FrameType.Headers, codec: 0, id, payload: encodeHeaders(headers) });
   }
 
   announce(): void {
@@ -137,6 +145,7 @@ export class ServerConnection extends Connection implements ServerTransport {
       const client = readHello(body);
       this.maxReplyBytes = Math.min(client.maxMessageBytes, this.settings.maxMessageBytes);
       this.peerCodecs = client.codecs;
+      this.peerReadsHeaders = client.readsReplyHeaders;
       this.open(client);
       this.announce();
     } catch (error) {

@@ -20,6 +20,8 @@ export interface ServerTransport {
   receive(chunk: Buffer): void;
   /** Lets the caller send more of a call's input, or with 0 tells it to send no more. */
   grantInput(id: number, bytes: number): void;
+  /** Sends a call's reply headers, if the caller reads them. The first frame of its answer must follow. */
+  sendHeaders?(id: number, headers: readonly string[]): void;
   measureRoundTrip?(onPong: (roundTripMs: number) => void): boolean;
   /** Tells the caller that the server's settings have changed. */
   announce(): void;

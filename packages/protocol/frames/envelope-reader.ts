@@ -6,7 +6,14 @@ import {
   REQUEST_FIXED_BYTES,
   RETRY_TAG_BYTES,
 } from './envelope-writer.js';
-import { type Failure, OUTCOMES, ProtocolError, REFUSALS, STATUS_CODES } from '../failure.js';
+import {
+  type Failure,
+  OUTCOMES,
+  ProtocolError,
+  type ReceivedHeaders,
+  REFUSALS,
+  STATUS_CODES,
+} from '../failure.js';
 import {
   type ErrorFrame,
   errorFrame,
@@ -16,7 +23,7 @@ import {
   replyFrame,
   RequestFlag,
 } from './frame.js';
-import { MAX_HEADERS, MAX_PATTERN_BYTES } from './head.js';
+import { checkHeaders, MAX_HEADER_BYTES, MAX_HEADERS, MAX_PATTERN_BYTES } from './head.js';
 import { readShortText } from './short-text.js';
 
 // Each function reads the frame body `bytes[start, end)`, or throws a `ProtocolError`.
@@ -85,6 +92,19 @@ export function readError(codec: number, bytes: Buffer, start: number, end: numb
     details: messageEnd < end ? { codec, bytes: bytes.subarray(messageEnd, end) } : undefined,
   };
   return errorFrame(readUint32(bytes, start), failure);
+}
+
+/** Reads a HEADERS frame. It does not throw, since that would close the connection on every other call. */
+export function readReplyHeaders(bytes: Buffer, start: number, end: number): ReceivedHeaders {
+  const pairsStart = start + 4;
+  if (end - pairsStart > MAX_HEADER_BYTES) return 'invalid';
+  try {
+    const headers = readHeaders(bytes, pairsStart, end) ?? [];
+    checkHeaders(headers);
+    return headers;
+  } catch {
+    return 'invalid';
+  }
 }
 
 function readRetryTag(bytes: Buffer, start: number, end: number): IncomingRetryTag {

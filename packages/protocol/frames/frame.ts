@@ -1,4 +1,4 @@
-import type { Failure } from '../failure.js';
+import type { Failure, ReceivedHeaders } from '../failure.js';
 
 export const NO_BYTES: Buffer = Buffer.alloc(0);
 
@@ -27,6 +27,7 @@ export const FrameType = {
   Credit: 11,
   Input: 12,
   Fragment: 13,
+  Headers: 14,
 } as const;
 
 /** Why a server sends GOAWAY. After `'max-age'` it is still serving, and the client dials again at once. */
@@ -119,6 +120,8 @@ export interface ReplyFrame {
   readonly end: boolean;
   /** Whether the frame is part of a stored answer. */
   readonly isReplay?: boolean;
+  /** Set on arrival, if a HEADERS frame came before this one. They are never written as part of it. */
+  readonly headers?: ReceivedHeaders;
   /** The value; undefined in a frame that carries none. */
   readonly payload: Uint8Array | undefined;
 }
@@ -169,6 +172,18 @@ export interface ControlFrame {
   readonly payload: Uint8Array | undefined;
 }
 
+/**
+ * A call's reply headers. They have a frame of their own, so the frames that stores keep cannot hold them,
+ * and they still arrive if an error takes the place of a reply that was waiting for the link.
+ */
+export interface HeadersFrame {
+  readonly type: typeof FrameType.Headers;
+  readonly codec: 0;
+  readonly id: number;
+  /** From `encodeHeaders`. */
+  readonly payload: Uint8Array;
+}
+
 export interface HandshakeFrame {
   readonly type: typeof FrameType.Hello | typeof FrameType.Welcome;
   readonly codec: 0;
@@ -178,7 +193,8 @@ export interface HandshakeFrame {
 /** The frames that carry a call's payloads. Those of one call keep their order. */
 export type CallFrame = RequestFrame | ReplyFrame | InputFrame | ErrorFrame;
 
-export type Frame = CallFrame | CreditFrame | FragmentFrame | ControlFrame | HandshakeFrame;
+export type Frame =
+  CallFrame | CreditFrame | FragmentFrame | ControlFrame | HeadersFrame | HandshakeFrame;
 
 /** Lets go of a decoded request's bytes. They are views of a larger read, which they keep in memory. */
 export function releaseBytes(request: IncomingRequest): void {

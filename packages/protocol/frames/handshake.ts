@@ -6,6 +6,8 @@ const PROTOCOL_VERSION = 1;
 const FLOW = 'flow';
 /** A server names this feature if it honours `RequestFlag.Confirm`. */
 const CONFIRM = 'confirm';
+/** A client names this feature if it reads HEADERS frames. */
+const REPLY_HEADERS = 'reply-headers';
 /** The most that a peer may send in one frame before it has shaken hands. */
 export const MAX_HANDSHAKE_BYTES = 16 * 1024;
 /** Stands for a store whose identity the server has not learned yet. It matches no store. */
@@ -37,6 +39,11 @@ export interface ServerSettings extends PeerSettings {
 /** What a peer's handshake says of it. */
 export type Announced<Settings> = Settings & { readonly hasFlowControl: boolean };
 
+export interface Hello extends Announced<PeerSettings> {
+  /** False up to release 0.3. */
+  readonly readsReplyHeaders: boolean;
+}
+
 export interface Welcome extends Announced<ServerSettings> {
   /** False for a server, in another language, that would run a resent call again. */
   readonly keepsRecords: boolean;
@@ -49,7 +56,7 @@ type Fields = Record<string, unknown>;
 export function helloFrame({ codecs, maxMessageBytes, heartbeatMs }: PeerSettings): HandshakeFrame {
   const fields = {
     versions: [PROTOCOL_VERSION],
-    features: [FLOW],
+    features: [FLOW, REPLY_HEADERS],
     codecs,
     maxMessageBytes,
     heartbeatMs,
@@ -71,10 +78,10 @@ export function welcomeFrame(settings: ServerSettings): HandshakeFrame {
   return { type: FrameType.Welcome, codec: 0, payload: Buffer.from(JSON.stringify(fields)) };
 }
 
-export function readHello(body: Buffer): Announced<PeerSettings> {
+export function readHello(body: Buffer): Hello {
   const fields = parse(body);
   expectVersion(fields.versions);
-  return readPeerSettings(fields);
+  return { ...readPeerSettings(fields), readsReplyHeaders: hasFeature(fields, REPLY_HEADERS) };
 }
 
 export function readWelcome(body: Buffer): Welcome {

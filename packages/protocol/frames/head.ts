@@ -1,7 +1,7 @@
 import { quote } from '../quote.js';
 
 export const MAX_PATTERN_BYTES = 16 * 1024;
-const MAX_HEADER_BYTES = 0xffff;
+export const MAX_HEADER_BYTES = 0xffff;
 export const MAX_HEADERS = 128;
 /** HTTP's token characters, in lower case. */
 const HEADER_NAME = /^[a-z0-9!#$%&'*+.^_`|~-]+$/;
@@ -18,17 +18,30 @@ export function encodeHead(pattern: string, headers: readonly string[]): Buffer 
       `The pattern is ${patternBytes} bytes, over the limit of ${MAX_PATTERN_BYTES}.`,
     );
   }
+  const headerBytes = checkHeaders(headers);
+  const head = Buffer.allocUnsafe(4 + patternBytes + headerBytes);
+  let offset = head.writeUInt16BE(headerBytes, writeText(head, 0, pattern));
+  for (const text of headers) offset = writeText(head, offset, text);
+  return head;
+}
+
+/** The body of a HEADERS frame, after its id. Throws as `checkHeaders` does. */
+export function encodeHeaders(headers: readonly string[]): Buffer {
+  const bytes = Buffer.allocUnsafe(checkHeaders(headers));
+  let offset = 0;
+  for (const text of headers) offset = writeText(bytes, offset, text);
+  return bytes;
+}
+
+/** As `measureHeaders`, but it also throws for a name that is not valid. No error quotes a value. */
+export function checkHeaders(headers: readonly string[]): number {
   const badName = headers.find((text, index) => index % 2 === 0 && !HEADER_NAME.test(text));
   if (badName !== undefined) {
     throw new RangeError(
       `The header name ${quote(badName)} has characters that HTTP would not allow.`,
     );
   }
-  const headerBytes = measureHeaders(headers);
-  const head = Buffer.allocUnsafe(4 + patternBytes + headerBytes);
-  let offset = head.writeUInt16BE(headerBytes, writeText(head, 0, pattern));
-  for (const text of headers) offset = writeText(head, offset, text);
-  return head;
+  return measureHeaders(headers);
 }
 
 /** Nest's packet metadata as headers. A value that is not a string becomes its JSON. */

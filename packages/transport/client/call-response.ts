@@ -2,8 +2,8 @@
 export interface CallResponse {
   /** The provider's `host:port`. */
   readonly address: string;
-  /** What the provider set with `context.setReplyHeader`, with names in lower case. */
+  /** What the provider set with `context.setReplyHeader`, with names in lower case. It is read-only. */
   readonly headers: ReadonlyMap<string, string>;
-  /** Whether the answer is a stored one. */
+  /** Whether the answer is a stored one. For a confirmed event, whether every handler's verdict is. */
   readonly isReplay: boolean;
 }

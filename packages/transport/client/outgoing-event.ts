@@ -1,9 +1,10 @@
 import { type ClientChannel, EventCall, type EventListener } from '../../core/index.js';
-import { type Failure, RequestFlag } from '../../protocol/index.js';
+import { type Failure, type ReplyFrame, RequestFlag } from '../../protocol/index.js';
 import type { WireError } from '../errors/wire-error.js';
 import { errorOf } from './answer-reader.js';
 import { type CallSite, serialized } from './call-site.js';
 import type { CallConfig } from './client-options.js';
+import { ResponseCallbacks } from './headers/response-callbacks.js';
 import { OutgoingMessage } from './outgoing-message.js';
 
 /**
@@ -12,6 +13,7 @@ import { OutgoingMessage } from './outgoing-message.js';
  */
 export abstract class OutgoingEvent<Result> extends OutgoingMessage {
   readonly kind = 'event';
+  protected callbacks: ResponseCallbacks | undefined;
 
   constructor(
     site: CallSite,
@@ -24,6 +26,7 @@ export abstract class OutgoingEvent<Result> extends OutgoingMessage {
   protected configure(options: CallConfig): void {
     if (options.input)
       throw new TypeError('An event cannot have an input. Use send() or stream().');
+    this.callbacks = ResponseCallbacks.of(this.site, options);
     const confirm = options.confirm ?? this.site.config.confirm;
     if (confirm === 'handled') this.askForConfirmation(options);
   }
@@ -41,21 +44,18 @@ export abstract class OutgoingEvent<Result> extends OutgoingMessage {
  */
 export class OutgoingEmit extends OutgoingEvent<undefined> implements EventListener {
   private call: EventCall | undefined;
-  private onResponse: CallConfig['onResponse'];
 
-  protected override configure(options: CallConfig): void {
-    super.configure(options);
-    this.onResponse = options.onResponse;
-  }
-
-  onReply(): void {
-    this.onResponse?.({ address: this.call!.address!, headers: new Map(), isReplay: false });
-    this.runInAsyncScope(() => this.end(undefined, this.call));
+  onReply({ headers, isReplay }: ReplyFrame): void {
+    this.runInAsyncScope(() => {
+      this.callbacks?.onAnswer(this.call!.address!, headers, isReplay);
+      this.end(undefined, this.call);
+    });
     this.resolve(undefined);
   }
 
   onFailure(failure: Failure): void {
     this.runInAsyncScope(() => {
+      this.callbacks?.onFailure(failure);
       this.end(failure, this.call);
       this.reject(serialized(this.site, this.errorFor(failure, this.call?.address)));
     });

@@ -19,6 +19,7 @@ import { KEY_WITH_INPUT } from '../idempotency-key.js';
 import { decodeReply, errorOf } from './answer-reader.js';
 import { type CallObserver, type CallSite, serialized } from './call-site.js';
 import type { CallConfig } from './client-options.js';
+import { ResponseCallbacks } from './headers/response-callbacks.js';
 import { OutgoingMessage } from './outgoing-message.js';
 
 const INHERITED_ADVICE =
@@ -33,8 +34,7 @@ export class OutgoingSend extends OutgoingMessage implements CallListener, Uploa
   protected call: RequestCall | undefined;
   /** The request that an upload is made for. */
   private served: AmbientCall | undefined;
-  private onResponse: CallConfig['onResponse'];
-  private onReplay: (() => unknown) | undefined;
+  private callbacks: ResponseCallbacks | undefined;
 
   constructor(
     site: CallSite,
@@ -66,8 +66,7 @@ export class OutgoingSend extends OutgoingMessage implements CallListener, Uploa
 
   protected configure(options: CallConfig, served: AmbientCall | undefined): void {
     const { input } = options;
-    this.onReplay = options.onReplay;
-    this.onResponse = options.onResponse;
+    this.callbacks = ResponseCallbacks.of(this.site, options);
     if (options.inheritDeadline !== false) this.parent = served;
     if (!input) {
       this.retries = options.retries ?? this.site.config.retries;
@@ -102,10 +101,12 @@ export class OutgoingSend extends OutgoingMessage implements CallListener, Uploa
     return site.serializeResponse(decodeReply(site.config.codecs, codec, payload, this.pattern));
   }
 
-  private deliver({ codec, payload, end: isLast, isReplay }: ReplyFrame): void {
-    if (isReplay) this.tellOfReplay();
-    this.onResponse?.({ address: this.call!.address!, headers: new Map(), isReplay: !!isReplay });
-    this.onResponse = undefined;
+  private deliver({ codec, payload, end: isLast, headers, isReplay }: ReplyFrame): void {
+    if (this.callbacks) {
+      this.callbacks.onAnswer(this.call!.address!, headers, isReplay);
+      // A callback that does not like the headers may have cancelled the stream.
+      if (this.isEnded) return;
+    }
     const { maxMessageBytes } = this.site.config;
     let value: unknown;
     // A call that has had a reply is never resent, and a stream may last for days. So it lets go of
@@ -127,19 +128,6 @@ export class OutgoingSend extends OutgoingMessage implements CallListener, Uploa
     if (isLast) this.observer.complete();
   }
 
-  /**
-   * Calls `onReplay` once. The provider has done the work, so if the callback fails, that is only
-   * logged.
-   */
-  private tellOfReplay(): void {
-    const { onReplay } = this;
-    this.onReplay = undefined;
-    if (onReplay)
-      new Promise((resolve) => resolve(onReplay())).catch((error: unknown) =>
-        this.site.logError(error),
-      );
-  }
-
   /** Fails the call over a reply that cannot be used, and stops the stream if more would follow. */
   private reject(failure: Failure, isLast: boolean): void {
     if (isLast) this.fail(failure);
@@ -151,7 +139,7 @@ export class OutgoingSend extends OutgoingMessage implements CallListener, Uploa
     const wasCutShort =
       failure.code === 'DEADLINE_EXCEEDED' && this.parent && this.timeoutMs < this.ownTimeoutMs;
     if (wasCutShort) this.parent!.onOutOfTime?.();
-    if (failure.isReplay) this.tellOfReplay();
+    this.callbacks?.onFailure(failure);
     const advice = wasCutShort ? INHERITED_ADVICE : '';
     const error = errorOf(site.config.codecs, failure, this.pattern, call?.address, advice);
     this.end(failure, call);

@@ -152,7 +152,7 @@ export class Deduplicator implements RecordOwner {
       case 'taken-over':
         return record.hold(lease.claim) ? 'run' : CALL_IS_OVER;
       case 'done':
-        return replay(call, lease.claim, result.outcome, this.config.codecs, (frames) =>
+        return replay(call, lease, result.outcome, this.config.codecs, (frames) =>
           record.onReplay(frames),
         );
       case 'conflict':

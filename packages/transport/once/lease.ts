@@ -22,6 +22,8 @@ export interface OnceConfig {
 /** A claim that a call makes. Once it is won, it is renewed until it is settled. */
 export interface Lease extends LeaseRequest {
   isTakenOver?: boolean;
+  /** The key is that of an event's handler, and holds its verdict. */
+  readonly onStoredVerdict?: () => void;
 }
 
 /**
@@ -42,8 +44,8 @@ export interface LeaseHolder {
   readonly replayedFrames: readonly AnswerFrame[];
   /** It is now known that no earlier attempt of the call has an answer to give. */
   onChecked(): void;
-  /** The call's answer is a stored one. A key table has no frames to give. `undefined` takes that back. */
-  onReplay(frames: readonly AnswerFrame[] | undefined): void;
+  /** Says whether one handler's result or verdict is a stored one. `handler` is any object that stands for it. */
+  setReplayed(handler: object, isReplayed: boolean): void;
   /** Of the payload as it was sent. It throws if the handler's own `fingerprint` did. */
   fingerprintFor(policy: KeyPolicy): string;
   /** Claims the record by which a call with retries is known, if that is still to do. A refusal ends the call. */

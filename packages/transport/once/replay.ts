@@ -1,5 +1,5 @@
 import { concatMap, defaultIfEmpty, from, type Observable } from 'rxjs';
-import { channels, type Claim } from '../../core/index.js';
+import { channels } from '../../core/index.js';
 import {
   type AnswerFrame,
   type CodecTable,
@@ -13,6 +13,7 @@ import {
 import type { ServerCall } from '../pipeline/server-call.js';
 import { CLAIM_FAILURES, type Decision } from './claim-failures.js';
 import { isKeyClaim } from './lease-manager.js';
+import type { Lease } from './lease.js';
 import { decodeVerdict } from './verdict.js';
 
 const NOT_IN_THIS_CODEC: Failure = hasRun(
@@ -40,14 +41,14 @@ export function publishReplay(
 /** Answers a duplicate with what the first run stored. */
 export function replay(
   call: ServerCall,
-  claim: Claim,
+  lease: Lease,
   stored: Buffer | undefined,
   codecs: CodecTable,
   onFrames: (frames: readonly AnswerFrame[]) => void,
 ): Decision {
-  const isKey = isKeyClaim(claim);
+  const isKey = isKeyClaim(lease.claim);
   publishReplay(call, isKey ? 'idempotency-key' : 'call-id');
-  if (isKey && hasNoAnswer(call)) return replayVerdict(call, stored, codecs, onFrames);
+  if (isKey && hasNoAnswer(call)) return replayVerdict(call, lease, stored, codecs, onFrames);
   const storedFrames = stored && decodeAnswer(stored);
   return storedFrames ? answerWith(call, storedFrames, codecs, onFrames) : CLAIM_FAILURES.done;
 }
@@ -55,12 +56,14 @@ export function replay(
 /** This handler has run before, and does not run again. The event's other handlers may not have. */
 function replayVerdict(
   call: ServerCall,
+  lease: Lease,
   stored: Buffer | undefined,
   codecs: CodecTable,
   onFrames: (frames: readonly AnswerFrame[]) => void,
 ): Decision {
   const verdict = decodeVerdict(stored);
   if (!verdict) return call.isConfirmed ? NO_VERDICT : 'answered';
+  lease.onStoredVerdict?.();
   const isUnheard = call.kind === 'event' && !call.isConfirmed;
   if (verdict === 'succeeded' || isUnheard) return 'answered';
   // Where there are other handlers the call must stay open for them, so the failure is thrown.

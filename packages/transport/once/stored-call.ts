@@ -11,6 +11,7 @@ import { IDEMPOTENCY_KEY } from '../idempotency-key.js';
 import type { Interceptors } from '../nest/interceptor-hook.js';
 import type { CallRecord, KeyedHandler } from '../pipeline/call-parts.js';
 import type { Invocation } from '../pipeline/invocation.js';
+import { chainOf } from '../pipeline/route.js';
 import type { ServerCall } from '../pipeline/server-call.js';
 import { CLAIM_FAILURES, type Decision, isRefusal } from './claim-failures.js';
 import type { KeyedRoute } from './keyed-route.js';
@@ -60,7 +61,10 @@ export class StoredCall implements CallRecord, LeaseHolder {
   private retryLease: Lease | undefined;
   private retryDecision: MaybePromise<Decision> = 'run';
   private earlierAttempts: EarlierAttempts = 'unchecked';
+  /** The whole answer, if a store had it. */
   private replayed: readonly AnswerFrame[] | undefined;
+  /** The handlers whose key had a row or a verdict. The answer is then made anew from those. */
+  private replayedHandlers: Set<object> | undefined;
   private runs: KeyedRun[] | undefined;
   private transactionals: TransactionalHandler[] | undefined;
   /** Of the payload as it was sent, for each handler. One that could not be made is a function that throws. */
@@ -90,7 +94,11 @@ export class StoredCall implements CallRecord, LeaseHolder {
   }
 
   get isReplay(): boolean {
-    return this.replayed !== undefined;
+    if (this.replayed) return true;
+    const { replayedHandlers } = this;
+    return (
+      replayedHandlers !== undefined && replayedHandlers.size === chainOf(this.route.handler).length
+    );
   }
 
   get replayedFrames(): readonly AnswerFrame[] {
@@ -120,8 +128,17 @@ export class StoredCall implements CallRecord, LeaseHolder {
     if (this.earlierAttempts === 'unchecked') this.earlierAttempts = 'checked';
   }
 
-  onReplay(frames: readonly AnswerFrame[] | undefined): void {
+  onReplay(frames: readonly AnswerFrame[]): void {
     this.replayed = frames;
+  }
+
+  setReplayed(handler: object, isReplayed: boolean): void {
+    if (isReplayed) {
+      this.replayedHandlers ??= new Set();
+      this.replayedHandlers.add(handler);
+    } else {
+      this.replayedHandlers?.delete(handler);
+    }
   }
 
   qualify(failure: Failure): Failure {

@@ -80,7 +80,7 @@ export interface KeyedHandler {
 
 /** What is kept of a call so that a duplicate of it does not run. `StoredCall` implements it. */
 export interface CallRecord {
-  /** Whether the call's answer is a stored one. */
+  /** Whether the call's answer is a stored one. With several handlers, each one's must be. */
   readonly isReplay: boolean;
   /** Whether a resend of the call would wait for this run, and be given its answer. */
   readonly servesResends: boolean;

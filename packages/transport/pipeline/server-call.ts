@@ -13,6 +13,7 @@ import type { AmbientCall } from '../ambient-call.js';
 import { WireError } from '../errors/wire-error.js';
 import type { CallRecord, CallWatcher, CallWork, TokenIssuer } from './call-parts.js';
 import { CallSignals } from './call-signals.js';
+import { warnOfUnsentHeader, withHeader } from './reply-headers.js';
 import type { Route } from './route.js';
 import type { CallInput } from './streams/call-input.js';
 
@@ -81,6 +82,8 @@ export abstract class ServerCall implements AmbientCall {
   private ownSignals: CallSignals | undefined;
   private verifiedIssuer: TokenIssuer | undefined;
   private watchers: CallWatcher[] | undefined;
+  private ownReplyHeaders: readonly string[] | undefined;
+  private hasBegunAnswer = false;
 
   constructor(
     protected readonly host: CallHost,
@@ -149,6 +152,23 @@ export abstract class ServerCall implements AmbientCall {
   /** Undefined until `WireAuthModule` has verified the call's token. */
   get issuer(): TokenIssuer | undefined {
     return this.verifiedIssuer;
+  }
+
+  /** Names and values in turn; undefined while none has been set. */
+  get replyHeaders(): readonly string[] | undefined {
+    return this.ownReplyHeaders;
+  }
+
+  /** A header that cannot be sent is no reason to stop a handler that is halfway through a payment. */
+  setReplyHeader(name: string, value: unknown): void {
+    if (value === undefined || value === null) return;
+    if (this.kind === 'event' && !this.isConfirmed) {
+      warnOfUnsentHeader(this.route!, name, 'plain-event');
+    } else if (this.hasBegunAnswer || this.isFinished) {
+      warnOfUnsentHeader(this.route!, name, 'late');
+    } else {
+      this.ownReplyHeaders = withHeader(this.ownReplyHeaders ?? [], name, value);
+    }
   }
 
   getHeader(name: string): string | undefined {
@@ -240,7 +260,7 @@ export abstract class ServerCall implements AmbientCall {
   /** Cancels from the provider's side, and tells the caller. */
   abort(reason: Failure): void {
     if (this.isFinished) return;
-    if (this.isCallerListening) this.connection.transport.replies.abort(this.id, reason);
+    this.sendErrorNow(reason);
     this.cancel(reason);
   }
 
@@ -271,7 +291,16 @@ export abstract class ServerCall implements AmbientCall {
   protected abstract get isCallerListening(): boolean;
   protected abstract sendLast(frame: AnswerFrame): void;
 
+  /** Sends an error in place of whatever is still queued, though the work may go on. */
+  protected sendErrorNow(failure: Failure): void {
+    if (!this.isCallerListening) return;
+    this.beginAnswer();
+    this.connection.transport.replies.abort(this.id, failure);
+  }
+
+  /** A value of a stream is about to be sent. */
   protected announceValue(): void {
+    this.beginAnswer();
     if (this.watchers) for (const watcher of this.watchers) watcher.onValue?.();
   }
 
@@ -288,7 +317,16 @@ export abstract class ServerCall implements AmbientCall {
     });
   }
 
+  /** Sends the reply headers, ahead of the answer's first frame. */
+  private beginAnswer(): void {
+    if (this.hasBegunAnswer) return;
+    this.hasBegunAnswer = true;
+    if (this.ownReplyHeaders && this.isCallerListening)
+      this.connection.transport.sendHeaders?.(this.id, this.ownReplyHeaders);
+  }
+
   private answer(last: AnswerFrame): void {
+    this.beginAnswer();
     this.sendLast(last);
     this.connection.forget(this);
     this.state = 'answered';

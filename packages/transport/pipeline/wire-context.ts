@@ -2,6 +2,7 @@ import type { PeerCertificate } from 'node:tls';
 import { BaseRpcContext } from '@nestjs/microservices';
 import type { SqlQuery } from '../../core/index.js';
 import { PARENT } from '../ambient-call.js';
+import { ReadOnlyHeaders } from '../read-only-headers.js';
 import type { KeyedHandler, OnceOptions } from './call-parts.js';
 import type { ServerCall } from './server-call.js';
 
@@ -33,25 +34,6 @@ interface WithTransaction {
 
 // oxlint-disable-next-line typescript/no-unsafe-declaration-merging -- `tx` is optional
 export interface WireContext extends WithTransaction {}
-
-class ReadOnlyHeaders extends Map<string, string> {
-  constructor(list: readonly string[] = []) {
-    super();
-    for (let index = 0; index < list.length; index += 2) super.set(list[index], list[index + 1]);
-  }
-
-  override set(): never {
-    throw new TypeError("A call's headers are read-only.");
-  }
-
-  override delete(): never {
-    return this.set();
-  }
-
-  override clear(): never {
-    return this.set();
-  }
-}
 
 /**
  * What a handler gets from `@Ctx()`: one call's headers, deadline, caller and cancellation.
@@ -173,6 +155,29 @@ export class WireContext extends BaseRpcContext<[pattern: string]> {
   getHeaders(): ReadonlyMap<string, string> {
     this.#headers ??= new ReadOnlyHeaders(this.#call.request.headers);
     return this.#headers;
+  }
+
+  /**
+   * Sets a header that the caller's `onResponse` is given, with the first value or with the error. It
+   * replaces one of the same name, and an undefined value sets none. It throws for a header that a request
+   * could not have either. After the first reply, and on an event that is not confirmed, it only logs a warning.
+   *
+   * @example
+   * ```ts
+   * @MessagePattern('stock.get')
+   * stock(@Ctx() context: WireContext) {
+   *   context.setReplyHeader('warehouse', 'north');
+   *   return 12;
+   * }
+   * ```
+   */
+  setReplyHeader(name: string, value: string | number | boolean | undefined): void {
+    this.#call.setReplyHeader(name, value);
+  }
+
+  /** A copy of the reply headers that have been set so far, with names in lower case. */
+  getReplyHeaders(): ReadonlyMap<string, string> {
+    return new ReadOnlyHeaders(this.#call.replyHeaders);
   }
 
   /**

@@ -106,7 +106,8 @@ export class KeyLeases {
     // An event may have been given its place ahead of its key, and needs none to wait for another run.
     const onWait = place && ((): void => place.release());
     const mayTakeOver = policy.options.onAbandoned === 'run';
-    const lease = { claim, mayTakeOver, onWait, wait: this.wait };
+    const onStoredVerdict = (): void => record.setReplayed(this, true);
+    const lease = { claim, mayTakeOver, onWait, onStoredVerdict, wait: this.wait };
     this.leases.push(lease);
     return record.owner.claim(call, lease);
   }

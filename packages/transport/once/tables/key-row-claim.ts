@@ -98,7 +98,7 @@ export class KeyRowClaim {
     const wasContended = this.state === 'contended';
     if (wasContended) this.state = 'used';
     // Even if `once` found a stored result, the caller is now to be sent an error of this run's own.
-    this.record.onReplay(undefined);
+    this.record.setReplayed(this, false);
     return wasContended;
   }
 
@@ -181,7 +181,7 @@ export class KeyRowClaim {
     if (!result) throw refusal(call, CLAIM_FAILURES.abandoned);
     const isReplay = owner !== this.ownOwner;
     this.hasFoundResult = isReplay;
-    this.record.onReplay(isReplay ? [] : undefined);
+    this.record.setReplayed(this, isReplay);
     if (isReplay) publishReplay(call, 'idempotency-key');
     return result;
   }

@@ -95,9 +95,9 @@ async function replay(
   return sendStored(handler, result) ? undefined : decodeReply(handler, result);
 }
 
-function announceReplay({ call, record }: TransactionalHandler): void {
-  record.onReplay([]);
-  publishReplay(call, 'idempotency-key');
+function announceReplay(handler: TransactionalHandler): void {
+  handler.record.setReplayed(handler, true);
+  publishReplay(handler.call, 'idempotency-key');
 }
 
 /** `context.once` has stored its work's result, from which the method and the interceptors may have taken secrets out. */

@@ -33,7 +33,7 @@ export class ConfirmedEvent extends ServerEvent implements Alarm {
   }
 
   onAlarm(): void {
-    if (this.isCallerListening) this.connection.transport.replies.abort(this.id, DEADLINE_PASSED);
+    this.sendErrorNow(DEADLINE_PASSED);
     this.isOverdue = true;
     const isOnlyWaiting = !this.work || (this.waitingHandlers > 0 && !this.work.hasHandlerAtWork);
     if (isOnlyWaiting) this.cancel(DEADLINE_PASSED);
@@ -49,11 +49,13 @@ export class ConfirmedEvent extends ServerEvent implements Alarm {
     return !this.isOverdue && super.isCallerListening;
   }
 
-  /** Details that are too large for the sender would make it close the connection. */
   protected override sendLast(last: AnswerFrame): void {
+    // Details that are too large for the sender would make it close the connection.
     const isTooLarge = (last.payload?.length ?? 0) > this.connection.transport.maxReplyBytes;
-    if (last.type === FrameType.Error && isTooLarge)
-      super.sendLast(errorFrame(this.id, { ...last.failure, details: undefined }));
-    else super.sendLast(last);
+    const verdict =
+      last.type === FrameType.Error && isTooLarge
+        ? errorFrame(this.id, { ...last.failure, details: undefined })
+        : last;
+    super.sendLast(this.record?.isReplay ? { ...verdict, isReplay: true } : verdict);
   }
 }
