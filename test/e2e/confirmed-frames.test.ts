@@ -110,7 +110,8 @@ test("a resend on a new connection is acknowledged, and gets the first run's ver
   expect(await second.answer()).toEqual(taken(1));
   await expectSilence(second);
   work.endAll();
-  expect(await second.answer()).toEqual(handled(1));
+  // The end, and a stored answer.
+  expect(await second.answer()).toEqual({ id: 1, flags: 6 });
   expect(work.started).toEqual([1]);
 });
 
