@@ -1,8 +1,13 @@
 import { lastValueFrom, tap } from 'rxjs';
-import type { CallOptions, EventConfirmation, WireClient } from '../transport/index.js';
+import type {
+  CallOptions,
+  CallResponse,
+  EventConfirmation,
+  WireClient,
+} from '../transport/index.js';
 import { type Command, ExitCode, parse, UsageError } from './command.js';
 import { parseJson, readArgument } from './input.js';
-import { print, toJsonLine } from './output.js';
+import { print, printError, toJsonLine } from './output.js';
 import { HEADER_FLAGS, HEADER_HELP, readHeaders, reportFailure } from './request.js';
 import { TARGET_FLAGS, TARGET_HELP, withClient } from './target.js';
 
@@ -14,6 +19,7 @@ const FLAGS = {
   retries: { type: 'string' },
   codec: { type: 'string' },
   confirm: { type: 'string' },
+  verbose: { type: 'boolean', short: 'v' },
 } as const;
 
 const HELP = `The pattern is text, or a JSON object. The payload is JSON, @file, or - for standard input.
@@ -25,6 +31,7 @@ ${HEADER_HELP}
   --retries <count>           For call, or a confirmed event. Default: 0
   --confirm <when>            For emit: taken (the default), or handled to wait for the handlers
   --codec <name>              msgpack (the default), msgpack-plain or json
+  -v, --verbose               Show who answered, and the reply headers, on standard error
 
 ${TARGET_HELP}`;
 
@@ -75,12 +82,19 @@ async function runSend(args: string[], send: Send): Promise<number> {
   // The client checks it.
   const confirm = values.confirm as EventConfirmation | undefined;
   const headers = await readHeaders(values);
+  const onResponse = values.verbose ? printResponse : undefined;
   try {
     await withClient(values, { timeoutMs, retries, codec, confirm, headers }, (client) =>
-      send(client, pattern, payload, { idempotencyKey }),
+      send(client, pattern, payload, { idempotencyKey, onResponse }),
     );
     return ExitCode.Ok;
   } catch (error) {
     return reportFailure(error);
   }
+}
+
+/** It writes to standard error, as curl does, so that a script can go on reading the replies. */
+function printResponse({ address, headers, isReplay }: CallResponse): void {
+  printError(`* Answered by ${address}${isReplay ? ', with a stored answer' : ''}`);
+  for (const [name, value] of headers) printError(`< ${name}: ${value}`);
 }

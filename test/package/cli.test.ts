@@ -4,7 +4,7 @@ import { TokenService, WireAuthModule } from 'nestwire/auth';
 import { RedisRegistry } from 'nestwire/redis';
 import { beforeAll, expect, onTestFinished, test } from 'vitest';
 import { GuardedController, startGuarded } from '../auth/guarded-app.js';
-import { startProbe, startProvider } from '../support/apps.js';
+import { startHandlers, startProbe, startProvider } from '../support/apps.js';
 import { makeCertificate } from '../support/certificates.js';
 import { freePort, HOST } from '../support/ports.js';
 import { RedisServer, startCluster } from '../support/redis-server.js';
@@ -74,6 +74,21 @@ test('list prints what each handler requires, to a caller with a token', async (
   expect(await nestwire(['list', (await startProbe()).address])).toEqual(
     fails(1, 'reflection: true'),
   );
+});
+
+test('call --verbose shows the provider and its headers, on standard error', async () => {
+  const { address } = await startHandlers({
+    stock(isKnown, context) {
+      context.setReplyHeader('Warehouse', 'north\u001b');
+      if (!isKnown) throw new Error('Unknown');
+      return 12;
+    },
+  });
+  const shown = `* Answered by ${address}\n< warehouse: north\\u001b\n`;
+  const call = (...args: string[]) => nestwire(['call', 'stock', '-a', address, ...args]);
+  expect(await call('true')).toEqual(prints('12\n'));
+  expect(await call('true', '-v')).toEqual({ code: 0, stdout: '12\n', stderr: shown });
+  expect(await call('false', '--verbose')).toEqual(fails(1, shown));
 });
 
 test('call takes JSON from an argument, a file or standard input, as Windows saves it too', async () => {
