@@ -8,7 +8,7 @@ local EVENT = 4
 
 local TYPES = {
   "HELLO", "WELCOME", "REQUEST", "EVENT", "REPLY", "ERROR", "CANCEL", "PING", "PONG", "GOAWAY",
-  "CREDIT", "INPUT", "FRAGMENT",
+  "CREDIT", "INPUT", "FRAGMENT", "HEADERS",
 }
 local CODECS = { [0] = "none", "msgpack", "json", "msgpack-plain" }
 local OUTCOMES = { [0] = "not-run", "ran", "unknown" }
@@ -42,6 +42,7 @@ local fields = {
   pattern = ProtoField.string("nestwire.pattern", "Pattern"),
   header = ProtoField.string("nestwire.header", "Header"),
   last = ProtoField.bool("nestwire.last", "Last frame of the call", 8, nil, 0x02),
+  replay = ProtoField.bool("nestwire.replay", "Part of a stored answer", 8, nil, 0x04),
   status = ProtoField.uint8("nestwire.status", "Status", base.DEC, STATUSES),
   outcome = ProtoField.uint8("nestwire.outcome", "Outcome", base.DEC, OUTCOMES),
   refusal = ProtoField.uint8("nestwire.refusal", "Refusal", base.DEC, REFUSALS),
@@ -66,6 +67,19 @@ local function sized_text(frame, offset)
   return text_of(frame, offset + 2, length), offset + 2 + length
 end
 
+-- Adds the pairs from `offset` up to `headers_end`, and returns how many there are.
+local function add_headers(frame, tree, offset, headers_end)
+  local count = 0
+  while offset < headers_end do
+    local name, value_at = sized_text(frame, offset)
+    local value, next_at = sized_text(frame, value_at)
+    if name == "authorization" then value = "(hidden)" end
+    tree:add(fields.header, frame(offset, next_at - offset), name .. ": " .. value)
+    offset, count = next_at, count + 1
+  end
+  return count
+end
+
 -- Each of these reads an envelope after its id, and returns a summary and where the payload starts.
 
 local function read_request(frame, tree)
@@ -85,19 +99,17 @@ local function read_request(frame, tree)
   local pattern, headers_at = sized_text(frame, offset)
   tree:add(fields.pattern, frame(offset, headers_at - offset), pattern)
   local headers_end = headers_at + 2 + frame(headers_at, 2):uint()
-  offset = headers_at + 2
-  while offset < headers_end do
-    local name, value_at = sized_text(frame, offset)
-    local value, next_at = sized_text(frame, value_at)
-    if name == "authorization" then value = "(hidden)" end
-    tree:add(fields.header, frame(offset, next_at - offset), name .. ": " .. value)
-    offset = next_at
-  end
+  add_headers(frame, tree, headers_at + 2, headers_end)
   local is_confirmed = frame(2, 1):uint() % CHECKSUM_FLAG == EVENT and is_set(frame(17, 1):uint(), 0x40)
   return pattern .. (is_confirmed and " (to be confirmed)" or ""), headers_end
 end
 
+local function read_headers(frame, tree, body_end)
+  return "(" .. add_headers(frame, tree, 12, body_end) .. ")", body_end
+end
+
 local function read_reply(frame, tree)
+  tree:add(fields.replay, frame(12, 1))
   tree:add(fields.last, frame(12, 1))
   if not is_set(frame(12, 1):uint(), 0x02) then return "(more follows)", 13 end
   tree:add(fields.status, 0):set_generated()
@@ -108,6 +120,7 @@ local function read_error(frame, tree)
   tree:add(fields.status, frame(12, 1))
   tree:add(fields.outcome, frame(13, 1))
   tree:add(fields.refusal, frame(14, 1))
+  tree:add(fields.replay, frame(15, 1))
   tree:add(fields.http_status, frame(16, 2))
   local message, details_at = sized_text(frame, 18)
   tree:add(fields.text, frame(18, details_at - 18), message)
@@ -134,7 +147,7 @@ end
 
 local ENVELOPES = {
   REQUEST = read_request, EVENT = read_request, REPLY = read_reply, ERROR = read_error,
-  CREDIT = read_credit, INPUT = read_input, FRAGMENT = read_fragment,
+  CREDIT = read_credit, INPUT = read_input, FRAGMENT = read_fragment, HEADERS = read_headers,
 }
 
 local function dissect_frame(frame, pinfo, root)
@@ -153,7 +166,7 @@ local function dissect_frame(frame, pinfo, root)
   end
   if ENVELOPES[name] then
     local detail
-    detail, rest_at = ENVELOPES[name](frame, tree)
+    detail, rest_at = ENVELOPES[name](frame, tree, body_end)
     summary = summary .. " " .. detail
   end
   if rest_at < body_end then

@@ -4,7 +4,8 @@ import { createServer } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import { RpcException } from '@nestjs/microservices';
-import { Idempotent } from 'nestwire';
+import { Idempotent, type WireContext } from 'nestwire';
+import { of } from 'rxjs';
 import { expect, onTestFinished, test } from 'vitest';
 import { startHandlers } from '../support/apps.js';
 import { outOfStock, startPaid, Swallowing } from '../support/confirmed.js';
@@ -102,6 +103,27 @@ test('an empty key is refused and not left out, and a slow reader keeps its stre
   expect(await evaluate(port, 'client.call("pay", 0, key="")')).toMatch(/^3 not-run/);
   const read = 'len([__import__("time").sleep(0.001) for _ in client.stream("rows", 0)])';
   expect(await evaluate(port, read)).toBe('3000');
+});
+
+test('on_response is given the headers once, before values, an error or a verdict', async () => {
+  const marking = (answer: () => unknown) => (_: unknown, context: WireContext) => {
+    context.setReplyHeader('Warehouse', 'north');
+    return answer();
+  };
+  const { port } = await startHandlers({
+    rows: [Idempotent(), marking(() => of(1, 2))],
+    decline: marking(outOfStock),
+  });
+  const paid = await startPaid([marking(() => undefined)]);
+  const show = 'on_response=lambda r: print(dict(r.headers), r.is_replay)';
+  const north = "{'warehouse': 'north'} False";
+  const rows = `client.call("rows", 0, key="k", ${show})`;
+  expect(await evaluate(port, rows)).toBe(`${north}\n2`);
+  expect(await evaluate(port, rows)).toBe('{} True\n2');
+  expect(await evaluate(port, `client.call("decline", 0, ${show})`)).toContain(`${north}\n10 ran`);
+  expect(await evaluate(port, 'client.call("rows", 0, on_response=lambda r: 1 / 0)')).toBe('2');
+  const confirmed = `client.emit("paid", 0, confirm="handled", ${show})`;
+  expect(await evaluate(paid.port, confirmed)).toBe(`${north}\nNone`);
 });
 
 test('a plain emit returns once the event is taken, and a confirmed one waits for its handler', async () => {

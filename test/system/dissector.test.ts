@@ -113,6 +113,22 @@ test('tshark tells a confirmed event from a plain one', async () => {
   expect(tshark('-Y', '_ws.lua.error || _ws.malformed')).toBe('');
 });
 
+test('tshark reads reply headers', async () => {
+  const { port } = await startHandlers({
+    stock(_, context) {
+      context.setReplyHeader('warehouse', 'ż');
+      context.setReplyHeader('authorization', 'hunter2');
+    },
+  });
+  const { relay, tshark } = await tap(port, 5);
+  await clientOf(relay.port, { checksum: true }).call('stock');
+  const verbose = tshark('-Y', 'nestwire.type', '-O', 'nestwire');
+  for (const line of ['HEADERS #1 (2)', 'Header: warehouse: ż', '.0.. = Part of a stored answer'])
+    expect(verbose).toContain(line);
+  expect(verbose).not.toContain('hunter2');
+  expect(tshark('-Y', '_ws.lua.error || _ws.malformed')).toBe('');
+});
+
 test('tshark reads credit, input and fragments', async () => {
   const { port } = await startHandlers({ echo: (_, { input }) => input });
   const { relay, tshark } = await tap(port, 1400);
