@@ -76,7 +76,7 @@ describe('onResponse', () => {
 
   test('is only logged if it throws or rejects', async () => {
     const { client } = await startHandlers({ get: fromNorth(), fail: outOfStock });
-    const rejecting = () => Promise.reject(new Error('Rejected'));
+    const rejecting: () => unknown = () => Promise.reject(new Error('Rejected'));
     expect(await client.call('get', 1, { onResponse: outOfStock })).toBe(1);
     expect((await client.failure('fail', 1, { onResponse: rejecting })).statusCode).toBe(409);
     await client.tell('get', 1, { onResponse: rejecting });
