@@ -35,7 +35,7 @@ export type {
   WireHeaders,
 } from './client/client-options.js';
 export type { CallResponse } from './client/call-response.js';
-export type { BroadcastResult } from './client/outgoing-broadcast.js';
+export type { BroadcastResult } from './client/events/outgoing-broadcast.js';
 export type { WireClientEvents } from './client/client-events.js';
 export { WireClient } from './client/wire-client.js';
 export type { PatternInfo } from './pattern.js';

@@ -2,7 +2,7 @@ import { AsyncLocalStorage } from 'node:async_hooks';
 import { RpcException } from '@nestjs/microservices';
 import { type CallOptions, Idempotent, type WireContext } from 'nestwire';
 import { createWireContext } from 'nestwire/testing';
-import { EMPTY, NEVER, of, timeout } from 'rxjs';
+import { EMPTY, lastValueFrom, NEVER, of, timeout } from 'rxjs';
 import { describe, expect, test } from 'vitest';
 import { clientOf, logs, startHandlers } from '../support/apps.js';
 import { around, confirm, outOfStock, startPaid } from '../support/confirmed.js';
@@ -234,4 +234,14 @@ describe('a confirmed event', () => {
     expect(seen.map(({ isReplay }) => isReplay)).toEqual(expected);
     expect(replays).toBe(expected.filter(Boolean).length);
   });
+});
+
+test("a broadcast's onResponse is called once, and only logged if it throws", async () => {
+  const { client, address } = await startPaid([() => undefined]);
+  const { onResponse, seen } = watchResponses();
+  await lastValueFrom(client.broadcast('paid', 0, { onResponse }));
+  expect(seen).toEqual([{ address, headers: {}, isReplay: false }]);
+  const { taken } = await lastValueFrom(client.broadcast('paid', 0, { onResponse: outOfStock }));
+  expect(taken).toEqual([address]);
+  expect(logs).toEqual([expect.stringContaining('Out of stock')]);
 });

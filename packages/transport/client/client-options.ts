@@ -84,7 +84,7 @@ export interface WireClientOptions extends SharedOptions {
 export interface CallOptions {
   /** Up to 255 characters. An `@Idempotent` handler runs once for each key; any other refuses it. */
   idempotencyKey?: string;
-  /** Called once, before the answer, if the provider gives a stored one. Events have no answer. */
+  /** Called once, before the answer, if the provider gives a stored one. A confirmed event's is its verdict. */
   onReplay?: () => void;
   /** Called once, before the first value or the provider's error. For an event, as it is taken or confirmed. */
   onResponse?: (response: CallResponse) => void;

@@ -25,9 +25,6 @@ import { OutgoingMessage } from './outgoing-message.js';
 const INHERITED_ADVICE =
   ' Its deadline was inherited from the request being served. A call that must outlast that request needs inheritDeadline: false.';
 
-/** The inputs that a call has been given. A second call would find one empty, or half read. */
-const usedInputs = new WeakSet<object>();
-
 /** One subscription to `send`, or iteration of `stream`. It gives the answer to an observer. */
 export class OutgoingSend extends OutgoingMessage implements CallListener, UploadListener {
   readonly kind = 'request';
@@ -72,12 +69,6 @@ export class OutgoingSend extends OutgoingMessage implements CallListener, Uploa
       this.retries = options.retries ?? this.site.config.retries;
       return;
     }
-    if (usedInputs.has(input)) {
-      throw new TypeError(
-        'This input has been given to a call before, and cannot be sent again. Make a new one for each call.',
-      );
-    }
-    usedInputs.add(input);
     this.flags |= RequestFlag.Input;
     this.served = served;
     this.upload = new Upload(input, this.site.config.maxMessageBytes, this);

@@ -22,12 +22,12 @@ import { createChannel, OPEN_SOCKET } from './create-channel.js';
 import type { CallObserver, CallSite, Packet } from './call-site.js';
 import { CallFactory, type NewCall } from './interceptors/call-factory.js';
 import { lastReply } from './last-reply.js';
-import type { BroadcastResult } from './outgoing-broadcast.js';
+import type { BroadcastResult } from './events/outgoing-broadcast.js';
 import { ProcessHold } from './process-hold.js';
 import type { StreamCall } from './streams/outgoing-stream.js';
 import { ReplyIterator } from './streams/reply-iterator.js';
 import { UnreadBudget } from './streams/unread-budget.js';
-import { UnsentEvents } from './unsent-events.js';
+import { UnsentEvents } from './events/unsent-events.js';
 
 /**
  * The consumer's side of the transport, in place of Nest's `ClientTCP`. It connects on first use.

@@ -1,6 +1,6 @@
 import type { CallObserver, CallSite } from '../call-site.js';
-import { type BroadcastResult, OutgoingBroadcast } from '../outgoing-broadcast.js';
-import { OutgoingEmit } from '../outgoing-event.js';
+import { type BroadcastResult, OutgoingBroadcast } from '../events/outgoing-broadcast.js';
+import { OutgoingEmit } from '../events/outgoing-event.js';
 import type { OutgoingMessage } from '../outgoing-message.js';
 import { OutgoingSend } from '../outgoing-send.js';
 import { OutgoingStream, type StreamCall } from '../streams/outgoing-stream.js';

@@ -1,11 +1,11 @@
 import type { LoggerService } from '@nestjs/common';
 import { defer, type Observable } from 'rxjs';
-import { messageOf, settleWithin, ThrottledLog } from '../../core/index.js';
-import { quote } from '../../protocol/index.js';
-import { isFailedCall, publicBodyOf } from '../nest/failed-call.js';
-import { delayShutdownFor, EVENT_FLUSH_MS } from '../nest/lifecycle/shutdown-events.js';
+import { messageOf, settleWithin, ThrottledLog } from '../../../core/index.js';
+import { quote } from '../../../protocol/index.js';
+import { isFailedCall, publicBodyOf } from '../../nest/failed-call.js';
+import { delayShutdownFor, EVENT_FLUSH_MS } from '../../nest/lifecycle/shutdown-events.js';
 import type { BroadcastResult } from './outgoing-broadcast.js';
-import type { ProcessHold } from './process-hold.js';
+import type { ProcessHold } from '../process-hold.js';
 
 /** A client's events that have not been taken, or confirmed, yet. Closing waits for them. */
 export class UnsentEvents {

@@ -1,11 +1,11 @@
-import { type ClientChannel, EventCall, type EventListener } from '../../core/index.js';
-import { type Failure, type ReplyFrame, RequestFlag } from '../../protocol/index.js';
-import type { WireError } from '../errors/wire-error.js';
-import { errorOf } from './answer-reader.js';
-import { type CallSite, serialized } from './call-site.js';
-import type { CallConfig } from './client-options.js';
-import { ResponseCallbacks } from './headers/response-callbacks.js';
-import { OutgoingMessage } from './outgoing-message.js';
+import { type ClientChannel, EventCall, type EventListener } from '../../../core/index.js';
+import { type Failure, type ReplyFrame, RequestFlag } from '../../../protocol/index.js';
+import type { WireError } from '../../errors/wire-error.js';
+import { errorOf } from '../answer-reader.js';
+import { type CallSite, serialized } from '../call-site.js';
+import type { CallConfig } from '../client-options.js';
+import { ResponseCallbacks } from '../headers/response-callbacks.js';
+import { OutgoingMessage } from '../outgoing-message.js';
 
 /**
  * What `emit` and `broadcast` share. An event does not inherit the deadline of the request being

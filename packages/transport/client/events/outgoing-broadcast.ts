@@ -3,11 +3,10 @@ import {
   type BroadcastListener,
   type ClientChannel,
   type Delivery,
-} from '../../core/index.js';
-import { type Failure, quote, RequestFlag } from '../../protocol/index.js';
-import type { WireError } from '../errors/wire-error.js';
-import { serialized } from './call-site.js';
-import type { CallConfig } from './client-options.js';
+} from '../../../core/index.js';
+import { type Failure, quote, RequestFlag } from '../../../protocol/index.js';
+import type { WireError } from '../../errors/wire-error.js';
+import { serialized } from '../call-site.js';
 import { OutgoingEvent } from './outgoing-event.js';
 
 /** What became of a `broadcast`. At least one provider has taken it. */
@@ -21,12 +20,6 @@ export interface BroadcastResult {
 /** One `broadcast`. Its headers and its payload are made once, for all the providers. */
 export class OutgoingBroadcast extends OutgoingEvent<BroadcastResult> implements BroadcastListener {
   override flags: number = RequestFlag.Broadcast;
-  private onResponse: CallConfig['onResponse'];
-
-  protected override configure(options: CallConfig): void {
-    super.configure(options);
-    this.onResponse = options.onResponse;
-  }
 
   onDeliveries(deliveries: readonly Delivery[]): void {
     const result: BroadcastResult = { taken: [], failed: [] };
@@ -35,8 +28,8 @@ export class OutgoingBroadcast extends OutgoingEvent<BroadcastResult> implements
       else result.taken.push(address);
     }
     if (result.taken.length > 0) {
+      this.runInAsyncScope(() => this.callbacks?.onAnswer(result.taken[0]));
       this.end(undefined);
-      this.onResponse?.({ address: result.taken[0], headers: new Map(), isReplay: false });
       return this.resolve(result);
     }
     // No provider took it. If any may have it after all, that one's failure is reported, so that
@@ -47,6 +40,7 @@ export class OutgoingBroadcast extends OutgoingEvent<BroadcastResult> implements
   }
 
   onFailure(failure: Failure, address?: string): void {
+    this.runInAsyncScope(() => this.callbacks?.onFailure(failure));
     this.end(failure);
     this.reject(serialized(this.site, this.errorFor(failure, address)));
   }
