@@ -12,6 +12,7 @@ export {
   MemoryIdempotencyStore,
   type MemoryIdempotencyStoreOptions,
   type Provider,
+  type PingOptions,
   type ProviderHealth,
   type RefusalReason,
   type Registry,

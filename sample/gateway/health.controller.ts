@@ -32,7 +32,7 @@ export class HealthController {
 
   /** A service is up while any provider is. The route is public, so their addresses are left out. */
   private async ping(name: string, client: WireClient): Promise<HealthIndicatorResult> {
-    const providers = (await client.ping()).map(({ state }) => state);
+    const providers = (await client.ping({ timeoutMs: 500 })).map(({ state }) => state);
     const indicator = this.indicators.check(name);
     return providers.includes('ready')
       ? indicator.up({ providers })

@@ -1,4 +1,5 @@
 import {
+  type CancelReason,
   type ClientConnection,
   type CreditLink,
   type Exchange,
@@ -82,9 +83,9 @@ export class Attempt implements Exchange, InputSink, CreditLink {
   }
 
   /** Does nothing once the attempt has ended. */
-  cancel(): void {
+  cancel(reason?: CancelReason): void {
     this.report('cancelled');
-    this.connection.cancel(this);
+    this.connection.cancel(this, reason);
   }
 
   recordSent(time: number): void {

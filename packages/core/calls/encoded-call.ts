@@ -15,6 +15,8 @@ export interface EncodedCall extends BalancedCall {
   readonly timeoutMs: number;
   readonly attemptTimeoutMs: number;
   readonly retries: number;
+  /** Whether the request whose deadline it inherits has been cut off at that deadline. */
+  readonly hasParentTimedOut?: boolean;
   /** The time that the call has from now, when its upload has just made progress. */
   renewTimeoutMs(): number;
 }

@@ -27,6 +27,7 @@ import {
   tooLarge,
 } from '../failure.js';
 import {
+  type CancelReason,
   controlFrame,
   creditFrame,
   FrameType,
@@ -145,9 +146,9 @@ export class ClientConnection extends Connection {
   }
 
   /** Gives an exchange up. None of its callbacks is called afterwards. */
-  cancel(exchange: Exchange): void {
+  cancel(exchange: Exchange, reason?: CancelReason): void {
     const wasQueued = this.queued.delete(exchange);
-    if (!wasQueued && !this.take(exchange.id, true)) return;
+    if (!wasQueued && !this.take(exchange.id, true, reason)) return;
     // Not at once: when one signal aborts many calls, this would send the queued ones just before
     // they too are cancelled.
     process.nextTick(() => this.onSendProgress());
@@ -338,12 +339,16 @@ export class ClientConnection extends Connection {
    * Ends a sent exchange. The server is sent CANCEL if the caller gave up, or if it holds part of a
    * frame that will now never be finished.
    */
-  private take(id: number, isCancelled: boolean = false): Exchange | undefined {
+  private take(
+    id: number,
+    isCancelled: boolean = false,
+    reason?: CancelReason,
+  ): Exchange | undefined {
     const exchange = this.sent.take(id);
     if (!exchange) return undefined;
     this.reassembler?.drop(id);
     if (this.scheduler.drop(id) || isCancelled) {
-      this.write(controlFrame(FrameType.Cancel, id));
+      this.write(controlFrame(FrameType.Cancel, id, reason));
       this.scheduler.pump();
     }
     return exchange;

@@ -4,6 +4,7 @@ import { SMALL_WINDOW_BYTES, STREAM_WINDOW_BYTES } from '../flow/flow-limits.js'
 import { ReplyQueue } from '../flow/reply-queue.js';
 import { readCredit, readId, readReply, readRequest } from '../frames/envelope-reader.js';
 import {
+  type CancelReason,
   controlFrame,
   creditFrame,
   errorFrame,
@@ -168,8 +169,10 @@ export class ServerConnection extends Connection implements ServerTransport {
         if (this.take(readId(bytes, start, end)))
           this.accept(type, readRequest(codec, bytes, start, end));
         return;
-      case FrameType.Cancel:
-        return this.onCancel(readId(bytes, start, end));
+      case FrameType.Cancel: {
+        const isLate = bytes.toString('latin1', start + 4, end) === 'deadline';
+        return this.onCancel(readId(bytes, start, end), isLate ? 'deadline' : undefined);
+      }
       case FrameType.Input:
         return this.listener.onInput(readReply(codec, bytes, start, end));
       case FrameType.Credit:
@@ -214,10 +217,10 @@ export class ServerConnection extends Connection implements ServerTransport {
     }
   }
 
-  private onCancel(id: number): void {
+  private onCancel(id: number, reason?: CancelReason): void {
     this.reassembler?.drop(id);
     this.arriving.delete(id);
-    this.listener.onCancel(id);
+    this.listener.onCancel(id, reason);
     if (!this.scheduler.lanes.has(id)) return;
     this.scheduler.drop(id);
     this.onSendProgress();

@@ -1,6 +1,6 @@
 import type { Socket } from 'node:net';
 import type { ReplyQueue } from '../flow/reply-queue.js';
-import type { GoAwayReason, IncomingRequest, InputFrame } from '../frames/frame.js';
+import type { CancelReason, GoAwayReason, IncomingRequest, InputFrame } from '../frames/frame.js';
 
 /** A server's connection to one caller, whichever protocol that caller speaks. */
 export interface ServerTransport {
@@ -49,7 +49,7 @@ export interface ServerTransportListener {
   onDropped(what: 'an event from' | 'a reply to', reason: string): void;
   onInput(input: Omit<InputFrame, 'type'>): void;
   /** The caller has cancelled a call, or its replies have been dropped. */
-  onCancel(id: number): void;
+  onCancel(id: number, reason?: CancelReason): void;
   /** The caller has taken some of its replies. */
   onProgress(): void;
   /** Called once. `error` is undefined when there is nothing to report. */

@@ -33,6 +33,9 @@ export const FrameType = {
 /** Why a server sends GOAWAY. After `'max-age'` it is still serving, and the client dials again at once. */
 export type GoAwayReason = 'closing' | 'max-age';
 
+/** Why a client sends CANCEL, unless its caller has simply left. Up to release 0.3, a server ignores this. */
+export type CancelReason = 'deadline';
+
 /** What makes the attempts of one call recognisable as the same call. */
 export interface RetryTag {
   /** The client's random 128-bit identity. */

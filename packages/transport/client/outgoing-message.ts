@@ -100,6 +100,10 @@ export abstract class OutgoingMessage extends AsyncResource implements EncodedCa
     return this.signal?.aborted === true;
   }
 
+  get hasParentTimedOut(): boolean {
+    return this.parent?.cancellation?.code === 'DEADLINE_EXCEEDED';
+  }
+
   /** `madeBy` is the request that was being served when the call was made. */
   start(
     packet: Packet,

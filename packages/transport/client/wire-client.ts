@@ -3,7 +3,7 @@ import type { Socket } from 'node:net';
 import { Logger } from '@nestjs/common';
 import type { ReadPacket, WritePacket } from '@nestjs/microservices';
 import { defer, lastValueFrom, Observable } from 'rxjs';
-import type { ClientChannel, ProviderHealth } from '../../core/index.js';
+import type { ClientChannel, PingOptions, ProviderHealth } from '../../core/index.js';
 import { ambientCall } from '../ambient-call.js';
 import { trackHttpResponses } from '../nest/http-response.js';
 import { installPatches } from '../nest/install-patches.js';
@@ -229,9 +229,17 @@ export class WireClient extends PortableClient {
     throw transportError(failure, failure.message);
   }
 
-  /** Pings every known provider, connecting first if need be. It never rejects. */
-  ping(): Promise<ProviderHealth[]> {
-    return this.useChannel().pool.check();
+  /**
+   * Pings every known provider, connecting first if need be. It rejects only for a bad option. A number
+   * stands for `timeoutMs`.
+   *
+   * @example
+   * ```ts
+   * const isUp = (await client.ping({ timeoutMs: 500 })).some(({ state }) => state === 'ready');
+   * ```
+   */
+  ping(options?: PingOptions | number): Promise<ProviderHealth[]> {
+    return this.useChannel().pool.check(options);
   }
 
   /** Lists the handlers of one provider. It fails with `UNIMPLEMENTED` unless that has `reflection: true`. */

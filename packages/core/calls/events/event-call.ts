@@ -61,6 +61,7 @@ export class EventCall extends RetryingCall implements OrderedEvent {
 
   override onReply(attempt: Attempt, reply: ReplyFrame): void {
     if (this.state === 'ended') return;
+    this.onTaken(attempt);
     if (this.isConfirmed && !reply.end) return this.onAcknowledged(attempt);
     this.follow(attempt);
     this.enter('ended');
@@ -77,6 +78,10 @@ export class EventCall extends RetryingCall implements OrderedEvent {
     super.onLost(attempt, cause);
     // Each resend pauses for a random time, which would shuffle the events that were on their way.
     if (this.state === 'pausing') this.order?.holdBack(this.channel.clock.awakeNow());
+  }
+
+  protected override get mayMoveOn(): boolean {
+    return !this.target;
   }
 
   /** A plain event's time limit is only for being taken, and means nothing to its provider. */
@@ -106,8 +111,8 @@ export class EventCall extends RetryingCall implements OrderedEvent {
 
   protected moveOn(): void {
     // A provider that only lacks a resend's record may well take the events behind it.
-    const needsRoom = this.retryState!.busy.size > 0;
-    if (needsRoom) this.joinOrder().holdBack(this.channel.clock.awakeNow());
+    const { busy, search } = this.retryState!;
+    if (busy.size > 0 || search) this.joinOrder().holdBack(this.channel.clock.awakeNow());
     this.route();
   }
 

@@ -164,6 +164,9 @@ function snapshotOf(request: AmbientCall): AmbientCall {
     get deadlineAt() {
       return request.deadlineAt;
     },
+    get cancellation() {
+      return request.cancellation;
+    },
     onOutOfTime: () => request.onOutOfTime?.(),
   };
 }
