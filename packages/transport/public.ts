@@ -60,12 +60,11 @@ export {
 } from './services/define-service.js';
 export { WireService } from './services/wire-service.decorator.js';
 export {
-  getClientToken,
-  getServiceToken,
   InjectService,
   type WireServiceAsyncOptions,
   type WireServiceOptions,
 } from './services/service-providers.js';
+export { getClientToken, getServiceToken } from './services/service-tokens.js';
 export type {
   WireModuleAsyncOptions,
   WireModuleOptions,

@@ -55,4 +55,16 @@ const rows: AsyncIterable<number> = files.withOptions({ input: files.file() }).r
 // @ts-expect-error -- the values have another type
 const words: AsyncIterable<string> = files.rows();
 
+interface Either {
+  total(): number | Promise<number>;
+}
+@WireService(defineService<Either>('either', { total: 'call' }))
+export class Awaiting implements Either {
+  async total() {
+    return 1;
+  }
+}
+declare const either: Remote<Either>;
+export const total: Promise<number> = either.total();
+
 export { rows, words, direct, got, Incomplete, saved, watched };

@@ -70,12 +70,10 @@ export class WireModule {
   }
 
   static registerAsync(services: readonly WireServiceAsyncOptions[]): DynamicModule {
-    const providers = services.flatMap(providersFor);
     return {
       module: WireModule,
       imports: services.flatMap(({ imports }) => imports ?? []),
-      providers,
-      exports: providers,
+      ...providersFor(services),
     };
   }
 }

@@ -24,6 +24,12 @@ export const NestKey = {
   GraphqlScalar: 'graphql:scalar_name',
 } as const;
 
+/** Nest keys a parameter's metadata by `kind:index`, and the kind of `@Payload()` is 3. */
+export const PAYLOAD_PREFIX = '3:';
+
+/** What a method's parameter decorators have recorded. `data` is the `'id'` of `@Payload('id')`. */
+export type DecoratedParameters = Record<string, { index: number; data?: unknown }>;
+
 export type NestModule = NonNullable<ReturnType<ModulesContainer['get']>>;
 
 /** The modules of an app that declare a provider. */

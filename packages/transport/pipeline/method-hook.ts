@@ -2,6 +2,7 @@ import { setHooksWatcher } from '../nest/entrances/interceptors.js';
 import { setExceptionListener } from '../nest/exception-matching.js';
 import { hookInterceptors } from '../nest/install-patches.js';
 import { watchHooks } from './events/hook-watch.js';
+import { withTypedArguments } from './typed-arguments.js';
 import { callOf } from './wire-context.js';
 
 /**
@@ -13,6 +14,7 @@ export function installMethodHook(): void {
   setExceptionListener((context, error) => callOf(context)?.work?.onException?.(error));
   setHooksWatcher(watchHooks);
   hookInterceptors('rpc', (_type, args, method, interceptors) => {
-    return callOf(args[1])?.work?.intercept(args, method, interceptors);
+    const call = callOf(args[1]);
+    return call?.work?.intercept(args, withTypedArguments(call, args, method), interceptors);
   });
 }

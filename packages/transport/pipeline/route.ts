@@ -8,6 +8,7 @@ export type HandlerMark =
   | 'nestwire:repeatable'
   | 'nestwire:limit'
   | 'nestwire:arguments'
+  | 'nestwire:named-arguments'
   | 'nestwire:hooked'
   | 'nestwire:added-by-hand';
 

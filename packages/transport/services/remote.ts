@@ -1,7 +1,9 @@
 import { lastValueFrom } from 'rxjs';
 import type { CallOptions } from '../client/client-options.js';
-import type { WireClient } from '../client/wire-client.js';
+import { WireClient } from '../client/wire-client.js';
+import { describeSkipped, SKIPPED_ARGUMENTS } from '../skipped-arguments.js';
 import { patternOf, type Remote, type ServiceContract } from './define-service.js';
+import { ManagedClient } from './managed-client.js';
 
 /** An object with the contract's methods, which call through `client`. */
 export function createRemote<Api>(
@@ -9,6 +11,7 @@ export function createRemote<Api>(
   client: WireClient,
   options?: CallOptions,
 ): Remote<Api> {
+  const keepsUndefined = client instanceof ManagedClient && client.keepsUndefined;
   const remote: Record<string, unknown> = {
     withOptions: (more: CallOptions) =>
       createRemote(contract, client, {
@@ -20,18 +23,34 @@ export function createRemote<Api>(
   for (const [method, kind] of Object.entries(contract.methods)) {
     const pattern = patternOf(contract, method);
     remote[method] = (...args: unknown[]): unknown => {
-      // JSON would turn a trailing undefined into null, and so hide the parameter's default.
+      // Even an older provider then applies the defaults of the last parameters.
       while (args.length > 0 && args.at(-1) === undefined) args.pop();
-      const replies = client.send<unknown>(pattern, args, options);
-      if (kind === 'call') return lastValueFrom(replies, { defaultValue: undefined });
+      const skipped = keepsUndefined ? undefined : describeSkipped(pattern, args);
+      const callOptions = skipped
+        ? { ...options, headers: { ...options?.headers, [SKIPPED_ARGUMENTS]: skipped } }
+        : options;
+      if (kind === 'call') return call(client, pattern, args, callOptions);
+      const replies = client.send<unknown>(pattern, args, callOptions);
       // The contract says 'stream' for a method that returns an Observable and for one that returns
       // an AsyncIterable, so the result is both. Both are cold, so only the one that is used makes
       // a call.
-      const values = client.stream<unknown>(pattern, args, options);
+      const values = client.stream<unknown>(pattern, args, callOptions);
       return Object.assign(replies, {
         [Symbol.asyncIterator]: () => values[Symbol.asyncIterator](),
       });
     };
   }
   return remote as Remote<Api>;
+}
+
+function call(
+  client: WireClient,
+  pattern: string,
+  args: unknown[],
+  options: CallOptions | undefined,
+): Promise<unknown> {
+  // A test may have overridden the client's token with a mock, in which only `send` is stubbed.
+  const isMock: boolean = !(client instanceof WireClient);
+  if (!isMock) return client.call(pattern, args, options);
+  return lastValueFrom(client.send<unknown>(pattern, args, options), { defaultValue: undefined });
 }

@@ -1,8 +1,11 @@
 import { type FactoryProvider, Inject, type ModuleMetadata } from '@nestjs/common';
 import type { WireClientOptions } from '../client/client-options.js';
-import { WireClient } from '../client/wire-client.js';
+import type { WireClient } from '../client/wire-client.js';
 import type { ServiceContract } from './define-service.js';
+import { ManagedClient } from './managed-client.js';
+import { nameClashCheck, noteInjection } from './name-clash-check.js';
 import { createRemote } from './remote.js';
+import { getClientToken, getServiceToken } from './service-tokens.js';
 
 /** A contract and the options of its client. With a `registry`, `service.name` defaults to the contract's name. */
 export interface WireServiceOptions extends Omit<WireClientOptions, 'service'> {
@@ -16,12 +19,6 @@ export interface WireServiceAsyncOptions
   extends Pick<ModuleMetadata, 'imports'>, Pick<FactoryProvider, 'inject'> {
   contract: ServiceContract<unknown>;
   useFactory: FactoryProvider<ClientOptions>['useFactory'];
-}
-
-class ManagedClient extends WireClient {
-  onApplicationShutdown(): Promise<void> {
-    return this.close();
-  }
 }
 
 /**
@@ -50,41 +47,57 @@ class ManagedClient extends WireClient {
 export function InjectService(
   contract: ServiceContract<unknown>,
 ): ParameterDecorator & PropertyDecorator {
-  return Inject(getServiceToken(contract));
+  const inject = Inject(getServiceToken(contract));
+  return (target: object, key: string | symbol | undefined, index?: unknown) => {
+    // A constructor's parameter has no key, and its target is the class itself.
+    if (key === undefined) noteInjection(target, index as number, contract);
+    else noteInjection(target.constructor, key, contract);
+    inject(target, key, index as number);
+  };
 }
 
-/** The injection token of a contract's `Remote<Api>`, as for overriding it in a test. */
-export function getServiceToken(contract: ServiceContract<unknown>): string {
-  return `nestwire:service:${contract.name}`;
+/** What `WireModule.registerAsync` provides, and the part of it that is exported. */
+export function providersFor(services: readonly WireServiceAsyncOptions[]): {
+  providers: FactoryProvider[];
+  exports: FactoryProvider[];
+} {
+  const exports = services.flatMap((service) => [
+    clientProvider(getClientToken(service.contract), service),
+    remoteProvider(service.contract),
+  ]);
+  // Of two providers with one token Nest makes only the last. The check needs the other's options too.
+  const hidden = services
+    .filter(({ contract }) => {
+      const last = services.findLast((other) => other.contract.name === contract.name)!;
+      return last.contract !== contract;
+    })
+    .map((service, index) => clientProvider(`nestwire:hidden-client:${index}`, service));
+  const check = nameClashCheck(services.map(({ contract }) => contract));
+  return { providers: [...exports, ...hidden, check], exports };
 }
 
-/** The injection token of the `WireClient` behind a contract, as for a health check. */
-export function getClientToken(contract: ServiceContract<unknown>): string {
-  return `nestwire:client:${contract.name}`;
-}
-
-export function providersFor({
-  contract,
-  useFactory,
-  inject,
-}: WireServiceAsyncOptions): FactoryProvider[] {
-  return [
-    {
-      provide: getClientToken(contract),
-      inject,
-      useFactory: async (...dependencies: unknown[]): Promise<WireClient> => {
-        const { service, ...options } = await useFactory(...dependencies);
-        const isNamed = service !== undefined || options.registry !== undefined;
-        return new ManagedClient({
-          ...options,
-          service: isNamed ? { ...service, name: service?.name ?? contract.name } : undefined,
-        });
-      },
+function clientProvider(
+  provide: string,
+  { contract, useFactory, inject }: WireServiceAsyncOptions,
+): FactoryProvider {
+  return {
+    provide,
+    inject,
+    useFactory: async (...dependencies: unknown[]): Promise<WireClient> => {
+      const { service, ...options } = await useFactory(...dependencies);
+      const isNamed = service !== undefined || options.registry !== undefined;
+      return new ManagedClient(contract, {
+        ...options,
+        service: isNamed ? { ...service, name: service?.name ?? contract.name } : undefined,
+      });
     },
-    {
-      provide: getServiceToken(contract),
-      inject: [getClientToken(contract)],
-      useFactory: (client: WireClient) => createRemote(contract, client),
-    },
-  ];
+  };
+}
+
+function remoteProvider(contract: ServiceContract<unknown>): FactoryProvider {
+  return {
+    provide: getServiceToken(contract),
+    inject: [getClientToken(contract)],
+    useFactory: (client: WireClient) => createRemote(contract, client),
+  };
 }

@@ -1,38 +1,37 @@
 import { Controller, type Type, UseFilters } from '@nestjs/common';
 import { MessagePattern, Payload } from '@nestjs/microservices';
-import { copyMetadata, definersOf, NestKey } from '../nest/metadata.js';
+import {
+  copyMetadata,
+  type DecoratedParameters,
+  definersOf,
+  NestKey,
+  PAYLOAD_PREFIX,
+} from '../nest/metadata.js';
 import { markHandler } from '../pipeline/route.js';
+import type { NamedArgument } from '../pipeline/typed-arguments.js';
+import { MAX_ARGUMENTS } from '../skipped-arguments.js';
 import { patternOf, type ServiceContract } from './define-service.js';
 import { untypedMethodCheck } from './untyped-method-check.js';
 
 const PARAMETER_TYPES = 'design:paramtypes';
-/** Nest keys a parameter's metadata by `kind:index`, and the kind of `@Payload()` is 3. */
-const PAYLOAD_PREFIX = '3:';
 
 /** Where `nestwire/auth` keeps what a method's `@RequireRoles`, `@RequirePermissions` and `@Public` say. */
 export const ACCESS_METADATA = 'nestwire:access';
 
-/**
- * The most arguments that a method is given. A caller could send an array so long that spreading it
- * into a call would overflow the stack.
- */
-const MAX_ARGUMENTS = 64;
-
 type Method = (...args: unknown[]) => unknown;
 type Prototype = Record<string, Method>;
-type Parameters = Record<string, { index: number; data?: unknown }>;
 
 /** One class's definition of a method, with what decorators have recorded about it. */
 interface Definition {
   readonly method: Method;
   readonly types: unknown[] | undefined;
-  readonly parameters: Parameters | undefined;
+  readonly parameters: DecoratedParameters | undefined;
   readonly isDecorated: boolean;
 }
 
 /**
  * Makes a class the controller of a typed service. Each argument goes through pipes on its own, and
- * a bare `@Payload()` or `@Payload(pipe)` on a parameter means that argument. `@Ctx()` and the like
+ * `@Payload()` or `@Payload('id')` on a parameter means that argument. `@Ctx()` and the like
  * go on optional parameters after the last argument.
  *
  * @example
@@ -40,13 +39,13 @@ interface Definition {
  * import { defineService, WireService } from 'nestwire';
  *
  * interface PricesApi {
- *   priceOf(sku: string): number;
+ *   priceOf(sku: string): Promise<number>;
  * }
  * const Prices = defineService<PricesApi>('prices', { priceOf: 'call' });
  *
  * @WireService(Prices)
  * export class PricesController implements PricesApi {
- *   priceOf(@Payload() sku: string) {
+ *   async priceOf(@Payload() sku: string) {
  *     return sku === 'mug' ? 900 : 3900;
  *   }
  * }
@@ -92,7 +91,7 @@ function definitionIn(prototype: Prototype, name: string): Definition {
   const method = prototype[name];
   const types = Reflect.getOwnMetadata(PARAMETER_TYPES, prototype, name) as Definition['types'];
   const parameters = Reflect.getOwnMetadata(NestKey.Parameters, prototype.constructor, name) as
-    Parameters | undefined;
+    DecoratedParameters | undefined;
   const isDecorated =
     (types ?? parameters) !== undefined || Reflect.getOwnMetadataKeys(method).length > 0;
   return { method, types, parameters, isDecorated };
@@ -134,6 +133,8 @@ function addHandler(target: Type, name: string, pattern: string, definition: Def
   if (needsRest) Payload()(prototype, pattern, count);
   MessagePattern(pattern)(prototype, pattern, { value: handler });
   markHandler(handler, 'nestwire:arguments');
+  const named = namedArguments(parameters);
+  if (named.length > 0) markHandler(handler, 'nestwire:named-arguments', named);
   if (!types && count > 0)
     UseFilters(untypedMethodCheck(target, name))(prototype, pattern, { value: handler });
 }
@@ -141,7 +142,7 @@ function addHandler(target: Type, name: string, pattern: string, definition: Def
 /**
  * Turns a bare `@Payload()` on parameter 1 into `@Payload('1')`, which is that item of the payload.
  */
-function pointAtArguments(parameters: Parameters): Parameters {
+function pointAtArguments(parameters: DecoratedParameters): DecoratedParameters {
   const entries = Object.entries(parameters).map(([key, parameter]) => {
     const isBarePayload = key.startsWith(PAYLOAD_PREFIX) && parameter.data === undefined;
     return [
@@ -150,4 +151,12 @@ function pointAtArguments(parameters: Parameters): Parameters {
     ] as const;
   });
   return Object.fromEntries(entries);
+}
+
+/** The parameters with a `@Payload('id')`. `'0'` and `'length'` are left out, since the array has those itself. */
+function namedArguments(parameters: DecoratedParameters): NamedArgument[] {
+  return Object.entries(parameters).flatMap(([key, { index, data }]) => {
+    const isNamed = typeof data === 'string' && !/^(\d*|length)$/.test(data);
+    return key.startsWith(PAYLOAD_PREFIX) && isNamed ? { name: data, index } : [];
+  });
 }

@@ -1,0 +1,38 @@
+import type { WireClientOptions } from '../client/client-options.js';
+import { WireClient } from '../client/wire-client.js';
+import type { ServiceContract } from './define-service.js';
+
+/** The client of one entry of `WireModule.register`. It closes with the application. */
+export class ManagedClient extends WireClient {
+  /** Whether its codec is known to carry an `undefined` in an array. */
+  readonly keepsUndefined: boolean;
+  /** The options that decide which providers it calls, in a form that `===` can compare. */
+  private readonly destination: readonly unknown[];
+
+  constructor(
+    readonly contract: ServiceContract<unknown>,
+    options: WireClientOptions,
+  ) {
+    super(options);
+    const { codec = 'msgpack', host, port, addresses, registry, service = {} } = options;
+    const serviceFields = Object.entries(service).filter(([, value]) => value !== undefined);
+    const serviceText = JSON.stringify(serviceFields.toSorted(([a], [b]) => a.localeCompare(b)));
+    this.keepsUndefined = codec === 'msgpack';
+    this.destination = [host, String(port), String(addresses), registry, serviceText];
+  }
+
+  /** Whether the calls that are meant for `other` would be served as well through this one. */
+  canReplace(other: ManagedClient): boolean {
+    if (this.contract === other.contract) return true;
+    const hasEveryMethod = Object.entries(other.contract.methods).every(
+      ([name, kind]) => this.contract.methods[name] === kind,
+    );
+    return (
+      hasEveryMethod && this.destination.every((part, index) => part === other.destination[index])
+    );
+  }
+
+  onApplicationShutdown(): Promise<void> {
+    return this.close();
+  }
+}

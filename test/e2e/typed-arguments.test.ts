@@ -1,0 +1,162 @@
+import { type ExecutionContext, ParseIntPipe, UseGuards } from '@nestjs/common';
+import { Ctx, MessagePattern, Payload } from '@nestjs/microservices';
+import { Test } from '@nestjs/testing';
+import {
+  defineService,
+  getClientToken,
+  getServiceToken,
+  Idempotent,
+  type Remote,
+  type WireClientOptions,
+  type WireContext,
+  WireModule,
+  WireService,
+} from 'nestwire';
+import { BehaviorSubject, of } from 'rxjs';
+import { expect, onTestFinished, test } from 'vitest';
+import { clientOf, startProvider } from '../support/apps.js';
+import { HOST } from '../support/ports.js';
+
+interface UsersApi {
+  list(a?: string | null, b?: string | null, c?: string): unknown[];
+  rows(from?: number, to?: number): AsyncIterable<number>;
+  piped(a?: string, b?: string): string;
+  charge(note?: string, cents?: number): string;
+  find(id: string, page?: number): unknown[];
+  forms(a: string, b: string): unknown[];
+  whoAmI(): unknown;
+  headers(a?: string, b?: string): string[];
+  endless(): any;
+  fail(): void;
+}
+
+const Users = defineService<UsersApi>('users', {
+  list: 'call',
+  rows: 'stream',
+  piped: 'call',
+  charge: 'call',
+  find: 'call',
+  forms: 'call',
+  whoAmI: 'call',
+  headers: 'call',
+  endless: 'call',
+  fail: 'call',
+});
+
+function attachUser(context: ExecutionContext) {
+  context.switchToRpc().getData().user = 'ann';
+  return true;
+}
+
+@WireService(Users)
+class UsersController implements UsersApi {
+  charges = 0;
+  list(a: string | null = 'a', b: string | null = 'b', c = 'c') {
+    return [a, b, c];
+  }
+  async *rows(from = 7, to = 9) {
+    yield from + to;
+  }
+  piped(@Payload({ transform: String }) a?: string, _b?: string) {
+    return a!;
+  }
+  @Idempotent({ key: (args: any) => `${args[0]}:${args[1]}` })
+  charge(note = 'none', _cents?: number) {
+    return `${note} ${++this.charges}`;
+  }
+  @MessagePattern('find_user')
+  find(@Payload('id') id: string, @Payload('page', new ParseIntPipe({ optional: true })) page = 1) {
+    return [id, page];
+  }
+  forms(@Payload('1') a: string, @Payload('0') b: string, @Payload('length') count?: number) {
+    return [a, b, count];
+  }
+  @UseGuards({ canActivate: attachUser })
+  whoAmI(@Payload('user') user?: string) {
+    return user;
+  }
+  headers(_a?: string, _b?: string, @Ctx() context?: WireContext) {
+    return [...context!.getHeaders().keys()];
+  }
+  endless() {
+    return new BehaviorSubject(1);
+  }
+  fail() {
+    throw new Error('No.');
+  }
+}
+
+async function start(options: WireClientOptions = {}) {
+  const { port } = await startProvider({ controllers: [UsersController] });
+  const imports = [WireModule.register([{ contract: Users, host: HOST, port, ...options }])];
+  const module = await Test.createTestingModule({ imports }).compile();
+  onTestFinished(() => module.close());
+  const users = module.get<Remote<UsersApi>>(getServiceToken(Users));
+  return { users, client: clientOf(port, options) };
+}
+
+test.each(['json', 'msgpack-plain', 'msgpack'])(
+  'with %s, a skipped argument gets its default and null stays null',
+  async (codec) => {
+    const { users, client } = await start({ codec });
+    expect(await users.list(undefined, null, 'z')).toEqual(['a', null, 'z']);
+    expect(await users.list(null, undefined, 'z')).toEqual([null, 'b', 'z']);
+    expect(await users.piped(undefined, 'z')).toBe('undefined');
+    for await (const row of users.rows(undefined, 1)) expect(row).toBe(8);
+    expect(await client.call('users.list', [null, 'y'])).toEqual([null, 'y', 'c']);
+  },
+);
+
+test("a skipped argument has the key and the fingerprint of an older client's call", async () => {
+  const { users, client } = await start({ codec: 'json' });
+  expect(await client.call('users.charge', [null, 5])).toBe('null 1');
+  expect(await users.charge(undefined, 5)).toBe('null 1');
+  expect(await users.charge(undefined, 6)).toBe('none 2');
+});
+
+test('the header is sent only where it is needed, and changes only the nulls of its own pattern', async () => {
+  const { users, client } = await start();
+  expect(await users.headers(undefined, 'b')).toEqual([]);
+  const list = (value: string) =>
+    client.call('users.list', [null, 'y'], { headers: { 'nestwire-skipped-arguments': value } });
+  expect(await list('users.list:0,1,99,length,')).toEqual(['a', 'y', 'c']);
+  expect(await list('users.rows:0')).toEqual([null, 'y', 'c']);
+});
+
+test("@Payload('id') is the argument, and still the field for the method's old pattern", async () => {
+  const { users, client } = await start({ codec: 'json' });
+  expect(await users.find('ann', '2' as never)).toEqual(['ann', 2]);
+  expect(await users.find('ann')).toEqual(['ann', 1]);
+  expect(await client.call('find_user', { id: 'bob', page: '3' })).toEqual(['bob', 3]);
+});
+
+test('@Payload still reads an index, the length and what a guard has attached', async () => {
+  const { users, client } = await start();
+  expect(await users.forms('a', 'b')).toEqual(['b', 'a', 2]);
+  expect([await users.whoAmI(), await client.call('users.whoAmI', ['bob'])]).toEqual([
+    'ann',
+    'ann',
+  ]);
+});
+
+test("a 'call' that never ends fails, and an error's stack shows who awaited it", async () => {
+  const { users } = await start();
+  await users.list();
+  await expect(users.withOptions({ timeoutMs: 200 }).endless()).rejects.toMatchObject({
+    code: 'DEADLINE_EXCEEDED',
+  });
+  async function checkOut() {
+    await users.fail();
+  }
+  expect((await checkOut().catch((error) => error)).stack).toContain('checkOut');
+});
+
+test('a mock of the client needs only send', async () => {
+  const module = await Test.createTestingModule({
+    imports: [WireModule.register([{ contract: Users }])],
+  })
+    .overrideProvider(getClientToken(Users))
+    .useValue({ send: () => of(['mocked']) })
+    .compile();
+  expect(await module.get(getServiceToken(Users)).list()).toEqual(['mocked']);
+});
