@@ -65,6 +65,23 @@ export {
   type WireServiceOptions,
 } from './services/service-providers.js';
 export { getClientToken, getServiceToken } from './services/service-tokens.js';
+export {
+  type CallPattern,
+  defineCall,
+  defineEvent,
+  defineStream,
+  type EmitPattern,
+  type PayloadOf,
+  type ReplyOf,
+  type StreamPattern,
+} from './patterns/define-pattern.js';
+export type { Received } from './patterns/received.js';
+export type { TypedClient } from './patterns/typed-client.js';
+export {
+  TypedEventPattern,
+  TypedMessagePattern,
+  type TypedPatternOptions,
+} from './patterns/typed-pattern.decorator.js';
 export type {
   WireModuleAsyncOptions,
   WireModuleOptions,

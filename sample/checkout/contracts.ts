@@ -1,4 +1,5 @@
 import { IsInt, IsString, Max, Min } from 'class-validator';
+import { defineCall, defineEvent } from 'nestwire';
 
 /** The payload of `order.place`. It has no price, since that is not the shopper's to say. */
 export class NewOrder {
@@ -17,15 +18,25 @@ export interface Order {
   status: 'pending' | 'paid' | 'cancelled';
 }
 
-/** The event `order.placed`, from orders to payments. */
 export interface OrderPlaced {
   orderId: string;
   customer: string;
   cents: number;
 }
 
-/** The event `payment.decided`, from payments to orders. An order has one decision, for ever. */
 export interface PaymentDecided {
   orderId: string;
   status: 'charged' | 'declined';
 }
+
+export const Orders = {
+  place: defineCall<NewOrder, Order>('order.place'),
+  get: defineCall<string, Order>('order.get'),
+  /** From orders to payments. */
+  placed: defineEvent<OrderPlaced>('order.placed'),
+};
+
+export const Payments = {
+  /** From payments to orders. An order has one decision, for ever. */
+  decided: defineEvent<PaymentDecided>('payment.decided'),
+};

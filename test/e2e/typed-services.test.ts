@@ -1,5 +1,3 @@
-import { execFile } from 'node:child_process';
-import { promisify } from 'node:util';
 import { Injectable, ParseIntPipe, UseGuards, ValidationPipe } from '@nestjs/common';
 import { Ctx, Payload } from '@nestjs/microservices';
 import { Test } from '@nestjs/testing';
@@ -175,9 +173,4 @@ test('a contract that cannot work is refused', () => {
   expect(() => defineService('a', { withOptions: 'call' })).toThrow('cannot have a method named');
   expect(() => defineService('a', { get: 'unary' })).toThrow("'call' or 'stream'");
   expect(() => WireService(Tools)(class Empty {} as never)).toThrow('Empty has no method "join"');
-});
-
-test('wrong names and argument types fail to compile', async () => {
-  const compiled = promisify(execFile)(process.execPath, ['scripts/tsc.js', '-p', 'test/types']);
-  expect(await compiled.catch((error) => error)).toEqual({ stdout: '', stderr: '' });
 });

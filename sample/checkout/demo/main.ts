@@ -1,9 +1,9 @@
 import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Logger } from '@nestjs/common';
-import { WireClient } from 'nestwire';
+import { type TypedClient, WireClient } from 'nestwire';
 import { Pool } from 'pg';
-import type { Order } from '../contracts.js';
+import { type Order, Orders } from '../contracts.js';
 import { setting } from '../platform/settings.js';
 import { Identity } from './identity.js';
 import { ServiceProcess } from './service-process.js';
@@ -30,21 +30,21 @@ const payments = new ServiceProcess('payments', {
   SERVICE_TOKEN_FILE: identity.writeServiceToken('payments'),
 });
 const customer = `shopper-${randomUUID()}`;
-const shopper = new WireClient({
+const shopper: TypedClient = new WireClient({
   addresses: `127.0.0.1:${ORDERS_PORT}`,
   headers: identity.shopperHeaders(customer),
 });
 const bank = new Pool({ connectionString: paymentsUrl });
 
 function click(sku: string, idempotencyKey: string): Promise<Order> {
-  return shopper.call<Order>('order.place', { sku, quantity: 1 }, { idempotencyKey });
+  return shopper.call(Orders.place, { sku, quantity: 1 }, { idempotencyKey });
 }
 
 async function showResult({ id }: Order): Promise<void> {
   let order: Order;
   do {
     await sleep(100);
-    order = await shopper.call<Order>('order.get', id);
+    order = await shopper.call(Orders.get, id);
   } while (order.status === 'pending');
   const { rows } = await bank.query<{ cents: number }>(
     'SELECT available_cents AS cents FROM cards WHERE customer = $1',

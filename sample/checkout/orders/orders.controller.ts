@@ -1,9 +1,16 @@
 import { ConflictException, Controller, NotFoundException, ParseUUIDPipe } from '@nestjs/common';
-import { EventPattern, MessagePattern, Payload } from '@nestjs/microservices';
-import { Idempotent, Repeatable, Tx, type WireUser } from 'nestwire';
+import { Payload } from '@nestjs/microservices';
+import {
+  Idempotent,
+  Repeatable,
+  Tx,
+  TypedEventPattern,
+  TypedMessagePattern,
+  type WireUser,
+} from 'nestwire';
 import { CurrentUser, RequirePermissions } from 'nestwire/auth';
 import { Pool, type PoolClient } from 'pg';
-import { NewOrder, type Order, type OrderPlaced, type PaymentDecided } from '../contracts.js';
+import { NewOrder, type Order, Orders, type PaymentDecided, Payments } from '../contracts.js';
 import { EventJobs } from '../platform/event-jobs.js';
 
 const PRICES_IN_CENTS = new Map([
@@ -19,7 +26,7 @@ export class OrdersController {
   ) {}
 
   /** The click's key, the order and the job commit together. Nothing leaves the service before that. */
-  @MessagePattern('order.place')
+  @TypedMessagePattern(Orders.place)
   @RequirePermissions('order:create')
   @Idempotent({ required: true, transactional: true })
   async place(
@@ -36,13 +43,13 @@ export class OrdersController {
       [customer, sku, quantity, price * quantity],
     );
     const [order] = rows;
-    const payload: OrderPlaced = { orderId: order.id, customer, cents: order.cents };
-    await this.jobs.add(tx, { pattern: 'order.placed', idempotencyKey: order.id, payload });
+    const payload = { orderId: order.id, customer, cents: order.cents };
+    await this.jobs.add(tx, { pattern: Orders.placed, idempotencyKey: order.id, payload });
     return order;
   }
 
   /** A repeat of `order.place` replays "pending", so this is where a shopper learns the result. */
-  @MessagePattern('order.get')
+  @TypedMessagePattern(Orders.get)
   @RequirePermissions('order:read')
   @Repeatable()
   async get(@Payload(ParseUUIDPipe) id: string, @CurrentUser() user: WireUser): Promise<Order> {
@@ -55,7 +62,7 @@ export class OrdersController {
   }
 
   /** The only way out of "pending": no timeout and no failed delivery cancels an order. */
-  @EventPattern<string>('payment.decided')
+  @TypedEventPattern(Payments.decided)
   @RequirePermissions('order:settle')
   @Idempotent({ required: true, transactional: true, scope: () => 'payments' })
   async settle(@Payload() payment: PaymentDecided, @Tx() tx: PoolClient): Promise<void> {

@@ -1,9 +1,9 @@
 import { Controller } from '@nestjs/common';
-import { EventPattern, Payload } from '@nestjs/microservices';
-import { Idempotent, Tx } from 'nestwire';
+import { Payload } from '@nestjs/microservices';
+import { Idempotent, Tx, TypedEventPattern } from 'nestwire';
 import { RequirePermissions } from 'nestwire/auth';
 import type { PoolClient } from 'pg';
-import type { OrderPlaced, PaymentDecided } from '../contracts.js';
+import { type OrderPlaced, Orders, type PaymentDecided, Payments } from '../contracts.js';
 import { EventJobs } from '../platform/event-jobs.js';
 
 @Controller()
@@ -14,7 +14,7 @@ export class PaymentsController {
    * With a fixed scope, an order's key is the same whoever delivers it. The permission keeps shoppers
    * out of that scope.
    */
-  @EventPattern<string>('order.placed')
+  @TypedEventPattern(Orders.placed)
   @RequirePermissions('payment:create')
   @Idempotent({ required: true, transactional: true, scope: () => 'orders' })
   async charge(@Payload() order: OrderPlaced, @Tx() tx: PoolClient): Promise<void> {
@@ -36,6 +36,6 @@ export class PaymentsController {
       [orderId, customer, cents, status],
     );
     const payload: PaymentDecided = { orderId, status };
-    await this.jobs.add(tx, { pattern: 'payment.decided', idempotencyKey: orderId, payload });
+    await this.jobs.add(tx, { pattern: Payments.decided, idempotencyKey: orderId, payload });
   }
 }

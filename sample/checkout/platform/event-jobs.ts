@@ -1,13 +1,16 @@
 import { Logger, type OnModuleDestroy, type OnModuleInit } from '@nestjs/common';
-import { WireClient, WireError } from 'nestwire';
+import { type EmitPattern, type PayloadOf, type TypedClient, WireError } from 'nestwire';
 import type { PoolClient } from 'pg';
 import { type Job, PgBoss, type QueueOptions } from 'pg-boss';
 import { firstValueFrom } from 'rxjs';
 
-export interface OutgoingEvent {
-  pattern: string;
+/** A job is stored as JSON, and its pattern is logged, so the patterns here are strings. */
+type EventName = string & EmitPattern;
+
+export interface OutgoingEvent<Pattern extends EventName = EventName> {
+  pattern: Pattern;
   idempotencyKey: string;
-  payload: object;
+  payload: PayloadOf<Pattern>;
 }
 
 const QUEUE = 'events';
@@ -31,7 +34,7 @@ export class EventJobs implements OnModuleInit, OnModuleDestroy {
 
   constructor(
     private readonly boss: PgBoss,
-    private readonly peer: WireClient,
+    private readonly peer: TypedClient,
   ) {}
 
   async onModuleInit(): Promise<void> {
@@ -50,7 +53,7 @@ export class EventJobs implements OnModuleInit, OnModuleDestroy {
   }
 
   /** The job is a row in `tx`, so it exists if and only if `tx` commits. */
-  async add(tx: PoolClient, event: OutgoingEvent): Promise<void> {
+  async add<P extends EventName>(tx: PoolClient, event: OutgoingEvent<P>): Promise<void> {
     const db = { executeSql: (sql: string, values?: unknown[]) => tx.query(sql, values) };
     await this.boss.send(QUEUE, event, { ...UNTIL_CONFIRMED, db });
   }
