@@ -1,6 +1,6 @@
 import type { Observable } from 'rxjs';
 import type { CallOptions } from '../client/client-options.js';
-import type { BroadcastResult } from '../client/outgoing-broadcast.js';
+import type { BroadcastResult } from '../client/events/outgoing-broadcast.js';
 import type { WireClient } from '../client/wire-client.js';
 import type {
   AnyPattern,
