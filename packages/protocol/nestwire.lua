@@ -32,6 +32,7 @@ local fields = {
   broadcast = ProtoField.bool("nestwire.broadcast", "Sent to every provider", 8, nil, 0x10),
   small_window = ProtoField.bool("nestwire.small_window", "Replies start with 16 KiB of credit", 8, nil, 0x20),
   confirm = ProtoField.bool("nestwire.confirm", "Asks for a verdict on its handlers", 8, nil, 0x40),
+  reason = ProtoField.string("nestwire.reason", "Reason for the cancel"),
   credit = ProtoField.uint32("nestwire.credit", "Credit"),
   whole_type = ProtoField.uint8("nestwire.whole_type", "Type of the whole frame", base.DEC, TYPES),
   whole_length = ProtoField.uint32("nestwire.whole_length", "Body length of the whole frame"),
@@ -80,7 +81,7 @@ local function add_headers(frame, tree, offset, headers_end)
   return count
 end
 
--- Each of these reads an envelope after its id, and returns a summary and where the payload starts.
+-- Each of these reads an envelope after its id, and returns a summary, or nil, and where the payload starts.
 
 local function read_request(frame, tree)
   tree:add(fields.timeout, frame(12, 4))
@@ -127,6 +128,13 @@ local function read_error(frame, tree)
   return STATUSES[frame(12, 1):uint()] or "UNKNOWN", details_at
 end
 
+local function read_cancel(frame, tree, body_end)
+  local reason = text_of(frame, 12, body_end - 12)
+  if reason == "" then return nil, body_end end
+  tree:add(fields.reason, frame(12, body_end - 12), reason)
+  return "(" .. reason .. ")", body_end
+end
+
 local function read_credit(frame, tree)
   tree:add(fields.credit, frame(12, 4))
   return "+" .. frame(12, 4):uint(), 16
@@ -148,6 +156,7 @@ end
 local ENVELOPES = {
   REQUEST = read_request, EVENT = read_request, REPLY = read_reply, ERROR = read_error,
   CREDIT = read_credit, INPUT = read_input, FRAGMENT = read_fragment, HEADERS = read_headers,
+  CANCEL = read_cancel,
 }
 
 local function dissect_frame(frame, pinfo, root)
@@ -167,7 +176,7 @@ local function dissect_frame(frame, pinfo, root)
   if ENVELOPES[name] then
     local detail
     detail, rest_at = ENVELOPES[name](frame, tree, body_end)
-    summary = summary .. " " .. detail
+    if detail then summary = summary .. " " .. detail end
   end
   if rest_at < body_end then
     local field = (ENVELOPES[name] or not name) and fields.payload or fields.text

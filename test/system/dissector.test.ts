@@ -2,6 +2,7 @@ import { execFileSync } from 'node:child_process';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Readable } from 'node:stream';
+import { NEVER } from 'rxjs';
 import { expect, test } from 'vitest';
 import { clientOf, startHandlers, startProbe } from '../support/apps.js';
 import { confirm, outOfStock, startPaid } from '../support/confirmed.js';
@@ -126,6 +127,21 @@ test('tshark reads reply headers', async () => {
   for (const line of ['HEADERS #1 (2)', 'Header: warehouse: ż', '.0.. = Part of a stored answer'])
     expect(verbose).toContain(line);
   expect(verbose).not.toContain('hunter2');
+  expect(tshark('-Y', '_ws.lua.error || _ws.malformed')).toBe('');
+});
+
+test('tshark says why a call was cancelled', async () => {
+  const { port } = await startHandlers({ slow: () => NEVER });
+  const { relay, tshark } = await tap(port, 5);
+  const client = clientOf(relay.port, { checksum: true });
+  await client.connect();
+  await client.failure('slow', null, { attemptTimeoutMs: 50 });
+  client.send('slow', null).subscribe().unsubscribe();
+  await client.ping();
+  const verbose = tshark('-Y', 'nestwire.type == 7', '-O', 'nestwire');
+  for (const line of ['CANCEL #1 (deadline)\n', 'CANCEL #2\n']) expect(verbose).toContain(line);
+  const reasons = tshark('-Y', 'nestwire.reason', '-T', 'fields', '-e', 'nestwire.reason');
+  expect(reasons).toBe('deadline\n');
   expect(tshark('-Y', '_ws.lua.error || _ws.malformed')).toBe('');
 });
 
