@@ -7,6 +7,7 @@ import Sqlite from 'libsql';
 import { Idempotent, type SqlQuery, WireError } from 'nestwire';
 import { instrumentWire } from 'nestwire/otel';
 import { KeyTable } from 'nestwire/sql';
+import { NEVER } from 'rxjs';
 import { expect, onTestFinished, test } from 'vitest';
 import {
   clientOf,
@@ -85,6 +86,26 @@ test("a wildcard handler's spans and metrics go by its own pattern", async () =>
   expect(await points('rpc.server.call.duration')).toMatchObject([
     { attributes: { 'rpc.method': 'order.*' }, value: { count: 2 } },
   ]);
+});
+
+test("a missed deadline is an error in the provider's span and metric, and a cancel is none", async () => {
+  const { spans, points } = instrument();
+  const { client } = await startHandlers({ late: () => NEVER, left: () => NEVER });
+  await client.connect();
+  // The provider is not told of this limit, so only the CANCEL can say that it has passed.
+  await client.failure('late', null, { attemptTimeoutMs: 50 });
+  client.send('left', null).subscribe().unsubscribe();
+  const served = (await spans(4)).filter(({ kind }) => kind === SpanKind.SERVER);
+  expect(served.map(({ name, status }) => [name, status.code])).toEqual([
+    ['late', SpanStatusCode.ERROR],
+    ['left', SpanStatusCode.UNSET],
+  ]);
+  const durations = await points('rpc.server.call.duration');
+  for (const [late, left] of [served, durations!]) {
+    expect(late.attributes['error.type']).toBe('DEADLINE_EXCEEDED');
+    expect(left.attributes['rpc.status_code']).toBe('CANCELLED');
+    expect(left.attributes['error.type']).toBeUndefined();
+  }
 });
 
 test("no text of a caller's makes a new series on the provider", async () => {
