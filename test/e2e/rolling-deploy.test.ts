@@ -9,7 +9,7 @@ import {
   type WireServerOptions,
 } from 'nestwire';
 import { createServer } from 'node:net';
-import { describe, expect, onTestFinished, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { clientOf, controllerOf, startHandlers, startProvider } from '../support/apps.js';
 import { record } from '../support/channels.js';
 import { HOST, listen } from '../support/ports.js';
@@ -167,6 +167,48 @@ describe('a call that a provider has no handler for', () => {
     expect(error.message).toContain('2 of the 4 providers');
   });
 
+  test('waits for the handshake of a provider that is being dialled', async () => {
+    const link = await relayTo((await startNew()).port);
+    const { client, list } = listedClient({ balancer: inListedOrder });
+    const old = await startOld();
+    await list([old]);
+    // The clock stands still, or a busy machine could use up the short wait for a dial.
+    const clock = vi.spyOn(performance, 'now').mockReturnValue(performance.now());
+    onTestFinished(() => clock.mockRestore());
+    const welcomed = gate();
+    link.once('reply', (chunk) => welcomed.opened.then(() => chunk));
+    const ends = record('nestwire:server:end');
+    const listed = list([old, link]);
+    const paid = client.call('charge');
+    await until(() => ends.length);
+    await client.call('bill');
+    welcomed.open();
+    await listed;
+    expect(await paid).toBe('paid');
+  });
+
+  test('fails though a provider never finishes its handshake', async () => {
+    const mute = await relayTo((await startNew()).port);
+    mute.tamper = () => undefined;
+    const addresses = [(await startOld()).address, mute.address];
+    const client = clientOf(undefined, { addresses, connectTimeoutMs: 600_000 });
+    expect((await client.failure('chrage')).code).toBe('UNIMPLEMENTED');
+  });
+
+  test('waits for a provider that has handled the pattern, and is down', async () => {
+    const link = await relayTo((await startNew()).port);
+    const client = await fleetClient([await startOld(), link], { connectTimeoutMs: 20_000 });
+    await client.call('charge');
+    link.tamper = () => 'cut';
+    link.cut();
+    await until(() => link.connections > 1);
+    const paid = client.call('charge');
+    const dials = link.connections;
+    await until(() => link.connections > dials + 2);
+    link.tamper = (chunk) => chunk;
+    expect(await paid).toBe('paid');
+  });
+
   test('waits for a full provider that has the handler', async () => {
     const full = await startFull();
     const client = await fleetClient([await startOld(), full], { busyWaitMs: 20_000 });
@@ -175,6 +217,16 @@ describe('a call that a provider has no handler for', () => {
     await until(() => refusals.length > 1);
     full.release();
     expect(await paid).toBe('paid');
+  });
+
+  test('does not take a dropped plain event as a sign of a handler', async () => {
+    const link = await relayTo((await startOld()).port);
+    const client = await fleetClient([link, await startOld()], { connectTimeoutMs: 600_000 });
+    await client.failure('piad');
+    await client.tell('piad');
+    link.close();
+    await client.ping();
+    expect((await client.failure('piad')).code).toBe('UNIMPLEMENTED');
   });
 
   test('ejects nobody, and costs an old provider no other pattern', async () => {

@@ -1,4 +1,5 @@
 import type { Failure } from '../../protocol/index.js';
+import { now } from '../alarm-clock.js';
 import type { Endpoint } from '../providers/endpoint.js';
 import type { PatternEntry } from '../providers/handler-directory.js';
 import { lowestRanked } from '../providers/provider-pool.js';
@@ -7,6 +8,8 @@ import { lowestRanked } from '../providers/provider-pool.js';
 const MAX_TRIES = 8;
 /** The balancer chooses freely for this many of them, so that a `hashKey` keeps to one provider. */
 const BALANCED_TRIES = 5;
+/** How long a dial is waited for. That of a frozen provider would last for all of `connectTimeoutMs`. */
+const DIAL_WAIT_MS = 400;
 
 /**
  * Whether the provider itself has said that it cannot serve the call. An error that a handler threw
@@ -25,6 +28,8 @@ export function isUnimplemented({ code, outcome, isThrown, isReplay }: Failure):
  */
 export class HandlerSearch {
   private readonly lacking = new Set<Endpoint>();
+  /** When the search first ran out of connected providers, and dialled the rest. */
+  private dialedAt: number | undefined;
 
   /** `failure` is the first such answer, and `address` is the provider that gave it. */
   constructor(
@@ -32,6 +37,10 @@ export class HandlerSearch {
     readonly failure: Failure,
     readonly address: string,
   ) {}
+
+  private get hasTriesLeft(): boolean {
+    return this.lacking.size < MAX_TRIES;
+  }
 
   /** `wasSent` is false if the handshake ruled the call out, as for its input, which says nothing of the pattern. */
   noteLack(endpoint: Endpoint, wasSent: boolean): void {
@@ -45,7 +54,29 @@ export class HandlerSearch {
 
   /** A provider that has fallen silent would keep a mistyped call until its deadline. */
   mayAsk(endpoint: Endpoint): boolean {
-    return this.lacking.size < MAX_TRIES && !this.isLackedBy(endpoint) && !endpoint.isSilent;
+    return this.hasTriesLeft && !this.isLackedBy(endpoint) && !endpoint.isSilent;
+  }
+
+  /** Whether a provider that has handled the pattern is down. The pattern is then not mistyped. */
+  isTakerDown(providers: readonly Endpoint[]): boolean {
+    const isDownTaker = (endpoint: Endpoint): boolean =>
+      !endpoint.connection && this.entry.isHandledBy(endpoint);
+    return this.hasTriesLeft && providers.some(isDownTaker);
+  }
+
+  /**
+   * No connected provider is left to ask. One that has just restarted with new code may be seconds
+   * from its next dial, so the others are dialled now. Returns until when the dials under way are
+   * worth waiting for, which may be in the past.
+   */
+  dialTheRest(providers: readonly Endpoint[]): number {
+    const rest = providers.filter((endpoint) => !endpoint.connection && this.mayAsk(endpoint));
+    if (this.dialedAt === undefined) {
+      this.dialedAt = now();
+      for (const endpoint of rest) endpoint.dialIfRested();
+    }
+    const latestDialAt = Math.max(...rest.map(({ dialingSince }) => dialingSince ?? -Infinity));
+    return Math.min(latestDialAt, this.dialedAt) + DIAL_WAIT_MS;
   }
 
   /**

@@ -138,10 +138,14 @@ export abstract class RetryingCall extends RoutedCall {
     const { unanswered, search } = retry;
     if (unanswered && now() >= unanswered.resendBy)
       return this.giveUp(notResent(unanswered.failure, 'It began over ten minutes ago.'));
-    // The pattern may be mistyped, so the call does not wait for a provider that is merely down.
-    if (search && !retry.hasProviderToAwait && this.candidates().length === 0)
-      return this.endSearch(search);
-    super.route(chosen);
+    if (!search || retry.hasProviderToAwait || this.candidates().length > 0)
+      return super.route(chosen);
+    const providers = this.channel.pool.list();
+    if (search.isTakerDown(providers)) return this.wait();
+    // The pattern may be mistyped, so the call waits only for a dial, and not for a provider to come back.
+    const waitEndsAt = search.dialTheRest(providers);
+    if (waitEndsAt > now()) this.waitForPool(waitEndsAt);
+    else this.endSearch(search);
   }
 
   /** Whether every provider has refused a resend, since its record is in none of their stores. */

@@ -189,10 +189,15 @@ export abstract class RoutedCall implements AttemptOwner, Alarm, Waiter {
     const time = now();
     const leftMs = this.giveUpAt - this.channel.clock.awakeNow(time);
     if (leftMs <= 0) return false;
-    this.enter('waiting');
-    this.setAlarm(time + Math.min(pauseMs, leftMs));
-    this.channel.pool.wait(this);
+    this.waitForPool(time + Math.min(pauseMs, leftMs));
     return true;
+  }
+
+  /** The call is routed again when a provider comes or goes, or else at `endsAt`. */
+  protected waitForPool(endsAt: number): void {
+    this.enter('waiting');
+    this.setAlarm(endsAt);
+    this.channel.pool.wait(this);
   }
 
   /** The attempt provably did not run, so the call moves on without spending a retry. */

@@ -55,6 +55,7 @@ export class Dialer {
   private isOpen = false;
   private failures = 0;
   private downAt = 0;
+  private dialedAt = 0;
   private dialTimer: NodeJS.Timeout | undefined;
   private connectTimer: AwakeTimer | undefined;
   private dialAt = Infinity;
@@ -70,11 +71,17 @@ export class Dialer {
     return this.current?.isAwaitingWelcome === true;
   }
 
+  /** When the dial that is under way began. Undefined if there is none. */
+  get dialingSince(): number | undefined {
+    return this.current && !this.isOpen ? this.dialedAt : undefined;
+  }
+
   /** Dials now, unless a connection is open or opening. */
   dial(): void {
     if (this.current || this.isStopped) return;
     clearTimeout(this.dialTimer);
     this.dialAt = Infinity;
+    this.dialedAt = now();
     try {
       this.context.runInAsyncScope(() => this.connect());
     } catch (error) {
@@ -86,6 +93,11 @@ export class Dialer {
   /** Cuts a long backoff short, because a call is waiting. */
   hurry(): void {
     if (!this.current && this.dialAt - this.downAt > HURRIED.maxMs) this.schedule(HURRIED);
+  }
+
+  /** Dials now, unless a dial has only just failed. So a flood of calls makes no flood of dials. */
+  dialIfRested(): void {
+    if (now() - this.downAt >= HURRIED.maxMs) this.dial();
   }
 
   /** Dials no more. An open connection closes when its calls are done. */

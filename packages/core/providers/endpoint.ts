@@ -98,12 +98,20 @@ export class Endpoint implements CountingProvider, DialListener {
     return this.dialer.isAwaitingWelcome;
   }
 
+  get dialingSince(): number | undefined {
+    return this.dialer.dialingSince;
+  }
+
   start(): void {
     this.dialer.dial();
   }
 
   hurry(): void {
     this.dialer.hurry();
+  }
+
+  dialIfRested(): void {
+    this.dialer.dialIfRested();
   }
 
   stop(): void {

@@ -61,7 +61,8 @@ export class EventCall extends RetryingCall implements OrderedEvent {
 
   override onReply(attempt: Attempt, reply: ReplyFrame): void {
     if (this.state === 'ended') return;
-    this.onTaken(attempt);
+    // A provider takes a plain event even if it has no handler for it.
+    if (this.isConfirmed) this.onTaken(attempt);
     if (this.isConfirmed && !reply.end) return this.onAcknowledged(attempt);
     this.follow(attempt);
     this.enter('ended');
