@@ -219,6 +219,31 @@ describe('a call that a provider has no handler for', () => {
     expect(await paid).toBe('paid');
   });
 
+  test('holds up later confirmed events while it waits for room, but no plain one', async () => {
+    const handled: unknown[] = [];
+    const [isHeld, release] = [gate(), gate()];
+    const hold = () => {
+      isHeld.open();
+      return release.opened;
+    };
+    const events = controllerOf({ paid: (id) => void handled.push(id) }, EventPattern);
+    const controllers = [controllerOf({ hold }), events];
+    const full = await startProvider({ controllers }, { maxConcurrentCalls: 1 });
+    const held = clientOf(full.port).call('hold');
+    await isHeld.opened;
+    const client = await fleetClient([await startOld(), full], { busyWaitMs: 600_000 });
+    const refusals = record('nestwire:refusal');
+    const pay = (id: number) => client.tell('paid', id, { confirm: 'handled' });
+    const early = [1, 2, 3].map(pay);
+    await until(() => refusals.length > 1);
+    await client.tell('bill');
+    const late = [4, 5].map(pay);
+    await client.tell('bill');
+    release.open();
+    await Promise.all([held, ...early, ...late]);
+    expect(handled).toEqual([1, 2, 3, 4, 5]);
+  });
+
   test('does not take a dropped plain event as a sign of a handler', async () => {
     const link = await relayTo((await startOld()).port);
     const client = await fleetClient([link, await startOld()], { connectTimeoutMs: 600_000 });

@@ -31,7 +31,7 @@ export class EventCall extends RetryingCall implements OrderedEvent {
   previous: OrderedEvent | undefined;
   next: OrderedEvent | undefined;
   /** Undefined once a provider has taken the event. */
-  private order: EventOrder | undefined;
+  order: EventOrder | undefined;
   /** When the event took its place in `order`, by `awakeNow()`. */
   private joinedAt = this.channel.clock.awakeNow(this.startedAt);
 
@@ -124,6 +124,18 @@ export class EventCall extends RetryingCall implements OrderedEvent {
     const pauseMs = retryState?.nextPauseMs(ALL_BUSY) ?? Infinity;
     const isHopeless = target?.isStopped || this.isRecordOutOfReach;
     if (isHopeless || !this.waitSince(since, pauseMs)) this.stopWaiting(this.explainAbsence());
+  }
+
+  /**
+   * An event that waits for the one provider with its handler must not hold up plain events, which
+   * any provider takes. The confirmed events behind it step aside too, so that none overtakes it.
+   */
+  protected override waitForPool(endsAt: number): void {
+    super.waitForPool(endsAt);
+    const { events, confirmedEvents, clock } = this.channel;
+    if (!this.retryState?.search || this.order !== events) return;
+    confirmedEvents.holdBack(clock.awakeNow());
+    events.moveConfirmedTo(confirmedEvents);
   }
 
   protected override giveUp(failure: Failure): void {

@@ -4,6 +4,8 @@ import { type Linked, LinkedList } from '../../../protocol/index.js';
 const MAX_WINDOW = 128;
 
 export interface OrderedEvent extends Linked<OrderedEvent> {
+  /** The order that it has a place in. */
+  order: EventOrder | undefined;
   /** Whether an attempt is queued on a connection, or sent. */
   readonly isOnItsWay: boolean;
   readonly isConfirmed: boolean;
@@ -60,6 +62,27 @@ export class EventOrder {
   remove(event: OrderedEvent, wasTaken: boolean): void {
     this.events.remove(event);
     if (event.isConfirmed) this.confirmedCount--;
+    this.advance(wasTaken);
+  }
+
+  /** Hands the confirmed events to another order, oldest first. The plain ones then go on without them. */
+  moveConfirmedTo(other: EventOrder): void {
+    let event = this.events.first;
+    while (event) {
+      const { next } = event;
+      if (event.isConfirmed) {
+        this.events.remove(event);
+        other.add(event);
+        event.order = other;
+      }
+      event = next;
+    }
+    this.confirmedCount = 0;
+    this.advance(false);
+  }
+
+  /** Events have left, which may give others their turn. */
+  private advance(wasTaken: boolean): void {
     if (this.window === Infinity) return;
     if (wasTaken || !this.events.first) this.heldAt = undefined;
     if (!this.events.first) this.window = Infinity;
