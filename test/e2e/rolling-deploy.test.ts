@@ -9,7 +9,7 @@ import {
   type WireServerOptions,
 } from 'nestwire';
 import { createServer } from 'node:net';
-import { describe, expect, onTestFinished, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { clientOf, controllerOf, startHandlers, startProvider } from '../support/apps.js';
 import { record } from '../support/channels.js';
 import { HOST, listen } from '../support/ports.js';
@@ -167,6 +167,48 @@ describe('a call that a provider has no handler for', () => {
     expect(error.message).toContain('2 of the 4 providers');
   });
 
+  test('waits for the handshake of a provider that is being dialled', async () => {
+    const link = await relayTo((await startNew()).port);
+    const { client, list } = listedClient({ balancer: inListedOrder });
+    const old = await startOld();
+    await list([old]);
+    // The clock stands still, or a busy machine could use up the short wait for a dial.
+    const clock = vi.spyOn(performance, 'now').mockReturnValue(performance.now());
+    onTestFinished(() => clock.mockRestore());
+    const welcomed = gate();
+    link.once('reply', (chunk) => welcomed.opened.then(() => chunk));
+    const ends = record('nestwire:server:end');
+    const listed = list([old, link]);
+    const paid = client.call('charge');
+    await until(() => ends.length);
+    await client.call('bill');
+    welcomed.open();
+    await listed;
+    expect(await paid).toBe('paid');
+  });
+
+  test('fails though a provider never finishes its handshake', async () => {
+    const mute = await relayTo((await startNew()).port);
+    mute.tamper = () => undefined;
+    const addresses = [(await startOld()).address, mute.address];
+    const client = clientOf(undefined, { addresses, connectTimeoutMs: 600_000 });
+    expect((await client.failure('chrage')).code).toBe('UNIMPLEMENTED');
+  });
+
+  test('waits for a provider that has handled the pattern, and is down', async () => {
+    const link = await relayTo((await startNew()).port);
+    const client = await fleetClient([await startOld(), link], { connectTimeoutMs: 20_000 });
+    await client.call('charge');
+    link.tamper = () => 'cut';
+    link.cut();
+    await until(() => link.connections > 1);
+    const paid = client.call('charge');
+    const dials = link.connections;
+    await until(() => link.connections > dials + 2);
+    link.tamper = (chunk) => chunk;
+    expect(await paid).toBe('paid');
+  });
+
   test('waits for a full provider that has the handler', async () => {
     const full = await startFull();
     const client = await fleetClient([await startOld(), full], { busyWaitMs: 20_000 });
@@ -175,6 +217,41 @@ describe('a call that a provider has no handler for', () => {
     await until(() => refusals.length > 1);
     full.release();
     expect(await paid).toBe('paid');
+  });
+
+  test('holds up later confirmed events while it waits for room, but no plain one', async () => {
+    const handled: unknown[] = [];
+    const [isHeld, release] = [gate(), gate()];
+    const hold = () => {
+      isHeld.open();
+      return release.opened;
+    };
+    const events = controllerOf({ paid: (id) => void handled.push(id) }, EventPattern);
+    const controllers = [controllerOf({ hold }), events];
+    const full = await startProvider({ controllers }, { maxConcurrentCalls: 1 });
+    const held = clientOf(full.port).call('hold');
+    await isHeld.opened;
+    const client = await fleetClient([await startOld(), full], { busyWaitMs: 600_000 });
+    const refusals = record('nestwire:refusal');
+    const pay = (id: number) => client.tell('paid', id, { confirm: 'handled' });
+    const early = [1, 2, 3].map(pay);
+    await until(() => refusals.length > 1);
+    await client.tell('bill');
+    const late = [4, 5].map(pay);
+    await client.tell('bill');
+    release.open();
+    await Promise.all([held, ...early, ...late]);
+    expect(handled).toEqual([1, 2, 3, 4, 5]);
+  });
+
+  test('does not take a dropped plain event as a sign of a handler', async () => {
+    const link = await relayTo((await startOld()).port);
+    const client = await fleetClient([link, await startOld()], { connectTimeoutMs: 600_000 });
+    await client.failure('piad');
+    await client.tell('piad');
+    link.close();
+    await client.ping();
+    expect((await client.failure('piad')).code).toBe('UNIMPLEMENTED');
   });
 
   test('ejects nobody, and costs an old provider no other pattern', async () => {
