@@ -12,20 +12,16 @@ import type { CallOptions, OutgoingCall } from '../client-options.js';
 import { invalid, type OutgoingMessage } from '../outgoing-message.js';
 import { CallHistory, type CallIdentity, identityOf } from './call-history.js';
 import { CapturedCall, type Sending } from './captured-call.js';
-import type { ClientInterceptors, InterceptorHost } from './client-interceptors.js';
+import {
+  type ClientInterceptors,
+  type InterceptorHost,
+  SENT_ALREADY,
+} from './client-interceptors.js';
 import type { EventLine, Turn } from './event-line.js';
 import { HeldAnswer } from './held-answer.js';
 import type { SharedInput } from './shared-input.js';
 
-const NEVER_SENT = notRun(
-  'INTERNAL',
-  'An interceptor returned without calling next(). It must call that, or throw.',
-);
 const IS_OVER = notRun('CANCELLED', 'The caller has been given an error, so next() is refused.');
-const SENT_ALREADY = notRun(
-  'INTERNAL',
-  'An interceptor may call next() again only after the earlier one has rejected.',
-);
 const HELD_TOO_LONG = notRun(
   'DEADLINE_EXCEEDED',
   "The deadline passed while the client's interceptors held the call, or an earlier event (timeoutMs).",
@@ -69,7 +65,6 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
   private readonly answer: HeldAnswer;
   /** What a provider has said to the latest `next`. */
   private response: CallResponse | undefined;
-  private haveInterceptorsEnded = false;
   private deadlineAt = Infinity;
   /** The error of a `next` that has used up the call's time. */
   private lateError: WireError | undefined;
@@ -107,7 +102,7 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
     if (refusal) return abort(refusal);
     if (signal) this.unwatchSignal = watchAbort(signal, () => abort(cancelled(signal.reason)));
     this.interceptors.run(captured.call, this).then(
-      () => this.onInterceptorsReturned(),
+      () => this.answer.release(),
       (error: unknown) => this.onInterceptorsThrew(error),
     );
   }
@@ -163,7 +158,7 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
     return next.promise;
   }
 
-  protected errorFor(failure: Failure): WireError {
+  errorFor(failure: Failure): WireError {
     const { history, site, pattern } = this;
     const { name } = this.state;
     let { outcome } = history;
@@ -215,7 +210,7 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
     if (state.name !== 'sending') return answer;
     this.state = { name: 'answered' };
     this.channel!.intercepted.delete(this);
-    if (!this.haveInterceptorsEnded) answer.hold();
+    answer.hold();
     answer.respond(this.response!, this.captured!.options);
     this.captured = undefined;
     state.next.resolve(this.response!);
@@ -231,17 +226,8 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
     const error = this.history.add(state.identity, own, this.response?.isReplay === true);
     this.state = { name: 'intercepting' };
     state.next.reject(error);
-    if (this.haveInterceptorsEnded) return this.fail(error);
     if (now() >= this.deadlineAt) this.lateError = error;
     this.channel!.clock.set(this, this.deadlineAt);
-  }
-
-  private onInterceptorsReturned(): void {
-    this.haveInterceptorsEnded = true;
-    this.answer.release();
-    // If they have swallowed an error, the caller still has no reply to be given.
-    if (this.state.name === 'intercepting')
-      this.fail(this.history.lastError ?? this.errorFor(NEVER_SENT));
   }
 
   private onInterceptorsThrew(error: unknown): void {

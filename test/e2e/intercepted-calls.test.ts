@@ -1,0 +1,56 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import { RpcException } from '@nestjs/microservices';
+import { type ClientInterceptor, Idempotent, WireError } from 'nestwire';
+import { lastValueFrom, of, tap } from 'rxjs';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { clientOf, logs, startHandlers } from '../support/apps.js';
+import { relayTo } from '../support/raw-peer.js';
+import { errorOf, gate, until } from '../support/waiting.js';
+
+const never = () => new Promise<never>(() => undefined);
+const passing: ClientInterceptor = (call, next) => next(call);
+const copying: ClientInterceptor = (call, next) => next({ ...call });
+const missing = () => {
+  throw new RpcException({ statusCode: 404, message: 'No such order' });
+};
+
+const start = (handlers: any, interceptors: any[], options?: object) =>
+  startHandlers(handlers, {}, { interceptors, ...options });
+
+describe("an outer interceptor's next", () => {
+  const reading: ClientInterceptor = async (call, next) => {
+    const response = await next(call);
+    logs.push(`Answered by ${response.address}`);
+    return response;
+  };
+
+  test.each<[string, (call: any, next: any) => unknown]>([
+    ['swallows the error', (call, next) => next(call).catch(() => undefined)],
+    ['returns nothing', async (call, next) => void (await next(call))],
+    ['does not await its own', (call, next) => void next(call)],
+  ])('tells the truth, if an inner one %s', async (_, careless) => {
+    const waiting: ClientInterceptor = (call, next) => nextTurn().then(() => next(call));
+    const { client, address } = await start({ missing, one: () => 1 }, [
+      reading,
+      careless,
+      waiting,
+    ]);
+    expect(await client.failure('missing')).toMatchObject({ statusCode: 404, outcome: 'ran' });
+    expect(await client.call('one')).toBe(1);
+    expect(logs).toContain(`Answered by ${address}`);
+  });
+
+  test('is refused while an inner one still holds its first', async () => {
+    let runs = 0;
+    let earlier: Promise<unknown> = Promise.resolve();
+    const oneAtATime: ClientInterceptor = (call, next) => {
+      const response = earlier.then(() => next(call));
+      earlier = response.catch(() => undefined);
+      return response;
+    };
+    const hedging: ClientInterceptor = (call, next) => Promise.any([next(call), next(call)]);
+    const { client } = await start({ pay: () => (runs++, missing()) }, [hedging, oneAtATime]);
+    await client.failure('pay');
+    expect(runs).toBe(1);
+  });
+});
