@@ -54,3 +54,31 @@ describe("an outer interceptor's next", () => {
     expect(runs).toBe(1);
   });
 });
+
+describe('when a next runs out of time', () => {
+  test("an interceptor can put its own error in the timeout's place", async () => {
+    const translating: ClientInterceptor = (call, next) =>
+      next(call).catch(() => {
+        throw new WireError({ code: 'UNAVAILABLE', message: 'Billing is slow' });
+      });
+    const { client } = await start({ never }, [translating]);
+    await client.connect();
+    expect(await client.failure('never', 0, { timeoutMs: 20 })).toMatchObject({
+      message: 'Billing is slow',
+    });
+  });
+
+  test("that an interceptor had shortened, the rest of the caller's time is left for another", async () => {
+    const { open, opened } = gate();
+    let runs = 0;
+    const impatient: ClientInterceptor = async (call, next) => {
+      await errorOf(next({ ...call, timeoutMs: 20 }));
+      await nextTurn(open());
+      return next(call);
+    };
+    const pay = [Idempotent(), () => opened.then(() => ++runs)];
+    const { client } = await start({ pay }, [impatient]);
+    await client.connect();
+    expect(await client.call('pay', 0, { idempotencyKey: 'k' })).toBe(1);
+  });
+});

@@ -10,6 +10,8 @@ import { EventLine } from './event-line.js';
 export interface InterceptorHost {
   /** An interceptor has passed the call on, perhaps with another time limit. It throws to refuse that. */
   onPassedOn(call: OutgoingCall): void;
+  /** An interceptor's `next` has rejected. It holds the call again, as it was given it. */
+  onPassedBack(call: OutgoingCall): void;
   /** The last interceptor's `next`. */
   send(call: OutgoingCall): Promise<CallResponse>;
   /** The error for an interceptor's mistake, with the outcome of the call so far. */
@@ -103,6 +105,7 @@ async function intercept(
     latest = passOn(passed);
     latest.catch(() => {
       mayPassOn = true;
+      host.onPassedBack(call);
     });
     return latest;
   });

@@ -65,9 +65,6 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
   private readonly answer: HeldAnswer;
   /** What a provider has said to the latest `next`. */
   private response: CallResponse | undefined;
-  private deadlineAt = Infinity;
-  /** The error of a `next` that has used up the call's time. */
-  private lateError: WireError | undefined;
   private channel: ClientChannel | undefined;
   /** Gives back the call's share of the client's limits, and an event's turn. Set until it is first sent. */
   private stopWaiting: (() => void) | undefined;
@@ -124,7 +121,10 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
     const { served, options } = this.captured!;
     const inherits = this.kind === 'request' && options.inheritDeadline !== false;
     if (inherits && served && now() >= served.deadlineAt) served.onOutOfTime?.();
-    if (this.lateError) this.fail(this.lateError);
+    const { lastError } = this.history;
+    const hasTimedOut =
+      this.state.name === 'intercepting' && lastError?.code === 'DEADLINE_EXCEEDED';
+    if (hasTimedOut) this.fail(lastError);
     else this.abort(HELD_TOO_LONG);
   }
 
@@ -133,13 +133,11 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
       throw this.errorFor(notRun('INVALID_ARGUMENT', 'An interceptor must give next() the call.'));
     const { name } = this.state;
     if (name !== 'intercepting') throw this.errorFor(name === 'failed' ? IS_OVER : SENT_ALREADY);
-    const { startedAt, served } = this.captured!;
-    const inherits = this.kind === 'request' && call.inheritDeadline !== false;
-    const inheritedAt = inherits && served ? served.deadlineAt : Infinity;
-    const timeoutMs = Number(call.timeoutMs ?? this.site.config.timeoutMs);
-    // A limit that is not valid is refused when the call is sent.
-    if (timeoutMs >= 0) this.deadlineAt = Math.min(startedAt + timeoutMs, inheritedAt);
-    this.channel!.clock.set(this, this.deadlineAt);
+    this.keepDeadlineOf(call);
+  }
+
+  onPassedBack(call: OutgoingCall): void {
+    if (this.state.name === 'intercepting') this.keepDeadlineOf(call);
   }
 
   send(call: OutgoingCall): Promise<CallResponse> {
@@ -151,7 +149,6 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
     this.state = { name: 'sending', identity, next };
     this.message = undefined;
     this.response = undefined;
-    this.lateError = undefined;
     const dispatch = (): void => this.dispatch(sending);
     if (this.place) this.place.line.whenFirst(this.place.turn, AsyncResource.bind(dispatch));
     else dispatch();
@@ -183,6 +180,16 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
       place?.line.leave(place.turn);
     };
     return undefined;
+  }
+
+  /** The deadline is that of the call as its present holder was given it, so a `next`'s shorter one ends with it. */
+  private keepDeadlineOf(call: OutgoingCall): void {
+    const { startedAt, served } = this.captured!;
+    const inherits = this.kind === 'request' && call.inheritDeadline !== false;
+    const inheritedAt = inherits && served ? served.deadlineAt : Infinity;
+    const timeoutMs = Number(call.timeoutMs ?? this.site.config.timeoutMs);
+    // A limit that is not valid is refused when the call is sent.
+    if (timeoutMs >= 0) this.channel!.clock.set(this, Math.min(startedAt + timeoutMs, inheritedAt));
   }
 
   private dispatch({ packet, options, headStart }: Sending): void {
@@ -226,8 +233,6 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
     const error = this.history.add(state.identity, own, this.response?.isReplay === true);
     this.state = { name: 'intercepting' };
     state.next.reject(error);
-    if (now() >= this.deadlineAt) this.lateError = error;
-    this.channel!.clock.set(this, this.deadlineAt);
   }
 
   private onInterceptorsThrew(error: unknown): void {
