@@ -82,3 +82,19 @@ describe('when a next runs out of time', () => {
     expect(await client.call('pay', 0, { idempotencyKey: 'k' })).toBe(1);
   });
 });
+
+test.each<[string, object, object]>([
+  ['a null key', { 'idempotency-key': null }, {}],
+  ['another key in capitals', { 'idempotency-key': 'k' }, { 'Idempotency-Key': 'new' }],
+])('a call that may have run is not sent again with %s', async (_, first, second) => {
+  let runs = 0;
+  const repeating: ClientInterceptor = (call, next) =>
+    next({ ...call, headers: { ...first } }).catch(() =>
+      next({ ...call, headers: { ...first, ...second } }),
+    );
+  const relay = await relayTo((await startHandlers({ pay: [Idempotent(), () => ++runs] })).port);
+  const client = clientOf(relay.port, { interceptors: [repeating] });
+  await client.connect();
+  relay.once('reply', () => 'cut');
+  expect([(await client.failure('pay')).outcome, runs]).toEqual(['unknown', 1]);
+});

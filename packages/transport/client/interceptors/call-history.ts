@@ -3,6 +3,7 @@ import type { WireError } from '../../errors/wire-error.js';
 import { IDEMPOTENCY_KEY } from '../../idempotency-key.js';
 import { withOutcome } from '../../nest/failed-call.js';
 import type { OutgoingCall } from '../client-options.js';
+import { inLowerCase } from './captured-call.js';
 
 /** A key stops a second run only under the same pattern. */
 export interface CallIdentity {
@@ -11,7 +12,8 @@ export interface CallIdentity {
 }
 
 export function identityOf({ pattern, idempotencyKey, headers }: OutgoingCall): CallIdentity {
-  return { pattern, key: idempotencyKey ?? headers?.[IDEMPOTENCY_KEY] };
+  const key = idempotencyKey ?? inLowerCase(headers)[IDEMPOTENCY_KEY];
+  return { pattern, key: key === '' ? undefined : key };
 }
 
 /** What has become of each `next` that has failed, and so what the caller's one call has done. */

@@ -147,8 +147,11 @@ function isPlain(value: unknown): value is object {
   return Object.prototype.toString.call(value) === '[object Object]';
 }
 
-function inLowerCase(headers: WireHeaders = {}): WireHeaders {
-  const entries = Object.entries(headers).filter(([, value]) => value !== undefined);
+/** The headers as they would be sent: a null one is left out, and of two spellings the later wins. */
+export function inLowerCase(headers: WireHeaders | undefined): WireHeaders {
+  const entries = Object.entries(headers ?? {}).filter(
+    ([, value]) => value !== undefined && value !== null,
+  );
   return Object.fromEntries(entries.map(([name, value]) => [name.toLowerCase(), value]));
 }
 
