@@ -98,3 +98,33 @@ test.each<[string, object, object]>([
   relay.once('reply', () => 'cut');
   expect([(await client.failure('pay')).outcome, runs]).toEqual(['unknown', 1]);
 });
+
+describe("the service's token does not stand in for a user's", () => {
+  const signing: ClientInterceptor = (call, next) =>
+    next({ ...call, headers: { ...call.headers, authorization: 'Bearer service' } });
+  const token = (_: unknown, context: any) => context.getHeaders().get('authorization') ?? 'none';
+  const headers = { authorization: 'Bearer ann' };
+  const startHop = () => start({ token }, [signing], { forwardAuthorization: true });
+
+  test("if the call's own header is null", async () => {
+    const { client: hop } = await startHop();
+    const outer = () => hop.call('token', 0, { headers: { authorization: null as any } });
+    const { client } = await startHandlers({ outer });
+    expect(await client.call('outer', 0, { headers })).toBe('Bearer ann');
+  });
+
+  test('once that user has hung up', async () => {
+    const { client: hop } = await startHop();
+    const [started, sent] = [gate(), gate<unknown>()];
+    const outer = async (_: unknown, { signal }: any) => {
+      started.open();
+      await until(() => signal.aborted);
+      sent.open(await hop.call('token'));
+    };
+    const { client } = await startHandlers({ outer });
+    const subscription = client.send('outer', 0, { headers }).subscribe();
+    await started.opened;
+    subscription.unsubscribe();
+    expect(await sent.opened).toBe('none');
+  });
+});

@@ -58,7 +58,11 @@ export class CapturedCall {
       this.served = parent?.isFinished === false ? snapshotOf(parent) : undefined;
       this.payload = encodeData(site, packet.data, this.pattern, 'The request');
       this.call = this.describe(kind);
-      const token = site.forwarding.tokenFor(this.served, this.options);
+      // The token of a user who has hung up is withheld, but the call is still made for that user.
+      const token = site.forwarding.tokenFor(this.served, {
+        ...this.options,
+        inheritDeadline: false,
+      });
       this.forwardsToken = token !== undefined && this.call.headers.authorization === undefined;
       this.clientHeaders = this.askForClientHeaders();
     } catch (error) {
