@@ -128,3 +128,18 @@ describe("the service's token does not stand in for a user's", () => {
     expect(await sent.opened).toBe('none');
   });
 });
+
+test('data that an interceptor has only copied is sent as the bytes that it was', async () => {
+  const text = {
+    id: 100,
+    name: 'text',
+    encode: (value: any) => Buffer.from(typeof value === 'string' ? value : JSON.stringify(value)),
+    decode: (bytes: Buffer) => bytes.toString(),
+  };
+  // Like a schema's codec, which drops the fields that it does not know.
+  const lossy = { ...text, decode: (bytes: Buffer) => bytes.toString().slice(0, 4) };
+  const lengthOf = (data: string) => `${data.length}`;
+  const { port } = await startHandlers({ lengthOf }, { codecs: [text] });
+  const client = clientOf(port, { codec: 'text', codecs: [lossy], interceptors: [copying] });
+  expect(await client.call('lengthOf', '0123456789')).toBe('10');
+});

@@ -43,7 +43,7 @@ type Pending = Promise<Failure | undefined> | undefined;
 export interface HeadStart {
   /** When the caller made the call. Its time has been running since. */
   readonly startedAt: number;
-  /** The encoded data, if the interceptors have left that alone. */
+  /** The data, if it has been encoded already. */
   readonly payload: Uint8Array | undefined;
   /** What the client's `headers` function has given for a pattern. */
   readonly clientHeaders: { readonly pattern: string; readonly given: unknown } | undefined;

@@ -77,10 +77,9 @@ export class CapturedCall {
 
   /** Turns what the last interceptor has passed on into an ordinary call. */
   sendingOf(call: OutgoingCall): Sending {
-    // If nobody has read the data, it need not be decoded and encoded again.
-    const isDataUntouched = call === this.call && !this.copy && !this.site.hasDispatchHook();
     const isSamePattern = call.pattern === this.pattern;
-    const payload = isDataUntouched && isSamePattern ? this.payload : undefined;
+    const payload =
+      isSamePattern && !this.site.hasDispatchHook() ? this.payloadOf(call) : undefined;
     const packet = {
       ...this.packet,
       pattern: isSamePattern ? this.packet.pattern : call.pattern,
@@ -90,6 +89,25 @@ export class CapturedCall {
     this.clientHeaders = undefined;
     const headStart = { startedAt: this.startedAt, payload, clientHeaders };
     return { packet, options: this.optionsOf(call), headStart };
+  }
+
+  /**
+   * Spreading `call` decodes its data. Encoding that again need not give the caller's bytes, as when a schema
+   * fills in defaults, so data that has not been changed is sent as it was captured.
+   */
+  private payloadOf(call: OutgoingCall): Uint8Array | undefined {
+    const { payload, pattern } = this;
+    if (call === this.call && !this.copy) return payload;
+    const { codec } = this.site.config;
+    try {
+      const encoded = codec.encode(call.data, pattern, 'request');
+      if (Buffer.compare(encoded, payload) === 0) return payload;
+      const unchanged = codec.encode(this.decode(), pattern, 'request');
+      return Buffer.compare(encoded, unchanged) === 0 ? payload : encoded;
+    } catch {
+      // Sending encodes it again, and reports the error.
+      return undefined;
+    }
   }
 
   private optionsOf(call: OutgoingCall): CallOptions {
@@ -125,9 +143,12 @@ export class CapturedCall {
   }
 
   private readData(): unknown {
-    const { codec } = this.site.config;
-    this.copy ??= { data: codec.decode(Buffer.from(this.payload), this.pattern, 'request') };
+    this.copy ??= { data: this.decode() };
     return this.copy.data;
+  }
+
+  private decode(): unknown {
+    return this.site.config.codec.decode(Buffer.from(this.payload), this.pattern, 'request');
   }
 
   private askForClientHeaders(): HeadStart['clientHeaders'] {
