@@ -143,3 +143,19 @@ test('data that an interceptor has only copied is sent as the bytes that it was'
   const client = clientOf(port, { codec: 'text', codecs: [lossy], interceptors: [copying] });
   expect(await client.call('lengthOf', '0123456789')).toBe('10');
 });
+
+test('close() does not connect again for the events behind one that is held', async () => {
+  const holding: ClientInterceptor = (call, next) => (call.data === 'held' ? never() : next(call));
+  const relay = await relayTo((await startHandlers({ note: () => undefined })).port);
+  const client = clientOf(relay.port, { interceptors: [holding] });
+  await client.connect();
+  const failures = ['held', 'behind'].map((data) => errorOf(client.tell('note', data)));
+  vi.useFakeTimers({ toFake: ['setTimeout'] });
+  const closed = client.close();
+  vi.runOnlyPendingTimers();
+  vi.useRealTimers();
+  await closed;
+  expect(await Promise.all(failures)).toMatchObject([{ code: 'CANCELLED' }, { code: 'CANCELLED' }]);
+  await clientOf(relay.port).connect();
+  expect(relay.connections).toBe(2);
+});

@@ -92,7 +92,8 @@ export class ClientChannel {
   async close(): Promise<void> {
     const closed = this.pool.close();
     for (const preparation of this.preparations.all) preparation.abort(CLIENT_CLOSED);
-    for (const call of this.intercepted) call.abort(CLIENT_CLOSED);
+    // The latest first. An event behind one that fails would get its turn, and connect the client again.
+    for (const call of [...this.intercepted].reverse()) call.abort(CLIENT_CLOSED);
     this.clock.stop();
     await closed;
   }
