@@ -159,3 +159,37 @@ test('close() does not connect again for the events behind one that is held', as
   await clientOf(relay.port).connect();
   expect(relay.connections).toBe(2);
 });
+
+describe('the first values, which wait for the interceptors to end,', () => {
+  test.each([
+    ['onResponse', []],
+    ['the first value', [1]],
+  ])('stop if the caller aborts at %s', async (moment, expected) => {
+    const { client } = await start({ three: () => of(1, 2, 3) }, [passing]);
+    const controller = new AbortController();
+    const abort = () => controller.abort();
+    const values: unknown[] = [];
+    const onResponse = moment === 'onResponse' ? abort : undefined;
+    const replies = client.send('three', 0, { signal: controller.signal, onResponse });
+    const error = await errorOf(
+      lastValueFrom(
+        replies.pipe(
+          tap((value) => values.push(value)),
+          tap(abort),
+        ),
+      ),
+    );
+    expect([error.code, error.outcome, values]).toEqual(['CANCELLED', 'ran', expected]);
+  });
+
+  test("arrive under a test's fake timers", async () => {
+    const lingering: ClientInterceptor = (call, next) => next(call).then(never);
+    const replied = gate<number>();
+    onTestFinished(() => void vi.useRealTimers());
+    const onResponse = () => vi.useFakeTimers({ toFake: ['queueMicrotask'] });
+    const faking: ClientInterceptor = (call, next) => next({ ...call, onResponse });
+    const { client } = await start({ one: () => 1 }, [lingering, faking]);
+    client.send('one', 0).subscribe(replied.open);
+    expect(await replied.opened).toBe(1);
+  });
+});

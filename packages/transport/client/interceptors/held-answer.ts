@@ -1,7 +1,11 @@
 import { AsyncResource } from 'node:async_hooks';
+import Denque from 'denque';
 import type { CallResponse } from '../call-response.js';
 import type { CallObserver } from '../call-site.js';
 import type { CallConfig } from '../client-options.js';
+
+/** Taken now, since a test's fake timers replace it, and the answer would then be held for ever. */
+const nextTick = process.nextTick.bind(process);
 
 /**
  * Gives the caller its answer, in the async context in which it subscribed.
@@ -12,28 +16,35 @@ import type { CallConfig } from '../client-options.js';
  */
 export class HeldAnswer {
   private readonly scope = new AsyncResource('WireCall');
-  private held: (() => void)[] | undefined;
+  private held: Denque<() => void> | undefined;
+  private isOver = false;
 
+  /** `onEnd` is called just before the caller is given the error or the end. */
   constructor(
     private readonly observer: CallObserver,
     private readonly logError: (error: unknown) => void,
+    private readonly onEnd: () => void,
   ) {}
 
   hold(): void {
-    this.held = [];
-    queueMicrotask(() => process.nextTick(() => this.release()));
+    this.held = new Denque();
+    void Promise.resolve().then(() => nextTick(() => this.release()));
   }
 
   release(): void {
-    // A step may add another, as when the caller aborts at its first value.
-    for (const step of this.held ?? []) this.scope.runInAsyncScope(step);
+    // A step may drop the others, and add one, as when the caller aborts at its first value.
+    while (this.held?.length) this.scope.runInAsyncScope(this.held.shift()!);
     this.held = undefined;
+  }
+
+  drop(): void {
+    this.held?.clear();
   }
 
   /** Calls the caller's own callbacks. The provider has answered, so if one fails, that is only logged. */
   respond(response: CallResponse, { onResponse, onReplay }: CallConfig): void {
-    if (onResponse) this.give(() => this.callSafely(() => onResponse(response)));
     if (onReplay && response.isReplay) this.give(() => this.callSafely(onReplay));
+    if (onResponse) this.give(() => this.callSafely(() => onResponse(response)));
   }
 
   next(value: unknown): void {
@@ -41,11 +52,20 @@ export class HeldAnswer {
   }
 
   error(error: unknown): void {
-    this.give(() => this.observer.error(error));
+    this.giveLast(() => this.observer.error(error));
   }
 
   complete(): void {
-    this.give(() => this.observer.complete());
+    this.giveLast(() => this.observer.complete());
+  }
+
+  private giveLast(step: () => void): void {
+    this.give(() => {
+      if (this.isOver) return;
+      this.isOver = true;
+      this.onEnd();
+      step();
+    });
   }
 
   private give(step: () => void): void {

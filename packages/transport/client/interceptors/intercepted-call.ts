@@ -65,6 +65,8 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
   private readonly answer: HeldAnswer;
   /** What a provider has said to the latest `next`. */
   private response: CallResponse | undefined;
+  /** Whether more was to follow the first reply. */
+  private isStreaming = false;
   private channel: ClientChannel | undefined;
   /** Gives back the call's share of the client's limits, and an event's turn. Set until it is first sent. */
   private stopWaiting: (() => void) | undefined;
@@ -79,7 +81,11 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
   ) {
     const { site } = interceptors;
     this.site = site;
-    this.answer = new HeldAnswer(observer, (error) => site.logError(error));
+    this.answer = new HeldAnswer(
+      observer,
+      (error) => site.logError(error),
+      () => this.end(),
+    );
   }
 
   start(packet: Packet, options: CallOptions | undefined, madeBy: AmbientCall | undefined): void {
@@ -112,7 +118,7 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
 
   abort(failure: Failure): void {
     if (this.state.name === 'failed') return;
-    if (this.state.name === 'answered') return this.message!.abort(failure);
+    if (this.state.name === 'answered') return this.cutShort(failure);
     const error = this.cancelNext(failure);
     this.fail(error ?? this.errorFor(failure));
   }
@@ -203,10 +209,7 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
     this.message = this.newMessage(this.interceptors.innerSite, {
       next: (value) => this.onReply().next(value),
       error: (error) => this.onError(error as WireError),
-      complete: () => {
-        this.onReply().complete();
-        this.end();
-      },
+      complete: () => this.onReply().complete(),
     });
     const { served } = this.captured!;
     this.message.start(packet, { ...options, onResponse }, served, headStart);
@@ -216,6 +219,7 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
     const { state, answer } = this;
     if (state.name !== 'sending') return answer;
     this.state = { name: 'answered' };
+    this.isStreaming = !this.message!.isEnded;
     this.channel!.intercepted.delete(this);
     answer.hold();
     answer.respond(this.response!, this.captured!.options);
@@ -226,13 +230,18 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
 
   private onError(own: WireError): void {
     const { state } = this;
-    if (state.name !== 'sending') {
-      this.answer.error(serialized(this.site, own));
-      return this.end();
-    }
+    if (state.name !== 'sending') return this.answer.error(serialized(this.site, own));
     const error = this.history.add(state.identity, own, this.response?.isReplay === true);
     this.state = { name: 'intercepting' };
     state.next.reject(error);
+  }
+
+  /** Values that are still held must not follow a cancel, even if the last of them has arrived. */
+  private cutShort(failure: Failure): void {
+    if (!this.isStreaming) return;
+    this.answer.drop();
+    if (this.message!.isEnded) this.onError(this.errorFor(failure));
+    else this.message!.abort(failure);
   }
 
   private onInterceptorsThrew(error: unknown): void {
