@@ -193,3 +193,13 @@ describe('the first values, which wait for the interceptors to end,', () => {
     expect(await replied.opened).toBe(1);
   });
 });
+
+test("onResponse is not given an earlier next's headers with the caller's own cancel", async () => {
+  const controller = new AbortController();
+  const stalling: ClientInterceptor = (call, next) =>
+    next(call).catch(() => (controller.abort(), never()));
+  const { client } = await start({ missing }, [stalling]);
+  const onResponse = vi.fn();
+  const { code } = await client.failure('missing', 0, { signal: controller.signal, onResponse });
+  expect([code, onResponse.mock.calls]).toEqual(['CANCELLED', []]);
+});

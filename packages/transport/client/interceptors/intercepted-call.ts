@@ -119,6 +119,8 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
   abort(failure: Failure): void {
     if (this.state.name === 'failed') return;
     if (this.state.name === 'answered') return this.cutShort(failure);
+    // The headers of an earlier `next` do not belong to this error.
+    this.response = undefined;
     const error = this.cancelNext(failure);
     this.fail(error ?? this.errorFor(failure));
   }
