@@ -55,6 +55,42 @@ describe("an outer interceptor's next", () => {
   });
 });
 
+describe('when an inner interceptor gives up, and an outer one tries again,', () => {
+  const retrying: ClientInterceptor = (call, next) => next(call).catch(() => next(call));
+  const givingUpOnce = (moment: Promise<unknown>): ClientInterceptor => {
+    const moments = [moment];
+    const giveUp = () => Promise.reject(new Error('Gave up'));
+    return (call, next) => Promise.race([next(call), (moments.pop() ?? never()).then(giveUp)]);
+  };
+
+  test('its pending next is cancelled, so that the key can be sent again', async () => {
+    const started = gate<AbortSignal>();
+    const work = async (_: unknown, { signal }: any) => {
+      started.open(signal);
+      await until(() => signal.aborted);
+      return 'paid';
+    };
+    const interceptors = [retrying, givingUpOnce(started.opened)];
+    const { client } = await start({ pay: [Idempotent(), work] }, interceptors);
+    expect(await client.call('pay', 0, { idempotencyKey: 'k' })).toBe('paid');
+  });
+
+  test('what was still held inside it is never sent', async () => {
+    const { open, opened } = gate();
+    const tries = [0, 1];
+    const holding: ClientInterceptor = async (call, next) => {
+      const index = tries.shift()!;
+      // The abandoned try goes on first.
+      if (index === 1) await nextTurn(open());
+      else await opened;
+      return next({ ...call, data: index });
+    };
+    const interceptors = [retrying, givingUpOnce(Promise.resolve()), holding];
+    const { client } = await start({ echo: (data: unknown) => data }, interceptors);
+    expect(await client.call('echo')).toBe(1);
+  });
+});
+
 describe('when a next runs out of time', () => {
   test("an interceptor can put its own error in the timeout's place", async () => {
     const translating: ClientInterceptor = (call, next) =>

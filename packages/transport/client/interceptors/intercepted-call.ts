@@ -12,16 +12,16 @@ import type { CallOptions, OutgoingCall } from '../client-options.js';
 import { invalid, type OutgoingMessage } from '../outgoing-message.js';
 import { CallHistory, type CallIdentity, identityOf } from './call-history.js';
 import { CapturedCall, type Sending } from './captured-call.js';
-import {
-  type ClientInterceptors,
-  type InterceptorHost,
-  SENT_ALREADY,
-} from './client-interceptors.js';
+import type { ClientInterceptors } from './client-interceptors.js';
 import type { EventLine, Turn } from './event-line.js';
 import { HeldAnswer } from './held-answer.js';
+import type { InterceptorHost } from './interceptor-chain.js';
 import type { SharedInput } from './shared-input.js';
 
-const IS_OVER = notRun('CANCELLED', 'The caller has been given an error, so next() is refused.');
+const IS_OVER = notRun(
+  'CANCELLED',
+  'The caller has had its answer or an error, so next() is refused.',
+);
 const HELD_TOO_LONG = notRun(
   'DEADLINE_EXCEEDED',
   "The deadline passed while the client's interceptors held the call, or an earlier event (timeoutMs).",
@@ -139,12 +139,13 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
   onPassedOn(call: OutgoingCall): void {
     if (typeof call !== 'object' || call === null)
       throw this.errorFor(notRun('INVALID_ARGUMENT', 'An interceptor must give next() the call.'));
-    const { name } = this.state;
-    if (name !== 'intercepting') throw this.errorFor(name === 'failed' ? IS_OVER : SENT_ALREADY);
+    if (this.state.name !== 'intercepting') throw this.errorFor(IS_OVER);
     this.keepDeadlineOf(call);
   }
 
   onPassedBack(call: OutgoingCall): void {
+    // An inner interceptor may have thrown while its own `next` was pending.
+    this.cancelNext(cancelled());
     if (this.state.name === 'intercepting') this.keepDeadlineOf(call);
   }
 
@@ -236,6 +237,8 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
     const error = this.history.add(state.identity, own, this.response?.isReplay === true);
     this.state = { name: 'intercepting' };
     state.next.reject(error);
+    // An event that was still waiting for its turn must not be sent when that comes.
+    this.stopWaiting?.();
   }
 
   /** Values that are still held must not follow a cancel, even if the last of them has arrived. */
