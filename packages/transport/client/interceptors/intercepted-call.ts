@@ -120,7 +120,7 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
     if (this.state.name === 'failed') return;
     if (this.state.name === 'answered') return this.cutShort(failure);
     // The headers of an earlier `next` do not belong to this error.
-    this.response = undefined;
+    if (this.state.name === 'intercepting') this.response = undefined;
     const error = this.cancelNext(failure);
     this.fail(error ?? this.errorFor(failure));
   }
