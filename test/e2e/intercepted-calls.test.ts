@@ -26,7 +26,7 @@ describe("an outer interceptor's next", () => {
 
   test.each<[string, (call: any, next: any) => unknown]>([
     ['swallows the error', (call, next) => next(call).catch(() => undefined)],
-    ['returns nothing', async (call, next) => void (await next(call))],
+    ['returns nothing', (call, next) => next(call).then(() => undefined)],
     ['does not await its own', (call, next) => void next(call)],
   ])('tells the truth, if an inner one %s', async (_, careless) => {
     const waiting: ClientInterceptor = (call, next) => nextTurn().then(() => next(call));
