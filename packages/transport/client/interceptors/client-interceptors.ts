@@ -1,16 +1,8 @@
 import { AsyncLocalStorage, AsyncResource } from 'node:async_hooks';
-import type { CallResponse } from '../call-response.js';
 import type { CallSite } from '../call-site.js';
 import type { ClientInterceptor, OutgoingCall } from '../client-options.js';
 import { EventLine } from './event-line.js';
-
-/** What stands around one call's interceptors. */
-export interface InterceptorHost {
-  /** An interceptor has passed the call on, perhaps with another time limit. It throws to refuse that. */
-  onPassedOn(call: OutgoingCall): void;
-  /** The last interceptor's `next`. */
-  send(call: OutgoingCall): Promise<CallResponse>;
-}
+import { InterceptorChain, type InterceptorHost } from './interceptor-chain.js';
 
 /** One call's run through the interceptors. */
 interface Run {
@@ -51,20 +43,8 @@ export class ClientInterceptors {
   run(first: OutgoingCall, host: InterceptorHost): Promise<unknown> {
     const run: Run = { isOver: false, line: undefined };
     const scope = this.runs.run(run, () => new AsyncResource('WireInterceptors'));
-    const enter = (level: number, call: OutgoingCall): Promise<CallResponse> => {
-      const response = Promise.try(() => {
-        host.onPassedOn(call);
-        const interceptor = this.interceptors.at(level);
-        const next = (passed: OutgoingCall): Promise<CallResponse> => enter(level + 1, passed);
-        return scope.runInAsyncScope(() =>
-          interceptor ? interceptor(call, next) : host.send(call),
-        );
-      });
-      // An interceptor need not await its `next`, and the error then goes to the caller all the same.
-      response.catch(() => undefined);
-      return response;
-    };
-    return enter(0, first).finally(() => {
+    const chain = new InterceptorChain(this.interceptors, host, scope);
+    return chain.run(first).finally(() => {
       run.isOver = true;
     });
   }

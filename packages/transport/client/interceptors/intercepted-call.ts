@@ -12,19 +12,15 @@ import type { CallOptions, OutgoingCall } from '../client-options.js';
 import { invalid, type OutgoingMessage } from '../outgoing-message.js';
 import { CallHistory, type CallIdentity, identityOf } from './call-history.js';
 import { CapturedCall, type Sending } from './captured-call.js';
-import type { ClientInterceptors, InterceptorHost } from './client-interceptors.js';
+import type { ClientInterceptors } from './client-interceptors.js';
 import type { EventLine, Turn } from './event-line.js';
 import { HeldAnswer } from './held-answer.js';
+import type { InterceptorHost } from './interceptor-chain.js';
 import type { SharedInput } from './shared-input.js';
 
-const NEVER_SENT = notRun(
-  'INTERNAL',
-  'An interceptor returned without calling next(). It must call that, or throw.',
-);
-const IS_OVER = notRun('CANCELLED', 'The caller has been given an error, so next() is refused.');
-const SENT_ALREADY = notRun(
-  'INTERNAL',
-  'An interceptor may call next() again only after the earlier one has rejected.',
+const IS_OVER = notRun(
+  'CANCELLED',
+  'The caller has had its answer or an error, so next() is refused.',
 );
 const HELD_TOO_LONG = notRun(
   'DEADLINE_EXCEEDED',
@@ -69,10 +65,8 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
   private readonly answer: HeldAnswer;
   /** What a provider has said to the latest `next`. */
   private response: CallResponse | undefined;
-  private haveInterceptorsEnded = false;
-  private deadlineAt = Infinity;
-  /** The error of a `next` that has used up the call's time. */
-  private lateError: WireError | undefined;
+  /** Whether more was to follow the first reply. */
+  private isStreaming = false;
   private channel: ClientChannel | undefined;
   /** Gives back the call's share of the client's limits, and an event's turn. Set until it is first sent. */
   private stopWaiting: (() => void) | undefined;
@@ -87,7 +81,11 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
   ) {
     const { site } = interceptors;
     this.site = site;
-    this.answer = new HeldAnswer(observer, (error) => site.logError(error));
+    this.answer = new HeldAnswer(
+      observer,
+      (error) => site.logError(error),
+      () => this.end(),
+    );
   }
 
   start(packet: Packet, options: CallOptions | undefined, madeBy: AmbientCall | undefined): void {
@@ -107,7 +105,7 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
     if (refusal) return abort(refusal);
     if (signal) this.unwatchSignal = watchAbort(signal, () => abort(cancelled(signal.reason)));
     this.interceptors.run(captured.call, this).then(
-      () => this.onInterceptorsReturned(),
+      () => this.answer.release(),
       (error: unknown) => this.onInterceptorsThrew(error),
     );
   }
@@ -120,7 +118,9 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
 
   abort(failure: Failure): void {
     if (this.state.name === 'failed') return;
-    if (this.state.name === 'answered') return this.message!.abort(failure);
+    if (this.state.name === 'answered') return this.cutShort(failure);
+    // The headers of an earlier `next` do not belong to this error.
+    if (this.state.name === 'intercepting') this.response = undefined;
     const error = this.cancelNext(failure);
     this.fail(error ?? this.errorFor(failure));
   }
@@ -129,22 +129,24 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
     const { served, options } = this.captured!;
     const inherits = this.kind === 'request' && options.inheritDeadline !== false;
     if (inherits && served && now() >= served.deadlineAt) served.onOutOfTime?.();
-    if (this.lateError) this.fail(this.lateError);
+    const { lastError } = this.history;
+    const hasTimedOut =
+      this.state.name === 'intercepting' && lastError?.code === 'DEADLINE_EXCEEDED';
+    if (hasTimedOut) this.fail(lastError);
     else this.abort(HELD_TOO_LONG);
   }
 
   onPassedOn(call: OutgoingCall): void {
     if (typeof call !== 'object' || call === null)
       throw this.errorFor(notRun('INVALID_ARGUMENT', 'An interceptor must give next() the call.'));
-    const { name } = this.state;
-    if (name !== 'intercepting') throw this.errorFor(name === 'failed' ? IS_OVER : SENT_ALREADY);
-    const { startedAt, served } = this.captured!;
-    const inherits = this.kind === 'request' && call.inheritDeadline !== false;
-    const inheritedAt = inherits && served ? served.deadlineAt : Infinity;
-    const timeoutMs = Number(call.timeoutMs ?? this.site.config.timeoutMs);
-    // A limit that is not valid is refused when the call is sent.
-    if (timeoutMs >= 0) this.deadlineAt = Math.min(startedAt + timeoutMs, inheritedAt);
-    this.channel!.clock.set(this, this.deadlineAt);
+    if (this.state.name !== 'intercepting') throw this.errorFor(IS_OVER);
+    this.keepDeadlineOf(call);
+  }
+
+  onPassedBack(call: OutgoingCall): void {
+    // An inner interceptor may have thrown while its own `next` was pending.
+    this.cancelNext(cancelled());
+    if (this.state.name === 'intercepting') this.keepDeadlineOf(call);
   }
 
   send(call: OutgoingCall): Promise<CallResponse> {
@@ -156,14 +158,13 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
     this.state = { name: 'sending', identity, next };
     this.message = undefined;
     this.response = undefined;
-    this.lateError = undefined;
     const dispatch = (): void => this.dispatch(sending);
     if (this.place) this.place.line.whenFirst(this.place.turn, AsyncResource.bind(dispatch));
     else dispatch();
     return next.promise;
   }
 
-  protected errorFor(failure: Failure): WireError {
+  errorFor(failure: Failure): WireError {
     const { history, site, pattern } = this;
     const { name } = this.state;
     let { outcome } = history;
@@ -190,6 +191,16 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
     return undefined;
   }
 
+  /** The deadline is that of the call as its present holder was given it, so a `next`'s shorter one ends with it. */
+  private keepDeadlineOf(call: OutgoingCall): void {
+    const { startedAt, served } = this.captured!;
+    const inherits = this.kind === 'request' && call.inheritDeadline !== false;
+    const inheritedAt = inherits && served ? served.deadlineAt : Infinity;
+    const timeoutMs = Number(call.timeoutMs ?? this.site.config.timeoutMs);
+    // A limit that is not valid is refused when the call is sent.
+    if (timeoutMs >= 0) this.channel!.clock.set(this, Math.min(startedAt + timeoutMs, inheritedAt));
+  }
+
   private dispatch({ packet, options, headStart }: Sending): void {
     this.stopWaiting?.();
     // The message keeps the deadline from here, and knows whether it has been sent.
@@ -201,10 +212,7 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
     this.message = this.newMessage(this.interceptors.innerSite, {
       next: (value) => this.onReply().next(value),
       error: (error) => this.onError(error as WireError),
-      complete: () => {
-        this.onReply().complete();
-        this.end();
-      },
+      complete: () => this.onReply().complete(),
     });
     const { served } = this.captured!;
     this.message.start(packet, { ...options, onResponse }, served, headStart);
@@ -214,8 +222,9 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
     const { state, answer } = this;
     if (state.name !== 'sending') return answer;
     this.state = { name: 'answered' };
+    this.isStreaming = !this.message!.isEnded;
     this.channel!.intercepted.delete(this);
-    if (!this.haveInterceptorsEnded) answer.hold();
+    answer.hold();
     answer.respond(this.response!, this.captured!.options);
     this.captured = undefined;
     state.next.resolve(this.response!);
@@ -224,24 +233,20 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
 
   private onError(own: WireError): void {
     const { state } = this;
-    if (state.name !== 'sending') {
-      this.answer.error(serialized(this.site, own));
-      return this.end();
-    }
+    if (state.name !== 'sending') return this.answer.error(serialized(this.site, own));
     const error = this.history.add(state.identity, own, this.response?.isReplay === true);
     this.state = { name: 'intercepting' };
     state.next.reject(error);
-    if (this.haveInterceptorsEnded) return this.fail(error);
-    if (now() >= this.deadlineAt) this.lateError = error;
-    this.channel!.clock.set(this, this.deadlineAt);
+    // An event that was still waiting for its turn must not be sent when that comes.
+    this.stopWaiting?.();
   }
 
-  private onInterceptorsReturned(): void {
-    this.haveInterceptorsEnded = true;
-    this.answer.release();
-    // If they have swallowed an error, the caller still has no reply to be given.
-    if (this.state.name === 'intercepting')
-      this.fail(this.history.lastError ?? this.errorFor(NEVER_SENT));
+  /** Values that are still held must not follow a cancel, even if the last of them has arrived. */
+  private cutShort(failure: Failure): void {
+    if (!this.isStreaming) return;
+    this.answer.drop();
+    if (this.message!.isEnded) this.onError(this.errorFor(failure));
+    else this.message!.abort(failure);
   }
 
   private onInterceptorsThrew(error: unknown): void {
