@@ -1,4 +1,4 @@
-import { type ExecutionContext, ParseIntPipe, UseGuards } from '@nestjs/common';
+import { type ExecutionContext, UseGuards, UseInterceptors } from '@nestjs/common';
 import { Ctx, MessagePattern, Payload } from '@nestjs/microservices';
 import { Test } from '@nestjs/testing';
 import {
@@ -14,7 +14,7 @@ import {
 } from 'nestwire';
 import { BehaviorSubject, of } from 'rxjs';
 import { expect, onTestFinished, test } from 'vitest';
-import { clientOf, startProvider } from '../support/apps.js';
+import { clientOf, logs, startProvider } from '../support/apps.js';
 import { HOST } from '../support/ports.js';
 
 interface UsersApi {
@@ -22,7 +22,10 @@ interface UsersApi {
   rows(from?: number, to?: number): AsyncIterable<number>;
   piped(a?: string, b?: string): string;
   charge(note?: string, cents?: number): string;
-  find(id: string, page?: number): unknown[];
+  find(id: string): string;
+  whole(id: string): string;
+  pay(cents: number): unknown[];
+  search(): string;
   forms(a: string, b: string): unknown[];
   whoAmI(): unknown;
   headers(a?: string, b?: string): string[];
@@ -36,6 +39,9 @@ const Users = defineService<UsersApi>('users', {
   piped: 'call',
   charge: 'call',
   find: 'call',
+  whole: 'call',
+  pay: 'call',
+  search: 'call',
   forms: 'call',
   whoAmI: 'call',
   headers: 'call',
@@ -45,6 +51,12 @@ const Users = defineService<UsersApi>('users', {
 
 function attachUser(context: ExecutionContext) {
   context.switchToRpc().getData().user = 'ann';
+  return true;
+}
+
+function attachIfSignedIn(context: ExecutionContext): true {
+  const isSignedIn = context.switchToRpc().getContext<WireContext>().getHeaders().has('session');
+  if (isSignedIn) attachUser(context);
   return true;
 }
 
@@ -65,8 +77,20 @@ class UsersController implements UsersApi {
     return `${note} ${++this.charges}`;
   }
   @MessagePattern('find_user')
-  find(@Payload('id') id: string, @Payload('page', new ParseIntPipe({ optional: true })) page = 1) {
-    return [id, page];
+  find(@Payload('id') id: string) {
+    return id;
+  }
+  @MessagePattern('whole_user')
+  whole(@Payload() id: string) {
+    return id;
+  }
+  @Idempotent({ fingerprint: (args: any) => args[0] })
+  @UseInterceptors({ intercept: (context, next) => attachIfSignedIn(context) && next.handle() })
+  pay(cents: number, @Payload('user') user?: string) {
+    return [cents, user];
+  }
+  search(@Payload('filter') filter?: string) {
+    return typeof filter;
   }
   forms(@Payload('1') a: string, @Payload('0') b: string, @Payload('length') count?: number) {
     return [a, b, count];
@@ -123,11 +147,43 @@ test('the header is sent only where it is needed, and changes only the nulls of 
   expect(await list('users.rows:0')).toEqual([null, 'y', 'c']);
 });
 
-test("@Payload('id') is the argument, and still the field for the method's old pattern", async () => {
-  const { users, client } = await start({ codec: 'json' });
-  expect(await users.find('ann', '2' as never)).toEqual(['ann', 2]);
-  expect(await users.find('ann')).toEqual(['ann', 1]);
-  expect(await client.call('find_user', { id: 'bob', page: '3' })).toEqual(['bob', 3]);
+test("@Payload('id') refuses an argument, says why a few times, and still serves its old pattern", async () => {
+  // Not by start(), since a testing module turns warnings off.
+  const client = clientOf((await startProvider({ controllers: [UsersController] })).port);
+  const advice = /UsersController\.find .*@Payload\('id'\).*Write @Payload\(\)/;
+  for (let count = 0; count < 8; count++) {
+    await expect(client.call('users.find', ['ann'])).rejects.toMatchObject({
+      code: 'INTERNAL',
+      outcome: 'not-run',
+      message: expect.stringMatching(advice),
+    });
+  }
+  expect(logs[0]).toMatch(advice);
+  expect(logs.length).toBeLessThan(8);
+  expect(await client.call('find_user', { id: 'bob' })).toBe('bob');
+});
+
+test('a bare @Payload() serves both an old pattern and the service', async () => {
+  const { users, client } = await start();
+  expect([await users.whole('ann'), await client.call('whole_user', 'bob')]).toEqual([
+    'ann',
+    'bob',
+  ]);
+});
+
+test('a caller cannot supply what is attached only to some calls, and its key stays unused', async () => {
+  const { users, client } = await start();
+  const options = { idempotencyKey: 'k' };
+  await expect(client.call('users.pay', [5, 'root'], options)).rejects.toMatchObject({
+    outcome: 'not-run',
+  });
+  expect(await users.withOptions(options).pay(5)).toEqual([5, undefined]);
+  const signedIn = { headers: { session: 's' } };
+  expect(await client.call('users.pay', [5, 'root'], signedIn)).toEqual([5, 'ann']);
+});
+
+test("@Payload('filter') is not the array's method", async () => {
+  expect(await (await start()).users.search()).toBe('undefined');
 });
 
 test('@Payload still reads an index, the length and what a guard has attached', async () => {

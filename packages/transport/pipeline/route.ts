@@ -8,7 +8,7 @@ export type HandlerMark =
   | 'nestwire:repeatable'
   | 'nestwire:limit'
   | 'nestwire:arguments'
-  | 'nestwire:named-arguments'
+  | 'nestwire:named-parameters'
   | 'nestwire:hooked'
   | 'nestwire:added-by-hand';
 

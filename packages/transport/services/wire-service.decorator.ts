@@ -8,7 +8,7 @@ import {
   PAYLOAD_PREFIX,
 } from '../nest/metadata.js';
 import { markHandler } from '../pipeline/route.js';
-import type { NamedArgument } from '../pipeline/typed-arguments.js';
+import type { NamedParameter } from '../pipeline/typed-arguments.js';
 import { MAX_ARGUMENTS } from '../skipped-arguments.js';
 import { patternOf, type ServiceContract } from './define-service.js';
 import { untypedMethodCheck } from './untyped-method-check.js';
@@ -31,8 +31,8 @@ interface Definition {
 
 /**
  * Makes a class the controller of a typed service. Each argument goes through pipes on its own, and
- * `@Payload()` or `@Payload('id')` on a parameter means that argument. `@Ctx()` and the like
- * go on optional parameters after the last argument.
+ * `@Payload()` on a parameter means that argument. `@Ctx()` and the like go on optional parameters
+ * after the last argument.
  *
  * @example
  * ```ts
@@ -133,8 +133,8 @@ function addHandler(target: Type, name: string, pattern: string, definition: Def
   if (needsRest) Payload()(prototype, pattern, count);
   MessagePattern(pattern)(prototype, pattern, { value: handler });
   markHandler(handler, 'nestwire:arguments');
-  const named = namedArguments(parameters);
-  if (named.length > 0) markHandler(handler, 'nestwire:named-arguments', named);
+  const named = namedParameters(`${target.name}.${name}`, parameters);
+  if (named.length > 0) markHandler(handler, 'nestwire:named-parameters', named);
   if (!types && count > 0)
     UseFilters(untypedMethodCheck(target, name))(prototype, pattern, { value: handler });
 }
@@ -154,9 +154,9 @@ function pointAtArguments(parameters: DecoratedParameters): DecoratedParameters 
 }
 
 /** The parameters with a `@Payload('id')`. `'0'` and `'length'` are left out, since the array has those itself. */
-function namedArguments(parameters: DecoratedParameters): NamedArgument[] {
+function namedParameters(methodName: string, parameters: DecoratedParameters): NamedParameter[] {
   return Object.entries(parameters).flatMap(([key, { index, data }]) => {
     const isNamed = typeof data === 'string' && !/^(\d*|length)$/.test(data);
-    return key.startsWith(PAYLOAD_PREFIX) && isNamed ? { name: data, index } : [];
+    return key.startsWith(PAYLOAD_PREFIX) && isNamed ? { methodName, name: data, index } : [];
   });
 }
