@@ -13,7 +13,7 @@ import {
   WireService,
 } from 'nestwire';
 import { BehaviorSubject, of } from 'rxjs';
-import { expect, onTestFinished, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { clientOf, logs, startProvider } from '../support/apps.js';
 import { HOST } from '../support/ports.js';
 
@@ -29,7 +29,7 @@ interface UsersApi {
   forms(a: string, b: string): unknown[];
   whoAmI(): unknown;
   headers(a?: string, b?: string): string[];
-  endless(): any;
+  progress(): any;
   fail(): void;
 }
 
@@ -45,7 +45,7 @@ const Users = defineService<UsersApi>('users', {
   forms: 'call',
   whoAmI: 'call',
   headers: 'call',
-  endless: 'call',
+  progress: 'call',
   fail: 'call',
 });
 
@@ -63,6 +63,7 @@ function attachIfSignedIn(context: ExecutionContext): true {
 @WireService(Users)
 class UsersController implements UsersApi {
   charges = 0;
+  readonly steps = new BehaviorSubject(1);
   list(a: string | null = 'a', b: string | null = 'b', c = 'c') {
     return [a, b, c];
   }
@@ -102,8 +103,8 @@ class UsersController implements UsersApi {
   headers(_a?: string, _b?: string, @Ctx() context?: WireContext) {
     return [...context!.getHeaders().keys()];
   }
-  endless() {
-    return new BehaviorSubject(1);
+  progress() {
+    return this.steps;
   }
   fail() {
     throw new Error('No.');
@@ -111,12 +112,12 @@ class UsersController implements UsersApi {
 }
 
 async function start(options: WireClientOptions = {}) {
-  const { port } = await startProvider({ controllers: [UsersController] });
+  const { app, port } = await startProvider({ controllers: [UsersController] });
   const imports = [WireModule.register([{ contract: Users, host: HOST, port, ...options }])];
   const module = await Test.createTestingModule({ imports }).compile();
   onTestFinished(() => module.close());
   const users = module.get<Remote<UsersApi>>(getServiceToken(Users));
-  return { users, client: clientOf(port, options) };
+  return { app, module, users, client: clientOf(port, options) };
 }
 
 test.each(['json', 'msgpack-plain', 'msgpack'])(
@@ -195,12 +196,27 @@ test('@Payload still reads an index, the length and what a guard has attached', 
   ]);
 });
 
-test("a 'call' that never ends fails, and an error's stack shows who awaited it", async () => {
+test("a 'call' goes through send, and waits for its last value however late that is", async () => {
+  const { app, module, users } = await start();
+  const send = vi.spyOn(module.get(getClientToken(Users)), 'send');
+  const answered = Promise.withResolvers<unknown>();
+  const result = users.withOptions({ timeoutMs: 3000, onResponse: answered.resolve }).progress();
+  vi.useFakeTimers({ toFake: ['setTimeout'] });
+  try {
+    await answered.promise;
+    await vi.advanceTimersByTimeAsync(3001);
+  } finally {
+    vi.useRealTimers();
+  }
+  const { steps } = app.get(UsersController);
+  steps.next(2);
+  steps.complete();
+  expect(await result).toBe(2);
+  expect(send).toHaveBeenCalledOnce();
+});
+
+test("an error's stack shows who awaited the call", async () => {
   const { users } = await start();
-  await users.list();
-  await expect(users.withOptions({ timeoutMs: 200 }).endless()).rejects.toMatchObject({
-    code: 'DEADLINE_EXCEEDED',
-  });
   async function checkOut() {
     await users.fail();
   }

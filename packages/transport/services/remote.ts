@@ -1,6 +1,7 @@
-import { lastValueFrom } from 'rxjs';
+import { lastValueFrom, type Observable } from 'rxjs';
 import type { CallOptions } from '../client/client-options.js';
-import { WireClient } from '../client/wire-client.js';
+import type { WireClient } from '../client/wire-client.js';
+import { WireError } from '../errors/wire-error.js';
 import { describeSkipped, SKIPPED_ARGUMENTS } from '../skipped-arguments.js';
 import { patternOf, type Remote, type ServiceContract } from './define-service.js';
 import { ManagedClient } from './managed-client.js';
@@ -29,8 +30,9 @@ export function createRemote<Api>(
       const callOptions = skipped
         ? { ...options, headers: { ...options?.headers, [SKIPPED_ARGUMENTS]: skipped } }
         : options;
-      if (kind === 'call') return call(client, pattern, args, callOptions);
       const replies = client.send<unknown>(pattern, args, callOptions);
+      // Not `client.call`, which limits how long the values after the first may take.
+      if (kind === 'call') return lastOf(replies);
       // The contract says 'stream' for a method that returns an Observable and for one that returns
       // an AsyncIterable, so the result is both. Both are cold, so only the one that is used makes
       // a call.
@@ -43,14 +45,12 @@ export function createRemote<Api>(
   return remote as Remote<Api>;
 }
 
-function call(
-  client: WireClient,
-  pattern: string,
-  args: unknown[],
-  options: CallOptions | undefined,
-): Promise<unknown> {
-  // A test may have overridden the client's token with a mock, in which only `send` is stubbed.
-  const isMock: boolean = !(client instanceof WireClient);
-  if (!isMock) return client.call(pattern, args, options);
-  return lastValueFrom(client.send<unknown>(pattern, args, options), { defaultValue: undefined });
+async function lastOf(replies: Observable<unknown>): Promise<unknown> {
+  try {
+    return await lastValueFrom(replies, { defaultValue: undefined });
+  } catch (error) {
+    // It was made as a frame arrived, so its stack shows the socket. From here it shows who awaits the call.
+    if (error instanceof WireError) Error.captureStackTrace(error);
+    throw error;
+  }
 }
