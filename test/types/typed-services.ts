@@ -67,4 +67,41 @@ export class Awaiting implements Either {
 declare const either: Remote<Either>;
 export const total: Promise<number> = either.total();
 
+const Prices = defineService<{ of(sku: string): { cents: number }; count(): Promise<number> }>(
+  'prices',
+  { of: 'call', count: 'call' },
+);
+class Counting {
+  async count() {
+    return 1;
+  }
+}
+@WireService(Prices)
+export class AsyncForPlain extends Counting {
+  async of(sku: string, _context?: object) {
+    return { cents: sku.length };
+  }
+}
+// @ts-expect-error -- the Promise has another value
+@WireService(Prices)
+export class WrongResult extends Counting {
+  async of(sku: string) {
+    return { cents: sku };
+  }
+}
+// @ts-expect-error -- the parameter has another type
+@WireService(Prices)
+export class WrongParameter extends Counting {
+  async of(cents: number) {
+    return { cents };
+  }
+}
+// @ts-expect-error -- it needs an argument that no caller sends
+@WireService(Prices)
+export class MoreParameters extends Counting {
+  async of(_sku: string, cents: number) {
+    return { cents };
+  }
+}
+
 export { rows, words, direct, got, Incomplete, saved, watched };

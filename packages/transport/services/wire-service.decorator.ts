@@ -21,6 +21,13 @@ export const ACCESS_METADATA = 'nestwire:access';
 type Method = (...args: unknown[]) => unknown;
 type Prototype = Record<string, Method>;
 
+/** `Api`, in which any method may be `async`, since its consumer cannot tell. */
+type Implementation<Api> = {
+  [Name in keyof Api]: Api[Name] extends (...args: infer Args) => infer Result
+    ? Api[Name] | ((...args: Args) => Result | Promise<Result>)
+    : Api[Name];
+};
+
 /** One class's definition of a method, with what decorators have recorded about it. */
 interface Definition {
   readonly method: Method;
@@ -51,7 +58,12 @@ interface Definition {
  * }
  * ```
  */
-export function WireService<Api>(contract: ServiceContract<Api>): (target: Type<Api>) => void {
+export function WireService<Api>(
+  contract: ServiceContract<Api>,
+): (target: Type<Api | Implementation<Api>>) => void;
+/** The released signature, which a type such as `ReturnType<typeof WireService>` still reads. */
+export function WireService<Api>(contract: ServiceContract<Api>): (target: Type<Api>) => void;
+export function WireService(contract: ServiceContract<unknown>): (target: Type) => void {
   return (target) => {
     if (!Reflect.hasOwnMetadata(NestKey.Controller, target)) Controller()(target);
     for (const name of Object.keys(contract.methods)) {
