@@ -21,6 +21,7 @@ const MISTAKES: [code: string, message: RegExp][] = [
   ["client.send('prodct.get', 42);", /'string' is not assignable to .*CallPattern/],
   ['client.send(Shop.product, 42);', /'number' is not assignable to parameter of type 'string'/],
   ['client.call(Shop.item40, { id: 1 });', /'number' is not assignable to type 'string'/],
+  ['client.call(Shop.product);', /NeedsPayload<string>/],
   ["(await client.call(Shop.product, 'a')).save();", /Property 'save' does not exist/],
   [
     'class A { @TypedMessagePattern(Shop.product) get(id: number) { return new Product(); } }',
@@ -38,17 +39,19 @@ const PRELUDE = [
   "class Product { id = ''; cents = 0; save() {} }",
   `const Shop = { ${declarations.join(' ')} product: defineCall<string, Product>('product.get') };`,
   'declare const client: TypedClient;',
+  'class Right { @TypedMessagePattern(Shop.product) get(id: string) { return new Product(); } }',
 ].join(' ');
 
 /** Compiles test/types and the mistakes in one run, and gives each error with its continuation lines. */
-async function errorsOf(compiler: string) {
+async function errorsOf(compiler: string, strict: boolean) {
   // Inside the checkout, so that 'nestwire' is the built package.
   mkdirSync('build', { recursive: true });
   const folder = mkdtempSync('build/types-');
   onTestFinished(() => rmSync(folder, { recursive: true }));
   const config = {
     extends: resolve('test/types/tsconfig.json'),
-    include: [resolve('test/types'), 'mistakes.ts'],
+    compilerOptions: { strict },
+    include: strict ? [resolve('test/types'), 'mistakes.ts'] : ['mistakes.ts'],
   };
   writeFileSync(join(folder, 'tsconfig.json'), JSON.stringify(config));
   writeFileSync(join(folder, 'mistakes.ts'), `${PRELUDE}\n${PROGRAM}`);
@@ -60,11 +63,15 @@ async function errorsOf(compiler: string) {
   return output.trim().split(/\n(?! )/);
 }
 
-test.each(Object.entries(COMPILERS))(
-  'TypeScript %s passes the type tests, and names a mistake among 80 patterns in a few words',
+test.each([
+  { version: 7, strict: true },
+  { version: 6, strict: true },
+  { version: 7, strict: false },
+] as const)(
+  'TypeScript $version, with strict $strict, passes the type tests, and names a mistake among 80 patterns in a few words',
   { timeout: 120_000 },
-  async (_, compiler) => {
-    const errors = await errorsOf(compiler);
+  async ({ version, strict }) => {
+    const errors = await errorsOf(COMPILERS[version], strict);
     expect(errors).toEqual(MISTAKES.map(([, message]) => expect.stringMatching(message)));
     expect(errors.filter((error) => error.length > 600)).toEqual([]);
   },

@@ -28,6 +28,8 @@ const Notes = {
   elsewhere: defineCall('note.elsewhere'),
   count: defineStream<number, number>('note.count'),
   read: defineEvent<Note>('note.read'),
+  echo: defineCall<string, string>('note.echo'),
+  repeat: defineCall<string, string>({ cmd: 'repeat' }),
 };
 
 @Controller()
@@ -39,6 +41,10 @@ class NotesController {
   @Idempotent()
   save(@Payload() note: Note, @Ctx() context: WireContext) {
     return `${context.getPattern()} ${note.text} ${++this.saves}`;
+  }
+  @TypedMessagePattern([Notes.echo, Notes.repeat])
+  echo(@Ctx() _context: WireContext, @Payload() text: string) {
+    return text;
   }
   @TypedMessagePattern(Notes.sum)
   sum(numbers: number[]) {
@@ -89,6 +95,12 @@ test('pipes, guards, keys, the context and the transport apply', async () => {
   await expect(client.call(Notes.elsewhere)).rejects.toMatchObject({ code: 'UNIMPLEMENTED' });
 });
 
+test('a handler may have several patterns, and take the context first', async () => {
+  const { client } = await start();
+  expect(await client.call(Notes.echo, 'a')).toBe('a');
+  expect(await client.call(Notes.repeat, 'b')).toBe('b');
+});
+
 test('streams and confirmed events work', async () => {
   const { client, controller } = await start();
   const values: number[] = [];
@@ -101,7 +113,7 @@ test('a payload that is not where the compiler checked it is refused', () => {
   const second = () => {
     class Late {
       @TypedMessagePattern(Notes.locked)
-      handle(@Ctx() _context: unknown, @Payload() _data: unknown) {}
+      handle(_user: unknown, @Payload() _data: unknown) {}
     }
     return Late;
   };

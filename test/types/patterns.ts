@@ -3,6 +3,7 @@ import type { Readable } from 'node:stream';
 import { ParseIntPipe, type StreamableFile } from '@nestjs/common';
 import { Ctx, MessagePattern, Payload } from '@nestjs/microservices';
 import {
+  type CallPattern,
   defineCall,
   defineEvent,
   defineStream,
@@ -110,6 +111,17 @@ export async function consumer() {
   return count;
 }
 
+export function callAny<Pattern extends CallPattern>(pattern: Pattern, data: PayloadOf<Pattern>) {
+  return client.call(pattern, data) satisfies Promise<ReplyOf<Pattern>>;
+}
+
+class ObjectId {
+  toJSON() {
+    return 'a';
+  }
+}
+const removed = defineEvent<{ id: string; by: string }>('product.removed');
+
 type Json = string | number | boolean | null | Json[] | { [key: string]: Json };
 interface Category {
   settings: Json;
@@ -174,11 +186,38 @@ export class Right {
   async changed(@Payload() _change: { id: string }) {
     return 'ignored';
   }
+  @TypedMessagePattern(Products.get)
+  contextFirst(@Ctx() _context: WireContext, @Payload() _id: string) {
+    return new Product();
+  }
+  @TypedEventPattern([Products.changed, removed])
+  several(@Payload() _change: { id: string }) {}
   @MessagePattern(Products.sum)
   unchecked() {}
 }
 
 export class Wrong {
+  // @ts-expect-error -- a wrong payload after the context
+  @TypedEventPattern(Products.changed)
+  contextFirst(@Ctx() _context: WireContext, @Payload() _change: number) {}
+  // @ts-expect-error -- one of the events lacks a field
+  @TypedEventPattern([Products.changed, removed])
+  several(_change: { by: string }) {}
+  // @ts-expect-error -- the reply suits only one of the patterns
+  @TypedMessagePattern([Products.get, Products.find])
+  severalReplies() {
+    return null;
+  }
+  // @ts-expect-error -- callers send no payload
+  @TypedMessagePattern(Products.count)
+  unsent(@Payload() _filter: { id: string }) {
+    return 1;
+  }
+  // @ts-expect-error -- a string arrives, and has none of this class's methods
+  @TypedMessagePattern(Products.get)
+  objectId(@Payload() _id: ObjectId) {
+    return new Product();
+  }
   // @ts-expect-error -- a pattern that is not declared
   @TypedMessagePattern('product.get')
   undeclared() {}

@@ -27,6 +27,9 @@ export const NestKey = {
 /** Nest keys a parameter's metadata by `kind:index`, and the kind of `@Payload()` is 3. */
 export const PAYLOAD_PREFIX = '3:';
 
+/** The same for `@Ctx()`. */
+export const CONTEXT_PREFIX = '6:';
+
 /** What a method's parameter decorators have recorded. `data` is the `'id'` of `@Payload('id')`. */
 export type DecoratedParameters = Record<string, { index: number; data?: unknown }>;
 

@@ -11,11 +11,16 @@ import type {
 } from './define-pattern.js';
 import type { CodecName, Received, Sent } from './received.js';
 
-/** The payload may be left out if it may be `undefined`. */
-type CallArguments<Pattern extends AnyPattern> =
-  undefined extends PayloadOf<Pattern>
-    ? [data?: Sent<PayloadOf<Pattern>>, options?: CallOptions]
-    : [data: Sent<PayloadOf<Pattern>>, options?: CallOptions];
+/** The declared type is named too, since a generic function's payload is not known to be a `Sent`. */
+type Data<Pattern extends AnyPattern> = PayloadOf<Pattern> | Sent<PayloadOf<Pattern>>;
+
+/** Where `strictNullChecks` is off every type takes `undefined`, so only `void` means no payload. */
+type Nothing = undefined extends string ? void : undefined;
+
+/** No pattern matches this. It is what the compiler's error shows if a payload has been left out. */
+interface NeedsPayload<Payload> {
+  readonly payload: Payload;
+}
 
 /**
  * A `WireClient` that takes only declared patterns, and checks their payloads. It is only a type, to
@@ -39,34 +44,41 @@ export interface TypedClient<Codec extends CodecName = 'msgpack'> extends Omit<
   /** As `WireClient.call`. */
   call<Pattern extends CallPattern>(
     pattern: Pattern,
-    ...args: CallArguments<Pattern>
+    data: Data<Pattern>,
+    options?: CallOptions,
+  ): Promise<Received<Pattern['~types']['reply'], Codec>>;
+
+  /** The payload may be left out if it may be `undefined`. */
+  call<Pattern extends CallPattern>(
+    pattern: Pattern &
+      (Nothing extends PayloadOf<Pattern> ? unknown : NeedsPayload<PayloadOf<Pattern>>),
   ): Promise<Received<Pattern['~types']['reply'], Codec>>;
 
   /** As `WireClient.send`. */
   send<Pattern extends CallPattern | StreamPattern>(
     pattern: Pattern,
-    data: Sent<PayloadOf<Pattern>>,
+    data: Data<Pattern>,
     options?: CallOptions,
   ): Observable<Received<Pattern['~types']['reply'], Codec>>;
 
   /** As `WireClient.stream`. */
   stream<Pattern extends StreamPattern>(
     pattern: Pattern,
-    data: Sent<PayloadOf<Pattern>>,
+    data: Data<Pattern>,
     options?: CallOptions,
   ): AsyncIterable<Received<Pattern['~types']['reply'], Codec>>;
 
   /** As `WireClient.emit`. */
   emit<Pattern extends EmitPattern>(
     pattern: Pattern,
-    data: Sent<PayloadOf<Pattern>>,
+    data: Data<Pattern>,
     options?: CallOptions,
   ): Observable<void>;
 
   /** As `WireClient.broadcast`. */
   broadcast<Pattern extends EmitPattern>(
     pattern: Pattern,
-    data: Sent<PayloadOf<Pattern>>,
+    data: Data<Pattern>,
     options?: CallOptions,
   ): Observable<BroadcastResult>;
 }

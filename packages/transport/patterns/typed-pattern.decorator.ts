@@ -1,9 +1,17 @@
 import { EventPattern, MessagePattern, type Transport } from '@nestjs/microservices';
-import { type DecoratedParameters, NestKey, PAYLOAD_PREFIX } from '../nest/metadata.js';
+import {
+  CONTEXT_PREFIX,
+  type DecoratedParameters,
+  NestKey,
+  PAYLOAD_PREFIX,
+} from '../nest/metadata.js';
 import type { AnyPattern, CallPattern, EmitPattern, StreamPattern } from './define-pattern.js';
 import type { HandlerDecorator, Parsed } from './handler-check.js';
 
 type FieldsOf<Pattern extends AnyPattern> = readonly (keyof Parsed<Pattern> & string)[];
+
+/** Stands for no `fields`. Not `undefined`, which is an array too where `strictNullChecks` is off. */
+type WholePayload = false;
 
 /** The second argument of `@TypedMessagePattern` and `@TypedEventPattern`. */
 export interface TypedPatternOptions<Fields = readonly string[]> {
@@ -39,10 +47,13 @@ export interface TypedPatternOptions<Fields = readonly string[]> {
  */
 export function TypedMessagePattern<
   Pattern extends CallPattern | StreamPattern,
-  const Fields extends FieldsOf<Pattern> | undefined = undefined,
->(pattern: Pattern, options: TypedPatternOptions<Fields> = {}): HandlerDecorator<Pattern, Fields> {
+  const Fields extends FieldsOf<Pattern> | WholePayload = WholePayload,
+>(
+  pattern: Pattern | readonly Pattern[],
+  options: TypedPatternOptions<Fields> = {},
+): HandlerDecorator<Pattern, Fields> {
   const decorator = MessagePattern<unknown>(pattern, options.transport, options.extras);
-  return checking('@TypedMessagePattern', decorator, options.fields);
+  return checking('@TypedMessagePattern', decorator, options.fields || undefined);
 }
 
 /**
@@ -65,10 +76,13 @@ export function TypedMessagePattern<
  */
 export function TypedEventPattern<
   Pattern extends EmitPattern,
-  const Fields extends FieldsOf<Pattern> | undefined = undefined,
->(pattern: Pattern, options: TypedPatternOptions<Fields> = {}): HandlerDecorator<Pattern, Fields> {
+  const Fields extends FieldsOf<Pattern> | WholePayload = WholePayload,
+>(
+  pattern: Pattern | readonly Pattern[],
+  options: TypedPatternOptions<Fields> = {},
+): HandlerDecorator<Pattern, Fields> {
   const decorator = EventPattern<unknown>(pattern, options.transport, options.extras);
-  return checking('@TypedEventPattern', decorator, options.fields);
+  return checking('@TypedEventPattern', decorator, options.fields || undefined);
 }
 
 /**
@@ -89,17 +103,21 @@ function checking(
     const hasNoPayload = fields === undefined && payloads.size === 0;
     if (!isAsChecked && !hasNoPayload) {
       throw new TypeError(
-        `${name}: the parameters of ${target.constructor.name}.${String(key)} are not those that the compiler has checked. Put @Payload() first, or start with @Payload('a'), @Payload('b') and pass { fields: ['a', 'b'] }.`,
+        `${name}: the parameters of ${target.constructor.name}.${String(key)} are not those that the compiler has checked. Put @Payload() first, or start with @Payload('a'), @Payload('b') and pass { fields: ['a', 'b'] }. To leave them unchecked, pass { fields: [] }.`,
       );
     }
     decorator(target, key, descriptor as PropertyDescriptor);
   };
 }
 
-/** By index, the field that each `@Payload` picks, or undefined for the whole payload. */
+/**
+ * By position, the field that each `@Payload` picks, or undefined for the whole payload. As for the
+ * compiler, a `@Ctx()` that comes first is not counted.
+ */
 function payloadParametersOf(target: object, key: string | symbol): Map<number, unknown> {
   const parameters = Reflect.getMetadata(NestKey.Parameters, target.constructor, key) as
     DecoratedParameters | undefined;
   const payloads = Object.entries(parameters ?? {}).filter(([id]) => id.startsWith(PAYLOAD_PREFIX));
-  return new Map(payloads.map(([, { index, data }]) => [index, data || undefined]));
+  const first = parameters?.[`${CONTEXT_PREFIX}0`] ? 1 : 0;
+  return new Map(payloads.map(([, { index, data }]) => [index - first, data || undefined]));
 }
