@@ -1,5 +1,6 @@
-import { Global, Injectable, type ModuleMetadata } from '@nestjs/common';
+import { Global, Injectable, type ModuleMetadata, Scope } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
+import { Test } from '@nestjs/testing';
 import {
   defineService,
   InjectService,
@@ -27,6 +28,9 @@ class Renewals {
 class Checkout {
   @InjectService(V2) readonly billing!: Remote<BillingApi>;
 }
+
+@Injectable({ scope: Scope.REQUEST })
+class PerRequest extends Checkout {}
 
 async function entryOf(contract: ServiceContract<BillingApi>, answer: string) {
   @WireService(contract)
@@ -75,8 +79,23 @@ test.each<[string, () => ModuleMetadata, RegExp]>([
     () => ({ imports: [sharing(v1), sharing(v2)], providers: [Renewals, Checkout] }),
     /(Renewals|Checkout) asks for one/,
   ],
+  [
+    'a request-scoped consumer',
+    () => ({ imports: [sharing(v1), sharing(v2)], providers: [PerRequest] }),
+    /PerRequest asks for one/,
+  ],
+  [
+    'copies that a proxy tells apart by a header',
+    () => ({ imports: [register(v1, { ...v2, port: 1, headers: { version: 2 } })] }),
+    /registers both/,
+  ],
 ])('two contracts with one name are refused in %s', async (_, metadata, finding) => {
   await expect(start(metadata())).rejects.toThrow(finding);
+});
+
+test('one list with both is refused in a testing module that is only compiled', async () => {
+  const builder = Test.createTestingModule({ imports: [register(v1, v2)] });
+  await expect(builder.compile()).rejects.toThrow(/registers both/);
 });
 
 test('a contract that a nearer one hides from its consumer is refused', async () => {
@@ -116,6 +135,15 @@ test.each<[string, () => ModuleMetadata]>([
         moduleOf({ imports: [register(v2)], providers: [Checkout] }),
       ],
     }),
+  ],
+  [
+    'both registrations in its root, and each in a module of its own',
+    () => {
+      const [old, next] = [register(v1), register(v2)];
+      const renewals = moduleOf({ imports: [old], providers: [Renewals] });
+      const checkout = moduleOf({ imports: [next], providers: [Checkout] });
+      return { imports: [old, next, renewals, checkout] };
+    },
   ],
 ])('an app with %s starts', async (_, metadata) => {
   await expect(start(metadata())).resolves.toBeDefined();

@@ -14,11 +14,20 @@ export class ManagedClient extends WireClient {
     options: WireClientOptions,
   ) {
     super(options);
-    const { codec = 'msgpack', host, port, addresses, registry, service = {} } = options;
-    const serviceFields = Object.entries(service).filter(([, value]) => value !== undefined);
-    const serviceText = JSON.stringify(serviceFields.toSorted(([a], [b]) => a.localeCompare(b)));
+    const { codec = 'msgpack', host, port, addresses, registry, service, headers, tls } = options;
+    // A proxy may choose the provider by a header, or by the name in the TLS handshake.
+    const fixedHeaders = typeof headers === 'object' ? headers : undefined;
+    const servername = typeof tls === 'object' ? tls.servername : undefined;
     this.keepsUndefined = codec === 'msgpack';
-    this.destination = [host, String(port), String(addresses), registry, serviceText];
+    this.destination = [
+      host,
+      String(port),
+      String(addresses),
+      registry,
+      textOf(service),
+      textOf(fixedHeaders),
+      servername,
+    ];
   }
 
   /** Whether the calls that are meant for `other` would be served as well through this one. */
@@ -35,4 +44,10 @@ export class ManagedClient extends WireClient {
   onApplicationShutdown(): Promise<void> {
     return this.close();
   }
+}
+
+/** The same for two objects with the same fields, in whatever order. */
+function textOf(fields: object | undefined): string {
+  const entries = Object.entries(fields ?? {}).filter(([, value]) => value !== undefined);
+  return JSON.stringify(entries.toSorted(([a], [b]) => a.localeCompare(b)));
 }

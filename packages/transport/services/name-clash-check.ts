@@ -7,7 +7,7 @@ import { consumersIn, type InjectionSite } from '../nest/injection.js';
 import type { NestModule } from '../nest/metadata.js';
 import type { ServiceContract } from './define-service.js';
 import { ManagedClient } from './managed-client.js';
-import { clientTokenOf } from './service-tokens.js';
+import { clientTokenOf, getServiceToken } from './service-tokens.js';
 
 type Contract = ServiceContract<unknown>;
 type Injections = ReadonlyMap<InjectionSite, Contract>;
@@ -34,6 +34,21 @@ export function nameClashCheck(contracts: readonly Contract[]): FactoryProvider 
   };
 }
 
+/**
+ * Refuses one list that has both contracts, where `token` is the client of the one that Nest has dropped.
+ * This needs no lifecycle hook, so it also stops a testing module that is compiled and never initialised.
+ */
+export function hiddenClientCheck(token: string, { name }: Contract): FactoryProvider {
+  return {
+    provide: `${token}:check`,
+    inject: [token, clientTokenOf(name)],
+    useFactory: (hidden: ManagedClient, chosen: unknown) => {
+      if (chosen instanceof ManagedClient && !chosen.canReplace(hidden))
+        throw clash(name, 'one list registers both');
+    },
+  };
+}
+
 function idOf(contract: Contract): number {
   if (!contractIds.has(contract)) {
     lastContractId++;
@@ -51,7 +66,7 @@ function checkOnce(modules: ModulesContainer): void {
   const clients = [...modules.values()].flatMap(clientsIn);
   for (const [name, namesakes] of Map.groupBy(clients, ({ contract }) => contract.name)) {
     if (new Set(namesakes.map(({ contract }) => contract)).size === 1) continue;
-    for (const module of modules.values()) checkImports(module, name);
+    checkImports(modules, name);
     checkConsumers(modules, name, namesakes);
   }
   checkedApps.add(modules);
@@ -68,14 +83,23 @@ function exportedBy(module: NestModule | undefined, name: string): ManagedClient
   return instance instanceof ManagedClient ? instance : undefined;
 }
 
-/** A module that registers both contracts itself can reach only one of them, however it asks. */
-function checkImports(module: NestModule, name: string): void {
-  // Nest also lists every global module among a module's imports, and looks there last.
-  const imports = [...module.imports].filter(({ isGlobal }) => !isGlobal);
-  const chosen = imports.map((each) => exportedBy(each, name)).find((client) => client);
-  const registered = imports.flatMap(clientsIn).filter(({ contract }) => contract.name === name);
-  if (chosen && !registered.every((client) => chosen.canReplace(client)))
-    throw clash(name, `${module.metatype.name} registers both`);
+/**
+ * A module that registers both contracts itself can reach only one of them, however it asks. That is no
+ * fault if another module imports the same registration, and does reach it.
+ */
+function checkImports(modules: ModulesContainer, name: string): void {
+  const views = Array.from(modules.values(), (module) => {
+    // Nest also lists every global module among a module's imports, and looks there last.
+    const imports = [...module.imports].filter(({ isGlobal }) => !isGlobal);
+    const chosen = imports.map((each) => exportedBy(each, name)).find((client) => client);
+    return { module, chosen, registered: imports.flatMap(clientsIn) };
+  });
+  const reached = new Set(views.map(({ chosen }) => chosen));
+  for (const { module, chosen, registered } of views) {
+    const lost = registered.filter((each) => each.contract.name === name && !reached.has(each));
+    if (chosen && !lost.every((client) => chosen.canReplace(client)))
+      throw clash(name, `${module.metatype.name} registers both`);
+  }
 }
 
 /** Finds a consumer that gets the other contract through a global module, or one that exports it. */
@@ -83,7 +107,7 @@ function checkConsumers(modules: ModulesContainer, name: string, clients: Manage
   for (const consumer of consumersIn(modules)) {
     for (const [site, contract] of injectionsOf(consumer.type)) {
       const meant = clients.filter((client) => client.contract === contract);
-      const given = exportedBy(consumer.sourceOf(site), name);
+      const given = exportedBy(consumer.sourceOf(site, getServiceToken(contract)), name);
       if (given && meant.length > 0 && !meant.some((client) => given.canReplace(client)))
         throw clash(name, `${consumer.type.name} asks for one and is given the other`);
     }

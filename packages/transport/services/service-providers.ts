@@ -3,7 +3,7 @@ import type { WireClientOptions } from '../client/client-options.js';
 import type { WireClient } from '../client/wire-client.js';
 import type { ServiceContract } from './define-service.js';
 import { ManagedClient } from './managed-client.js';
-import { nameClashCheck, noteInjection } from './name-clash-check.js';
+import { hiddenClientCheck, nameClashCheck, noteInjection } from './name-clash-check.js';
 import { createRemote } from './remote.js';
 import { getClientToken, getServiceToken } from './service-tokens.js';
 
@@ -71,7 +71,10 @@ export function providersFor(services: readonly WireServiceAsyncOptions[]): {
       const last = services.findLast((other) => other.contract.name === contract.name)!;
       return last.contract !== contract;
     })
-    .map((service, index) => clientProvider(`nestwire:hidden-client:${index}`, service));
+    .flatMap((service, index) => {
+      const token = `nestwire:hidden-client:${index}`;
+      return [clientProvider(token, service), hiddenClientCheck(token, service.contract)];
+    });
   const check = nameClashCheck(services.map(({ contract }) => contract));
   return { providers: [...exports, ...hidden, check], exports };
 }
