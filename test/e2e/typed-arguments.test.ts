@@ -148,6 +148,12 @@ test('the header is sent only where it is needed, and changes only the nulls of 
   expect(await list('users.rows:0')).toEqual([null, 'y', 'c']);
 });
 
+test('a header that is copied from another call does not change a null', async () => {
+  const { users } = await start({ codec: 'json' });
+  const headers = { 'nestwire-skipped-arguments': 'users.list:0' };
+  expect(await users.withOptions({ headers }).list(null, 'y')).toEqual([null, 'y', 'c']);
+});
+
 test("@Payload('id') refuses an argument, says why a few times, and still serves its old pattern", async () => {
   // Not by start(), since a testing module turns warnings off.
   const client = clientOf((await startProvider({ controllers: [UsersController] })).port);

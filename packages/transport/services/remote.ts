@@ -27,9 +27,11 @@ export function createRemote<Api>(
       // Even an older provider then applies the defaults of the last parameters.
       while (args.length > 0 && args.at(-1) === undefined) args.pop();
       const skipped = keepsUndefined ? undefined : describeSkipped(pattern, args);
-      const callOptions = skipped
-        ? { ...options, headers: { ...options?.headers, [SKIPPED_ARGUMENTS]: skipped } }
-        : options;
+      // Headers that an app has copied from its own caller may describe that caller's arguments.
+      const callOptions =
+        (skipped ?? options?.headers?.[SKIPPED_ARGUMENTS]) === undefined
+          ? options
+          : { ...options, headers: { ...options?.headers, [SKIPPED_ARGUMENTS]: skipped } };
       const replies = client.send<unknown>(pattern, args, callOptions);
       // Not `client.call`, which limits how long the values after the first may take.
       if (kind === 'call') return lastOf(replies);
