@@ -8,7 +8,15 @@ import {
 import type { AnyPattern, CallPattern, EmitPattern, StreamPattern } from './define-pattern.js';
 import type { HandlerDecorator, Parsed } from './handler-check.js';
 
-type FieldsOf<Pattern extends AnyPattern> = readonly (keyof Parsed<Pattern> & string)[];
+type OneOrMore<Pattern> = Pattern | readonly Pattern[];
+
+/** An array is inferred as a tuple. As a plain array it would keep only the widest of its patterns. */
+type Each<Patterns> = Extract<
+  Patterns extends readonly unknown[] ? Patterns[number] : Patterns,
+  AnyPattern
+>;
+
+type FieldsOf<Patterns> = readonly (keyof Parsed<Each<Patterns>> & string)[];
 
 /** Stands for no `fields`. Not `undefined`, which is an array too where `strictNullChecks` is off. */
 type WholePayload = false;
@@ -46,12 +54,12 @@ export interface TypedPatternOptions<Fields = readonly string[]> {
  * ```
  */
 export function TypedMessagePattern<
-  Pattern extends CallPattern | StreamPattern,
-  const Fields extends FieldsOf<Pattern> | WholePayload = WholePayload,
+  const Patterns extends OneOrMore<CallPattern | StreamPattern>,
+  const Fields extends FieldsOf<Patterns> | WholePayload = WholePayload,
 >(
-  pattern: Pattern | readonly Pattern[],
+  pattern: Patterns,
   options: TypedPatternOptions<Fields> = {},
-): HandlerDecorator<Pattern, Fields> {
+): HandlerDecorator<Each<Patterns>, Fields> {
   const decorator = MessagePattern<unknown>(pattern, options.transport, options.extras);
   return checking('@TypedMessagePattern', decorator, options.fields || undefined);
 }
@@ -75,12 +83,12 @@ export function TypedMessagePattern<
  * ```
  */
 export function TypedEventPattern<
-  Pattern extends EmitPattern,
-  const Fields extends FieldsOf<Pattern> | WholePayload = WholePayload,
+  const Patterns extends OneOrMore<EmitPattern>,
+  const Fields extends FieldsOf<Patterns> | WholePayload = WholePayload,
 >(
-  pattern: Pattern | readonly Pattern[],
+  pattern: Patterns,
   options: TypedPatternOptions<Fields> = {},
-): HandlerDecorator<Pattern, Fields> {
+): HandlerDecorator<Each<Patterns>, Fields> {
   const decorator = EventPattern<unknown>(pattern, options.transport, options.extras);
   return checking('@TypedEventPattern', decorator, options.fields || undefined);
 }
