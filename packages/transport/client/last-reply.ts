@@ -1,4 +1,4 @@
-import type { Observable } from 'rxjs';
+import { lastValueFrom, type Observable } from 'rxjs';
 import { MAX_DURATION_MS } from '../../core/index.js';
 import { hasRun } from '../../protocol/index.js';
 import { WireError } from '../errors/wire-error.js';
@@ -38,13 +38,26 @@ export async function lastReply<Result>(
   try {
     return await promise;
   } catch (error) {
-    // It was made as a frame arrived, so its stack shows the socket. From here it shows who awaits the call.
-    if (error instanceof WireError) Error.captureStackTrace(error);
-    throw error;
+    throw withAwaitingStack(error);
   } finally {
     clearTimeout(timer);
     subscription.unsubscribe();
   }
+}
+
+/** As `lastReply`, with no limit on the rest of the answer. It is what a typed service's `'call'` gives. */
+export async function lastValue(replies: Observable<unknown>): Promise<unknown> {
+  try {
+    return await lastValueFrom(replies, { defaultValue: undefined });
+  } catch (error) {
+    throw withAwaitingStack(error);
+  }
+}
+
+/** An error that was made as a frame arrived has the socket in its stack. This shows who awaits the call. */
+function withAwaitingStack(error: unknown): unknown {
+  if (error instanceof WireError) Error.captureStackTrace(error, withAwaitingStack);
+  return error;
 }
 
 function neverEnded(site: CallSite, pattern: unknown, timeoutMs: number): unknown {

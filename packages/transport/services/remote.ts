@@ -1,7 +1,6 @@
-import { lastValueFrom, type Observable } from 'rxjs';
 import type { CallOptions } from '../client/client-options.js';
+import { lastValue } from '../client/last-reply.js';
 import type { WireClient } from '../client/wire-client.js';
-import { WireError } from '../errors/wire-error.js';
 import { describeSkipped, SKIPPED_ARGUMENTS } from '../skipped-arguments.js';
 import { patternOf, type Remote, type ServiceContract } from './define-service.js';
 import { ManagedClient } from './managed-client.js';
@@ -34,7 +33,7 @@ export function createRemote<Api>(
           : { ...options, headers: { ...options?.headers, [SKIPPED_ARGUMENTS]: skipped } };
       const replies = client.send<unknown>(pattern, args, callOptions);
       // Not `client.call`, which limits how long the values after the first may take.
-      if (kind === 'call') return lastOf(replies);
+      if (kind === 'call') return lastValue(replies);
       // The contract says 'stream' for a method that returns an Observable and for one that returns
       // an AsyncIterable, so the result is both. Both are cold, so only the one that is used makes
       // a call.
@@ -45,14 +44,4 @@ export function createRemote<Api>(
     };
   }
   return remote as Remote<Api>;
-}
-
-async function lastOf(replies: Observable<unknown>): Promise<unknown> {
-  try {
-    return await lastValueFrom(replies, { defaultValue: undefined });
-  } catch (error) {
-    // It was made as a frame arrived, so its stack shows the socket. From here it shows who awaits the call.
-    if (error instanceof WireError) Error.captureStackTrace(error);
-    throw error;
-  }
 }
