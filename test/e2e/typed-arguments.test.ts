@@ -1,4 +1,4 @@
-import { type ExecutionContext, ParseIntPipe, UseGuards } from '@nestjs/common';
+import { type ExecutionContext, UseGuards, UseInterceptors } from '@nestjs/common';
 import { Ctx, MessagePattern, Payload } from '@nestjs/microservices';
 import { Test } from '@nestjs/testing';
 import {
@@ -13,8 +13,8 @@ import {
   WireService,
 } from 'nestwire';
 import { BehaviorSubject, of } from 'rxjs';
-import { expect, onTestFinished, test } from 'vitest';
-import { clientOf, startProvider } from '../support/apps.js';
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { clientOf, logs, startProvider } from '../support/apps.js';
 import { HOST } from '../support/ports.js';
 
 interface UsersApi {
@@ -22,11 +22,14 @@ interface UsersApi {
   rows(from?: number, to?: number): AsyncIterable<number>;
   piped(a?: string, b?: string): string;
   charge(note?: string, cents?: number): string;
-  find(id: string, page?: number): unknown[];
+  find(id: string): string;
+  whole(id: string): string;
+  pay(cents: number): unknown[];
+  search(): string;
   forms(a: string, b: string): unknown[];
   whoAmI(): unknown;
   headers(a?: string, b?: string): string[];
-  endless(): any;
+  progress(): any;
   fail(): void;
 }
 
@@ -36,10 +39,13 @@ const Users = defineService<UsersApi>('users', {
   piped: 'call',
   charge: 'call',
   find: 'call',
+  whole: 'call',
+  pay: 'call',
+  search: 'call',
   forms: 'call',
   whoAmI: 'call',
   headers: 'call',
-  endless: 'call',
+  progress: 'call',
   fail: 'call',
 });
 
@@ -48,9 +54,16 @@ function attachUser(context: ExecutionContext) {
   return true;
 }
 
+function attachIfSignedIn(context: ExecutionContext): true {
+  const isSignedIn = context.switchToRpc().getContext<WireContext>().getHeaders().has('session');
+  if (isSignedIn) attachUser(context);
+  return true;
+}
+
 @WireService(Users)
 class UsersController implements UsersApi {
   charges = 0;
+  readonly steps = new BehaviorSubject(1);
   list(a: string | null = 'a', b: string | null = 'b', c = 'c') {
     return [a, b, c];
   }
@@ -65,8 +78,20 @@ class UsersController implements UsersApi {
     return `${note} ${++this.charges}`;
   }
   @MessagePattern('find_user')
-  find(@Payload('id') id: string, @Payload('page', new ParseIntPipe({ optional: true })) page = 1) {
-    return [id, page];
+  find(@Payload('id') id: string) {
+    return id;
+  }
+  @MessagePattern('whole_user')
+  whole(@Payload() id: string) {
+    return id;
+  }
+  @Idempotent({ fingerprint: (args: any) => args[0] })
+  @UseInterceptors({ intercept: (context, next) => attachIfSignedIn(context) && next.handle() })
+  pay(cents: number, @Payload('user') user?: string) {
+    return [cents, user];
+  }
+  search(@Payload('filter') filter?: string) {
+    return typeof filter;
   }
   forms(@Payload('1') a: string, @Payload('0') b: string, @Payload('length') count?: number) {
     return [a, b, count];
@@ -78,8 +103,8 @@ class UsersController implements UsersApi {
   headers(_a?: string, _b?: string, @Ctx() context?: WireContext) {
     return [...context!.getHeaders().keys()];
   }
-  endless() {
-    return new BehaviorSubject(1);
+  progress() {
+    return this.steps;
   }
   fail() {
     throw new Error('No.');
@@ -87,12 +112,12 @@ class UsersController implements UsersApi {
 }
 
 async function start(options: WireClientOptions = {}) {
-  const { port } = await startProvider({ controllers: [UsersController] });
+  const { app, port } = await startProvider({ controllers: [UsersController] });
   const imports = [WireModule.register([{ contract: Users, host: HOST, port, ...options }])];
   const module = await Test.createTestingModule({ imports }).compile();
   onTestFinished(() => module.close());
   const users = module.get<Remote<UsersApi>>(getServiceToken(Users));
-  return { users, client: clientOf(port, options) };
+  return { app, module, users, client: clientOf(port, options) };
 }
 
 test.each(['json', 'msgpack-plain', 'msgpack'])(
@@ -123,11 +148,49 @@ test('the header is sent only where it is needed, and changes only the nulls of 
   expect(await list('users.rows:0')).toEqual([null, 'y', 'c']);
 });
 
-test("@Payload('id') is the argument, and still the field for the method's old pattern", async () => {
-  const { users, client } = await start({ codec: 'json' });
-  expect(await users.find('ann', '2' as never)).toEqual(['ann', 2]);
-  expect(await users.find('ann')).toEqual(['ann', 1]);
-  expect(await client.call('find_user', { id: 'bob', page: '3' })).toEqual(['bob', 3]);
+test('a header that is copied from another call does not change a null', async () => {
+  const { users } = await start({ codec: 'json' });
+  const headers = { 'nestwire-skipped-arguments': 'users.list:0' };
+  expect(await users.withOptions({ headers }).list(null, 'y')).toEqual([null, 'y', 'c']);
+});
+
+test("@Payload('id') refuses an argument, says why a few times, and still serves its old pattern", async () => {
+  // Not by start(), since a testing module turns warnings off.
+  const client = clientOf((await startProvider({ controllers: [UsersController] })).port);
+  const advice = /UsersController\.find .*@Payload\('id'\).*Write @Payload\(\)/;
+  for (let count = 0; count < 8; count++) {
+    await expect(client.call('users.find', ['ann'])).rejects.toMatchObject({
+      code: 'INTERNAL',
+      outcome: 'not-run',
+      message: expect.stringMatching(advice),
+    });
+  }
+  expect(logs[0]).toMatch(advice);
+  expect(logs.length).toBeLessThan(8);
+  expect(await client.call('find_user', { id: 'bob' })).toBe('bob');
+});
+
+test('a bare @Payload() serves both an old pattern and the service', async () => {
+  const { users, client } = await start();
+  expect([await users.whole('ann'), await client.call('whole_user', 'bob')]).toEqual([
+    'ann',
+    'bob',
+  ]);
+});
+
+test('a caller cannot supply what is attached only to some calls, and its key stays unused', async () => {
+  const { users, client } = await start();
+  const options = { idempotencyKey: 'k' };
+  await expect(client.call('users.pay', [5, 'root'], options)).rejects.toMatchObject({
+    outcome: 'not-run',
+  });
+  expect(await users.withOptions(options).pay(5)).toEqual([5, undefined]);
+  const signedIn = { headers: { session: 's' } };
+  expect(await client.call('users.pay', [5, 'root'], signedIn)).toEqual([5, 'ann']);
+});
+
+test("@Payload('filter') is not the array's method", async () => {
+  expect(await (await start()).users.search()).toBe('undefined');
 });
 
 test('@Payload still reads an index, the length and what a guard has attached', async () => {
@@ -139,12 +202,27 @@ test('@Payload still reads an index, the length and what a guard has attached', 
   ]);
 });
 
-test("a 'call' that never ends fails, and an error's stack shows who awaited it", async () => {
+test("a 'call' goes through send, and waits for its last value however late that is", async () => {
+  const { app, module, users } = await start();
+  const send = vi.spyOn(module.get(getClientToken(Users)), 'send');
+  const answered = Promise.withResolvers<unknown>();
+  const result = users.withOptions({ timeoutMs: 3000, onResponse: answered.resolve }).progress();
+  vi.useFakeTimers({ toFake: ['setTimeout'] });
+  try {
+    await answered.promise;
+    await vi.advanceTimersByTimeAsync(3001);
+  } finally {
+    vi.useRealTimers();
+  }
+  const { steps } = app.get(UsersController);
+  steps.next(2);
+  steps.complete();
+  expect(await result).toBe(2);
+  expect(send).toHaveBeenCalledOnce();
+});
+
+test("an error's stack shows who awaited the call", async () => {
   const { users } = await start();
-  await users.list();
-  await expect(users.withOptions({ timeoutMs: 200 }).endless()).rejects.toMatchObject({
-    code: 'DEADLINE_EXCEEDED',
-  });
   async function checkOut() {
     await users.fail();
   }

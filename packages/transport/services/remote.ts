@@ -1,6 +1,6 @@
-import { lastValueFrom } from 'rxjs';
 import type { CallOptions } from '../client/client-options.js';
-import { WireClient } from '../client/wire-client.js';
+import { lastValue } from '../client/last-reply.js';
+import type { WireClient } from '../client/wire-client.js';
 import { describeSkipped, SKIPPED_ARGUMENTS } from '../skipped-arguments.js';
 import { patternOf, type Remote, type ServiceContract } from './define-service.js';
 import { ManagedClient } from './managed-client.js';
@@ -26,11 +26,14 @@ export function createRemote<Api>(
       // Even an older provider then applies the defaults of the last parameters.
       while (args.length > 0 && args.at(-1) === undefined) args.pop();
       const skipped = keepsUndefined ? undefined : describeSkipped(pattern, args);
-      const callOptions = skipped
-        ? { ...options, headers: { ...options?.headers, [SKIPPED_ARGUMENTS]: skipped } }
-        : options;
-      if (kind === 'call') return call(client, pattern, args, callOptions);
+      // Headers that an app has copied from its own caller may describe that caller's arguments.
+      const callOptions =
+        (skipped ?? options?.headers?.[SKIPPED_ARGUMENTS]) === undefined
+          ? options
+          : { ...options, headers: { ...options?.headers, [SKIPPED_ARGUMENTS]: skipped } };
       const replies = client.send<unknown>(pattern, args, callOptions);
+      // Not `client.call`, which limits how long the values after the first may take.
+      if (kind === 'call') return lastValue(replies);
       // The contract says 'stream' for a method that returns an Observable and for one that returns
       // an AsyncIterable, so the result is both. Both are cold, so only the one that is used makes
       // a call.
@@ -41,16 +44,4 @@ export function createRemote<Api>(
     };
   }
   return remote as Remote<Api>;
-}
-
-function call(
-  client: WireClient,
-  pattern: string,
-  args: unknown[],
-  options: CallOptions | undefined,
-): Promise<unknown> {
-  // A test may have overridden the client's token with a mock, in which only `send` is stubbed.
-  const isMock: boolean = !(client instanceof WireClient);
-  if (!isMock) return client.call(pattern, args, options);
-  return lastValueFrom(client.send<unknown>(pattern, args, options), { defaultValue: undefined });
 }
