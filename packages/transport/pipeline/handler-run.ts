@@ -18,7 +18,7 @@ import type { WireError } from '../errors/wire-error.js';
 import type { Interceptors, Method } from '../nest/interceptor-hook.js';
 import type { Application } from './application.js';
 import type { CallWork } from './call-parts.js';
-import { catchingFinalizers, withFinalizersCaught } from './finalizers.js';
+import { catchingFinalizers, withFinalizersCaught } from './streams/finalizers.js';
 import { Invocation, type InvocationListener } from './invocation.js';
 import { LimitedRun } from './limits/limited-run.js';
 import type { ServerCall } from './server-call.js';

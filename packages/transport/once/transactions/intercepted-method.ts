@@ -12,7 +12,7 @@ import {
   toArray,
 } from 'rxjs';
 import type { Method } from '../../nest/interceptor-hook.js';
-import { withFinalizersCaught } from '../../pipeline/finalizers.js';
+import { withFinalizersCaught } from '../../pipeline/streams/finalizers.js';
 import type { Thrown } from '../../errors/thrown-error.js';
 import type { Shortfall, Witness } from '../../pipeline/interceptors/shortfall.js';
 import { streamIn } from '../../pipeline/streams/pulled-stream.js';

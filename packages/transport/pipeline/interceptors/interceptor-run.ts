@@ -9,7 +9,7 @@ import {
 } from 'rxjs';
 import { type Failure, mayHaveRun } from '../../../protocol/index.js';
 import { WireError } from '../../errors/wire-error.js';
-import { catchingFinalizers } from '../finalizers.js';
+import { catchingFinalizers } from '../streams/finalizers.js';
 import type { Thrown } from '../../errors/thrown-error.js';
 import type { ServerLog } from '../server-log.js';
 import type { AwaitWatch } from './await-watch.js';

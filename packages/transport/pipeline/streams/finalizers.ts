@@ -1,7 +1,7 @@
 // RxJS throws the error of an app's `finalize` callback at whoever ends the subscription. If that is a plain
 // observer, such as the one that Nest 12.9 puts around a handler, the error is uncaught and ends the process.
 import { Observable, Subscriber } from 'rxjs';
-import type { ServerLog } from './server-log.js';
+import type { ServerLog } from '../server-log.js';
 
 /** Runs `end`, which ends a subscription, and logs what the app's `finalize` callbacks throw. */
 export function catchingFinalizers(log: ServerLog, end: () => void): void {
