@@ -244,6 +244,38 @@ describe('a call that a provider has no handler for', () => {
     expect(handled).toEqual([1, 2, 3, 4, 5]);
   });
 
+  test('leaves a confirmed event its turn behind a plain one that looks for a codec', async () => {
+    const handled: unknown[] = [];
+    const [isHeld, release] = [gate(), gate()];
+    const hold = () => {
+      isHeld.open();
+      return release.opened;
+    };
+    const text = {
+      id: 16,
+      name: 'text',
+      encode: (value: unknown) => Buffer.from(String(value)),
+      decode: (bytes: Uint8Array) => Buffer.from(bytes).toString(),
+    };
+    const codecs = [text];
+    const events = controllerOf({ paid: (id) => void handled.push(id) }, EventPattern);
+    const controllers = [controllerOf({ hold }), events];
+    const full = await startProvider({ controllers }, { maxConcurrentCalls: 1, codecs });
+    const held = clientOf(full.port).call('hold');
+    await isHeld.opened;
+    const options = { codecs, codec: 'text', busyWaitMs: 600_000 };
+    const client = await fleetClient([await startOld(), full], options);
+    const refusals = record('nestwire:refusal');
+    const plain = client.tell('paid', 'plain');
+    await until(() => refusals.length > 1);
+    const confirmed = client.tell('paid', 'confirmed', { confirm: 'handled' });
+    const before = refusals.length;
+    await until(() => refusals.length > before + 1);
+    release.open();
+    await Promise.all([held, plain, confirmed]);
+    expect(handled).toEqual(['plain', 'confirmed']);
+  });
+
   test('does not take a dropped plain event as a sign of a handler', async () => {
     const link = await relayTo((await startOld()).port);
     const client = await fleetClient([link, await startOld()], { connectTimeoutMs: 600_000 });

@@ -133,7 +133,8 @@ export class EventCall extends RetryingCall implements OrderedEvent {
   protected override waitForPool(endsAt: number): void {
     super.waitForPool(endsAt);
     const { events, confirmedEvents, clock } = this.channel;
-    if (!this.retryState?.search || this.order !== events) return;
+    // A plain event searches too, if a provider lacks its codec. It keeps its place, and so do the others.
+    if (!this.isConfirmed || !this.retryState?.search || this.order !== events) return;
     confirmedEvents.holdBack(clock.awakeNow());
     events.moveConfirmedTo(confirmedEvents);
   }
