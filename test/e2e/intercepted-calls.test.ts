@@ -3,6 +3,7 @@ import { RpcException } from '@nestjs/microservices';
 import { type ClientInterceptor, Idempotent, WireError } from 'nestwire';
 import { lastValueFrom, of, tap } from 'rxjs';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { bufferLimitFor } from '../../packages/protocol/index.js';
 import { clientOf, logs, startHandlers } from '../support/apps.js';
 import { relayTo } from '../support/raw-peer.js';
 import { errorOf, gate, until } from '../support/waiting.js';
@@ -239,3 +240,48 @@ test("onResponse is not given an earlier next's headers with the caller's own ca
   const { code } = await client.failure('missing', 0, { signal: controller.signal, onResponse });
   expect([code, onResponse.mock.calls]).toEqual(['CANCELLED', []]);
 });
+
+test("a call that waits between two nexts counts against the client's limits", async () => {
+  const release = gate();
+  let refused = 0;
+  const stalling: ClientInterceptor = (call, next) =>
+    next(call).catch(() => {
+      refused++;
+      return release.opened;
+    });
+  const { client } = await start({ missing, one: () => 1 }, [stalling]);
+  const data = Buffer.alloc(3 * 2 ** 20);
+  const fitting = Math.floor(bufferLimitFor(4 * 2 ** 20) / data.length);
+  const waiting: Promise<unknown>[] = [];
+  while (waiting.length < fitting) {
+    waiting.push(client.failure('missing', data));
+    await until(() => refused === waiting.length);
+  }
+  expect(await client.failure('one', data)).toMatchObject({ code: 'RESOURCE_EXHAUSTED' });
+  release.open();
+  await Promise.all(waiting);
+  expect(await client.call('one', data)).toBe(1);
+});
+
+test.each(['before', 'after'])(
+  'an event that waits for its turn ends at a signal that an interceptor adds, aborted %s its next',
+  async (moment) => {
+    const seen: unknown[] = [];
+    const [release, controller] = [gate(), new AbortController()];
+    const holding: ClientInterceptor = async (call, next) => {
+      if (call.data === 'held') await release.opened;
+      return next(call.data === 'dropped' ? { ...call, signal: controller.signal } : call);
+    };
+    const { client } = await start({ note: (data: unknown) => void seen.push(data) }, [holding]);
+    if (moment === 'before') controller.abort();
+    const [held, dropped, last] = ['held', 'dropped', 'last'].map((data) =>
+      client.tell('note', data),
+    );
+    controller.abort();
+    expect(await errorOf(dropped)).toMatchObject({ code: 'CANCELLED', outcome: 'not-run' });
+    release.open();
+    await Promise.all([held, last]);
+    await until(() => seen.length === 2);
+    expect(seen).toEqual(['held', 'last']);
+  },
+);

@@ -30,6 +30,13 @@ const HELD_TOO_LONG = notRun(
 /** Makes the ordinary call that one `next` stands for. */
 export type MessageFactory<Message> = (site: CallSite, observer: CallObserver) => Message;
 
+interface Place {
+  readonly line: EventLine;
+  readonly turn: Turn;
+  /** Stops watching the `signal` of the `next` that waits for the turn. */
+  unwatchSignal?: () => void;
+}
+
 /**
  * - `intercepting`: the interceptors have the call, before their first `next` or after one has rejected.
  * - `sending`: a `next` is pending. An event may still be waiting for its turn.
@@ -68,9 +75,10 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
   /** Whether more was to follow the first reply. */
   private isStreaming = false;
   private channel: ClientChannel | undefined;
-  /** Gives back the call's share of the client's limits, and an event's turn. Set until it is first sent. */
-  private stopWaiting: (() => void) | undefined;
-  private place: { readonly line: EventLine; readonly turn: Turn } | undefined;
+  /** The call's share of the client's limits, while it has no message to be counted in its place. */
+  private countedBytes: number | undefined;
+  /** An event's, until it is first sent. */
+  private place: Place | undefined;
   private unwatchSignal: (() => void) | undefined;
 
   constructor(
@@ -101,7 +109,7 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
     const { signal } = captured.options;
     this.signal = signal;
     this.input = captured.input;
-    const refusal = signal?.aborted ? cancelled(signal.reason) : this.admit(captured.bytes);
+    const refusal = signal?.aborted ? cancelled(signal.reason) : this.admit();
     if (refusal) return abort(refusal);
     if (signal) this.unwatchSignal = watchAbort(signal, () => abort(cancelled(signal.reason)));
     this.interceptors.run(captured.call, this).then(
@@ -158,9 +166,8 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
     this.state = { name: 'sending', identity, next };
     this.message = undefined;
     this.response = undefined;
-    const dispatch = (): void => this.dispatch(sending);
-    if (this.place) this.place.line.whenFirst(this.place.turn, AsyncResource.bind(dispatch));
-    else dispatch();
+    if (this.place) this.awaitTurn(this.place, sending);
+    else this.dispatch(sending);
     return next.promise;
   }
 
@@ -173,22 +180,48 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
     return errorOf(site.config.codecs, { ...failure, outcome }, pattern, this.response?.address);
   }
 
-  private admit(bytes: number): Failure | undefined {
-    const channel = this.site.getChannel();
-    const refusal = channel.admit(bytes);
+  private admit(): Failure | undefined {
+    this.channel = this.site.getChannel();
+    const refusal = this.count();
     if (refusal) return refusal;
-    this.channel = channel;
-    channel.intercepted.add(this);
+    this.channel.intercepted.add(this);
     const line = this.kind === 'event' ? this.interceptors.currentLine() : undefined;
     this.place = line && { line, turn: line.join() };
-    this.stopWaiting = () => {
-      const { place } = this;
-      this.stopWaiting = undefined;
-      this.place = undefined;
-      channel.release(bytes);
-      place?.line.leave(place.turn);
-    };
     return undefined;
+  }
+
+  private count(): Failure | undefined {
+    const { bytes } = this.captured!;
+    const refusal = this.channel!.admit(bytes);
+    if (!refusal) this.countedBytes = bytes;
+    return refusal;
+  }
+
+  private uncount(): void {
+    if (this.countedBytes !== undefined) this.channel!.release(this.countedBytes);
+    this.countedBytes = undefined;
+  }
+
+  private awaitTurn(place: Place, sending: Sending): void {
+    const { signal } = sending.options;
+    // An interceptor may have added a signal. One that is not valid is refused when the event is sent.
+    if (signal instanceof AbortSignal && signal !== this.signal) {
+      const cancel = (): unknown => this.cancelNext(cancelled(signal.reason));
+      if (signal.aborted) {
+        cancel();
+        return;
+      }
+      place.unwatchSignal = watchAbort(signal, cancel);
+    }
+    const dispatch = AsyncResource.bind(() => this.dispatch(sending));
+    place.line.whenFirst(place.turn, dispatch);
+  }
+
+  private leaveLine(): void {
+    const { place } = this;
+    this.place = undefined;
+    place?.unwatchSignal?.();
+    place?.line.leave(place.turn);
   }
 
   /** The deadline is that of the call as its present holder was given it, so a `next`'s shorter one ends with it. */
@@ -202,7 +235,8 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
   }
 
   private dispatch({ packet, options, headStart }: Sending): void {
-    this.stopWaiting?.();
+    this.uncount();
+    this.leaveLine();
     // The message keeps the deadline from here, and knows whether it has been sent.
     this.channel!.clock.clear(this);
     const onResponse = (response: CallResponse): unknown => {
@@ -238,7 +272,10 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
     this.state = { name: 'intercepting' };
     state.next.reject(error);
     // An event that was still waiting for its turn must not be sent when that comes.
-    this.stopWaiting?.();
+    this.leaveLine();
+    // With no room to wait for another `next`, the call ends with the error that it has.
+    const refusal = this.message && this.count();
+    if (refusal) this.fail(error);
   }
 
   /** Values that are still held must not follow a cancel, even if the last of them has arrived. */
@@ -277,7 +314,8 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
   }
 
   private end(): void {
-    this.stopWaiting?.();
+    this.uncount();
+    this.leaveLine();
     this.channel?.clock.clear(this);
     this.channel?.intercepted.delete(this);
     this.unwatchSignal?.();
