@@ -18,6 +18,8 @@ export interface Contestant {
   guarded?: boolean;
   shedLoad?: boolean;
   balancer?: 'least-latency';
+  /** The client has one interceptor, which adds a header. */
+  intercepted?: boolean;
 }
 
 /** These run every workload. */
@@ -44,6 +46,11 @@ export const VARIANTS: Record<string, Contestant> = {
     title: "nestwire, 'least-latency'",
     transport: 'nestwire',
     balancer: 'least-latency',
+  },
+  intercepted: {
+    title: 'nestwire, a client interceptor',
+    transport: 'nestwire',
+    intercepted: true,
   },
   retries: { title: 'nestwire, retries: 2', transport: 'nestwire', retries: 2 },
   retriesRedis: {

@@ -2,11 +2,14 @@ import { createPrivateKey } from 'node:crypto';
 import { connect } from 'node:net';
 import { ClientProxyFactory, Transport } from '@nestjs/microservices';
 import jwt from 'jsonwebtoken';
-import { WireClient } from 'nestwire';
+import { type ClientInterceptor, WireClient } from 'nestwire';
 import { firstValueFrom } from 'rxjs';
 import { HOST } from '../support/ports.js';
 import { GRPC, type Setup } from './contestants.js';
 import { startBroker } from './moleculer.js';
+
+const addTenant: ClientInterceptor = (call, next) =>
+  next({ ...call, headers: { ...call.headers, tenant: 'eu' } });
 
 export type Send = (pattern: string, payload: any) => Promise<any>;
 
@@ -33,6 +36,7 @@ export async function createSender(setup: Setup): Promise<Send> {
         retries: setup.retries,
         codec: setup.codec,
         balancer: setup.balancer,
+        interceptors: setup.intercepted ? [addTenant] : undefined,
       },
     },
   );
