@@ -1,4 +1,10 @@
-import { bufferLimitFor, type Failure, notRun } from '../../protocol/index.js';
+import {
+  bufferLimitFor,
+  type Failure,
+  type Linked,
+  LinkedList,
+  notRun,
+} from '../../protocol/index.js';
 import type { AttemptEnd, BalancedCall, Balancer } from '../balancing/balancer.js';
 import { TwoChoices } from '../balancing/two-choices.js';
 import { Endpoint } from '../providers/endpoint.js';
@@ -20,6 +26,11 @@ export interface ChannelSettings {
   readonly maxMessageBytes: number;
 }
 
+/** Not kept in a Set: one whose entries change this fast keeps finished calls from being garbage collected. */
+interface Closable extends Linked<Closable> {
+  abort(failure: Failure): void;
+}
+
 /** What all the calls of one client share: its providers, balancer, retry budget and limits. */
 export class ClientChannel {
   readonly clock = new AwakeClock();
@@ -31,7 +42,7 @@ export class ClientChannel {
   readonly confirmedEvents = new EventOrder();
   readonly preparations = new Preparations();
   /** The calls that have had no reply yet, and that the client's interceptors could send again. */
-  readonly intercepted = new Set<{ abort(failure: Failure): void }>();
+  private readonly intercepted = new LinkedList<Closable>();
   private readonly observer: TwoChoices | undefined;
   private pendingCalls = 0;
   private pendingBytes = 0;
@@ -66,6 +77,13 @@ export class ClientChannel {
     this.pendingBytes -= bytes;
   }
 
+  /** Has `abort` called if the client closes. Returns what undoes that, to be called once. */
+  abortOnClose(abort: Closable['abort']): () => void {
+    const call: Closable = { previous: undefined, next: undefined, abort };
+    this.intercepted.add(call);
+    return () => this.intercepted.remove(call);
+  }
+
   /** Returns a failure if an application's own balancer misbehaves. */
   pick(candidates: readonly Endpoint[], call: BalancedCall): Endpoint | Failure {
     if (candidates.length === 1) return candidates[0];
@@ -93,7 +111,9 @@ export class ClientChannel {
     const closed = this.pool.close();
     for (const preparation of this.preparations.all) preparation.abort(CLIENT_CLOSED);
     // The latest first. An event behind one that fails would get its turn, and connect the client again.
-    for (const call of [...this.intercepted].reverse()) call.abort(CLIENT_CLOSED);
+    const calls: Closable[] = [];
+    for (let call = this.intercepted.last; call; call = call.previous) calls.push(call);
+    for (const call of calls) call.abort(CLIENT_CLOSED);
     this.clock.stop();
     await closed;
   }

@@ -10,6 +10,7 @@ import {
   type WireHeaders,
 } from '../client-options.js';
 import { encodeData, type HeadStart } from '../outgoing-message.js';
+import { ServedSnapshot } from './served-snapshot.js';
 import { SharedInput } from './shared-input.js';
 
 /** The arguments of `OutgoingMessage.start`, for one `next`. */
@@ -55,7 +56,7 @@ export class CapturedCall {
     const { input, parent = madeBy } = this.options;
     this.input = input && new SharedInput(input, site.config.maxMessageBytes, onInputError);
     try {
-      this.served = parent?.isFinished === false ? snapshotOf(parent) : undefined;
+      this.served = parent?.isFinished === false ? new ServedSnapshot(parent) : undefined;
       this.payload = encodeData(site, packet.data, this.pattern, 'The request');
       this.call = this.describe(kind);
       // The token of a user who has hung up is withheld, but the call is still made for that user.
@@ -73,6 +74,16 @@ export class CapturedCall {
 
   get bytes(): number {
     return this.payload.length;
+  }
+
+  /** The interceptors' copy of the data, which is decoded when it is first read. */
+  get data(): unknown {
+    this.copy ??= { data: this.decode() };
+    return this.copy.data;
+  }
+
+  set data(data: unknown) {
+    this.copy = { data };
   }
 
   /** Turns what the last interceptor has passed on into an ordinary call. */
@@ -133,18 +144,8 @@ export class CapturedCall {
       headers: inLowerCase(this.options.headers),
       ...(this.input && { input: this.input }),
     };
-    return Object.defineProperty(call, 'data', {
-      enumerable: true,
-      get: () => this.readData(),
-      set: (data: unknown) => {
-        this.copy = { data };
-      },
-    }) as OutgoingCall;
-  }
-
-  private readData(): unknown {
-    this.copy ??= { data: this.decode() };
-    return this.copy.data;
+    Object.defineProperty(call, CAPTURED, { value: this });
+    return Object.defineProperty(call, 'data', DATA_PROPERTY) as OutgoingCall;
   }
 
   private decode(): unknown {
@@ -163,6 +164,23 @@ export class CapturedCall {
   }
 }
 
+/** Leads from what an interceptor is given back to its `CapturedCall`. */
+const CAPTURED = Symbol('captured');
+
+/**
+ * All calls share one getter. V8 keeps an object's own accessors among its long-lived objects, so a closure
+ * for each call would keep that call, and all that it leads to, until the next full collection.
+ */
+const DATA_PROPERTY: PropertyDescriptor & ThisType<{ [CAPTURED]: CapturedCall }> = {
+  enumerable: true,
+  get(): unknown {
+    return this[CAPTURED].data;
+  },
+  set(data: unknown): void {
+    this[CAPTURED].data = data;
+  },
+};
+
 const NOT_OPTIONS = new Set(['kind', 'pattern', 'data']);
 
 /** The callbacks are for the one answer that the caller gets, and `parent` has been read already. */
@@ -178,23 +196,4 @@ export function inLowerCase(headers: WireHeaders | undefined): WireHeaders {
     ([, value]) => value !== undefined && value !== null,
   );
   return Object.fromEntries(entries.map(([name, value]) => [name.toLowerCase(), value]));
-}
-
-function snapshotOf(request: AmbientCall): AmbientCall {
-  const { isAbandoned, authorization, isTokenUnread, input } = request;
-  return {
-    isFinished: false,
-    isAbandoned,
-    authorization,
-    isTokenUnread,
-    input,
-    // An upload moves its deadline on.
-    get deadlineAt() {
-      return request.deadlineAt;
-    },
-    get cancellation() {
-      return request.cancellation;
-    },
-    onOutOfTime: () => request.onOutOfTime?.(),
-  };
 }

@@ -79,6 +79,7 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
   private countedBytes: number | undefined;
   /** An event's, until it is first sent. */
   private place: Place | undefined;
+  private unwatchClose: (() => void) | undefined;
   private unwatchSignal: (() => void) | undefined;
 
   constructor(
@@ -184,7 +185,7 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
     this.channel = this.site.getChannel();
     const refusal = this.count();
     if (refusal) return refusal;
-    this.channel.intercepted.add(this);
+    this.unwatchClose = this.channel.abortOnClose((failure) => this.abort(failure));
     const line = this.kind === 'event' ? this.interceptors.currentLine() : undefined;
     this.place = line && { line, turn: line.join() };
     return undefined;
@@ -257,7 +258,7 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
     if (state.name !== 'sending') return answer;
     this.state = { name: 'answered' };
     this.isStreaming = !this.message!.isEnded;
-    this.channel!.intercepted.delete(this);
+    this.stopWatchingClose();
     answer.hold();
     answer.respond(this.response!, this.captured!.options);
     this.captured = undefined;
@@ -313,11 +314,16 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
     answer.error(serialized(this.site, withOutcome(thrown, this.history.outcome)));
   }
 
+  private stopWatchingClose(): void {
+    this.unwatchClose?.();
+    this.unwatchClose = undefined;
+  }
+
   private end(): void {
     this.uncount();
     this.leaveLine();
     this.channel?.clock.clear(this);
-    this.channel?.intercepted.delete(this);
+    this.stopWatchingClose();
     this.unwatchSignal?.();
     this.input?.close();
   }
