@@ -48,6 +48,11 @@ export function serialized(site: CallSite, error: WireError): unknown {
   }
 }
 
+/** Calls a callback of the caller's. The provider has done the work by then, so a failure is only logged. */
+export function callLogged(site: CallSite, callback: () => unknown): void {
+  Promise.try(callback).catch((error: unknown) => site.logError(error));
+}
+
 /**
  * An async dispatch hook may use `packet.data` after `send` has returned, when the caller may
  * already have changed that object. This replaces the data with a copy of what was sent, which

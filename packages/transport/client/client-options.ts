@@ -242,9 +242,13 @@ function readTls(value: unknown): ConnectionOptions | undefined {
   return flag(value) ? {} : undefined;
 }
 
+/** A Map, a `Headers` or a Promise has no own fields, so it would silently send no headers. */
+export function isHeadersObject(value: unknown): value is WireHeaders {
+  return Object.prototype.toString.call(value) === '[object Object]';
+}
+
 export function readHeaders(value: unknown): WireHeaders {
-  // A Map, a `Headers` or a Promise has no own fields, so it would silently send no headers.
-  if (Object.prototype.toString.call(value) === '[object Object]') return value as WireHeaders;
+  if (isHeadersObject(value)) return value;
   throw new OptionError('must be a plain object of names and values');
 }
 

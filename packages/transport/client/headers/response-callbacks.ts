@@ -1,7 +1,7 @@
 import { ThrottledLog } from '../../../core/index.js';
 import type { Failure, ReceivedHeaders } from '../../../protocol/index.js';
 import { ReadOnlyHeaders } from '../../read-only-headers.js';
-import type { CallSite } from '../call-site.js';
+import { callLogged, type CallSite } from '../call-site.js';
 import type { CallConfig } from '../client-options.js';
 
 /** One for each client, so that a faulty provider cannot write a line for every call. */
@@ -9,7 +9,7 @@ const invalidHeaderLogs = new WeakMap<CallSite, ThrottledLog>();
 
 /**
  * A call's options `onReplay` and `onResponse`. They are called once, at the first thing that a provider
- * answers. The provider has done the work by then, so a callback that fails is only logged.
+ * answers.
  */
 export class ResponseCallbacks {
   private hasResponse = false;
@@ -29,22 +29,16 @@ export class ResponseCallbacks {
     if (this.hasResponse) return;
     this.hasResponse = true;
     const { onReplay, onResponse } = this;
-    if (isReplay && onReplay) this.runLogged(onReplay);
+    if (isReplay && onReplay) callLogged(this.site, onReplay);
     if (!onResponse) return;
     if (received === 'invalid') this.logInvalidHeaders(address);
     const headers = new ReadOnlyHeaders(received === 'invalid' ? [] : received);
-    this.runLogged(() => onResponse({ address, headers, isReplay }));
+    callLogged(this.site, () => onResponse({ address, headers, isReplay }));
   }
 
   /** It does nothing for a failure that no provider has sent. */
   onFailure({ sender, isReplay }: Failure): void {
     if (sender) this.onAnswer(sender.address, sender.headers, isReplay);
-  }
-
-  private runLogged(callback: () => unknown): void {
-    new Promise((resolve) => resolve(callback())).catch((error: unknown) =>
-      this.site.logError(error),
-    );
   }
 
   private logInvalidHeaders(address: string): void {

@@ -5,6 +5,7 @@ import type { CallSite, Packet } from '../call-site.js';
 import {
   type CallConfig,
   type CallOptions,
+  isHeadersObject,
   type OutgoingCall,
   resolveCallOptions,
   type WireHeaders,
@@ -156,7 +157,8 @@ export class CapturedCall {
     const { site, pattern } = this;
     if (typeof site.config.headers !== 'function') return undefined;
     const given = site.heads.headersFor(pattern);
-    if (!isThenable(given)) return { pattern, given: isPlain(given) ? { ...given } : given };
+    if (!isThenable(given))
+      return { pattern, given: isHeadersObject(given) ? { ...given } : given };
     const pending = Promise.resolve(given);
     // It is reported by the first `next`, and there may be none.
     pending.catch(() => undefined);
@@ -185,10 +187,6 @@ const NOT_OPTIONS = new Set(['kind', 'pattern', 'data']);
 
 /** The callbacks are for the one answer that the caller gets, and `parent` has been read already. */
 const CALLERS_OWN = new Set(['onResponse', 'onReplay', 'parent']);
-
-function isPlain(value: unknown): value is object {
-  return Object.prototype.toString.call(value) === '[object Object]';
-}
 
 /** The headers as they would be sent: a null one is left out, and of two spellings the later wins. */
 export function inLowerCase(headers: WireHeaders | undefined): WireHeaders {

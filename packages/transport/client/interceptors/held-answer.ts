@@ -1,7 +1,7 @@
 import { AsyncResource } from 'node:async_hooks';
 import Denque from 'denque';
 import type { CallResponse } from '../call-response.js';
-import type { CallObserver } from '../call-site.js';
+import { callLogged, type CallObserver, type CallSite } from '../call-site.js';
 import type { CallConfig } from '../client-options.js';
 
 /** Taken now, since a test's fake timers replace it, and the answer would then be held for ever. */
@@ -22,7 +22,7 @@ export class HeldAnswer {
   /** `onEnd` is called just before the caller is given the error or the end. */
   constructor(
     private readonly observer: CallObserver,
-    private readonly logError: (error: unknown) => void,
+    private readonly site: CallSite,
     private readonly onEnd: () => void,
   ) {}
 
@@ -41,10 +41,10 @@ export class HeldAnswer {
     this.held?.clear();
   }
 
-  /** Calls the caller's own callbacks. The provider has answered, so if one fails, that is only logged. */
+  /** Calls the caller's own callbacks. */
   respond(response: CallResponse, { onResponse, onReplay }: CallConfig): void {
-    if (onReplay && response.isReplay) this.give(() => this.callSafely(onReplay));
-    if (onResponse) this.give(() => this.callSafely(() => onResponse(response)));
+    if (onReplay && response.isReplay) this.give(() => callLogged(this.site, onReplay));
+    if (onResponse) this.give(() => callLogged(this.site, () => onResponse(response)));
   }
 
   next(value: unknown): void {
@@ -71,9 +71,5 @@ export class HeldAnswer {
   private give(step: () => void): void {
     if (this.held) this.held.push(step);
     else this.scope.runInAsyncScope(step);
-  }
-
-  private callSafely(callback: () => unknown): void {
-    Promise.try(callback).catch(this.logError);
   }
 }

@@ -90,11 +90,7 @@ export class InterceptedCall<Message extends OutgoingMessage> implements Interce
   ) {
     const { site } = interceptors;
     this.site = site;
-    this.answer = new HeldAnswer(
-      observer,
-      (error) => site.logError(error),
-      () => this.end(),
-    );
+    this.answer = new HeldAnswer(observer, site, () => this.end());
   }
 
   start(packet: Packet, options: CallOptions | undefined, madeBy: AmbientCall | undefined): void {
