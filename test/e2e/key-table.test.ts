@@ -7,7 +7,8 @@ import { RpcException } from '@nestjs/microservices';
 import Libsql from 'libsql';
 import { Idempotent, type WireContext } from 'nestwire';
 import { KeyTable } from 'nestwire/sql';
-import { afterAll, describe, expect, test } from 'vitest';
+import type { Subscription } from 'rxjs';
+import { afterAll, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { openShop, type TestDatabase } from '../contracts/key-table-shop.js';
 import { upkeepContract } from '../contracts/key-table-upkeep.contract.js';
 import { keyTableContract } from '../contracts/key-table.contract.js';
@@ -116,25 +117,55 @@ describe('repeats of one key', () => {
     expect([await first, await second]).toEqual(['failed', 1]);
   });
 
-  test('pass one handler that hangs before once after its caller has left, but not two', async () => {
+  /** A shop whose handlers hang until the test ends, on a clock that moves only in `entriesAfter`. */
+  async function openHangingShop(hang: (forNow: Promise<void>, context: WireContext) => unknown) {
     const { start, ordering } = await openShop(database);
     const [started, done] = [record('nestwire:server:start'), gate()];
     let entries = 0;
     const { client } = await start(async (data: unknown, context: WireContext) => {
       entries++;
-      await done.opened;
+      await hang(done.opened, context);
       return ordering()(data, context);
     });
-    for (const count of [1, 2]) {
-      const caller = client.send('order', 0, key).subscribe();
-      await until(() => entries === count);
-      caller.unsubscribe();
-    }
-    const third = client.call('order', 0, key);
-    await until(() => started.length === 3);
-    expect(entries).toBe(2);
-    done.open();
-    expect(await third).toBe(1);
+    await client.connect();
+    vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] });
+    onTestFinished(() => {
+      vi.useRealTimers();
+      done.open();
+    });
+    let caller: Subscription | undefined;
+    return {
+      /** The last caller leaves, and another sends the key. */
+      retry: async () => {
+        const count = started.length + 1;
+        caller?.unsubscribe();
+        caller = client.send('order', 0, key).subscribe({ error: () => undefined });
+        await until(() => started.length === count);
+      },
+      entriesAfter: async (ms: number) => {
+        await vi.advanceTimersByTimeAsync(ms);
+        return entries;
+      },
+    };
+  }
+
+  test('pass one handler that hangs before once when its caller leaves, and more ever later', async () => {
+    const { retry, entriesAfter } = await openHangingShop((forNow) => forNow);
+    for (const _ of [1, 2, 3]) await retry();
+    expect([await entriesAfter(1999), await entriesAfter(1)]).toEqual([2, 3]);
+    await retry();
+    expect([await entriesAfter(5999), await entriesAfter(1)]).toEqual([3, 4]);
+  });
+
+  test('pass a handler whose connection has fallen silent in once', async () => {
+    const { retry, entriesAfter } = await openHangingShop((forNow, context) =>
+      context.once(
+        () => forNow.then(() => Promise.reject(new Error('ETIMEDOUT'))),
+        () => 0,
+      ),
+    );
+    for (const _ of [1, 2]) await retry();
+    expect([await entriesAfter(1999), await entriesAfter(1)]).toEqual([1, 2]);
   });
 
   test('keep a handler that they have passed from claiming beside them', async () => {

@@ -4,8 +4,11 @@ import type { Decision } from '../claim-failures.js';
 import type { KeyLines } from './key-lines.js';
 import type { KeyWait } from './key-wait.js';
 
-/** Ends the name of a key's second line, which has the one handler that other calls may pass. */
+/** With a number, it ends the name of a key's further lines. Each has one handler that other calls may pass. */
 const ASIDE = ':aside';
+
+/** The wait before a key's second handler is passed. A claim that the database answers has ended by then. */
+const FIRST_PATIENCE_MS = 2000;
 
 /**
  * The turn of a call that uses `context.once` in its key's line. The handler takes a connection before it
@@ -16,9 +19,10 @@ const ASIDE = ':aside';
 export class KeyTurn {
   /** Why the call was last sent away from the line, unless it has had a turn since. */
   refusal: Failure | undefined;
-  /** Whether `once` has been called, after which the turn ends by itself soon after the caller has left. */
+  /** Whether `once` has been called, after which the turn ends soon after the caller has left, if the database answers. */
   hasReachedOnce = false;
   private heldKey: string | undefined;
+  private patience: NodeJS.Timeout | undefined;
 
   constructor(
     private readonly lines: KeyLines,
@@ -49,23 +53,38 @@ export class KeyTurn {
   /** A handler that was passed goes to the database only if no other call has the turn. Its caller has left. */
   onReachedOnce(key: string): void {
     this.hasReachedOnce = true;
-    if (this.heldKey === key + ASIDE && !this.moveTo(key)) this.refusal = this.wait.departure;
+    if (!this.heldKey?.startsWith(key + ASIDE)) return;
+    if (this.moveTo(key)) this.stepAside();
+    else this.refusal = this.wait.departure;
   }
 
   end(): void {
     const { heldKey } = this;
     this.heldKey = undefined;
+    clearTimeout(this.patience);
+    this.patience = undefined;
     if (heldKey !== undefined) this.lines.leave(heldKey);
   }
 
   /**
-   * A handler that hangs before `once` would keep its caller's next try waiting for ever. So once that caller
-   * has left, the next call may pass. Only one handler of a key is passed at a time: each may be holding a
-   * connection, and waiting for a row that the first run has locked.
+   * A handler that hangs, as on a connection that a failover has left silent, would keep its caller's next
+   * try waiting for ever. So once that caller has left, the next call may pass.
    */
   private stepAside(): void {
-    if (this.heldKey === undefined || this.hasReachedOnce || !this.wait.departure) return;
-    if (!this.heldKey.endsWith(ASIDE)) this.moveTo(this.heldKey + ASIDE);
+    const { heldKey } = this;
+    if (heldKey === undefined || heldKey.includes(ASIDE) || this.patience) return;
+    if (this.wait.departure) this.seekLineAside(heldKey, 0);
+  }
+
+  /**
+   * A handler that is passed may instead be holding a connection, and waiting for a row that the first run has
+   * locked. So that one key does not soon empty the pool, each further line takes twice as long to get to.
+   */
+  private seekLineAside(key: string, rank: number): void {
+    const isAboutToEnd = rank === 0 && this.hasReachedOnce;
+    if (!isAboutToEnd && this.moveTo(key + ASIDE + rank)) return;
+    const seekNext = (): void => this.seekLineAside(key, rank + 1);
+    this.patience = setTimeout(seekNext, FIRST_PATIENCE_MS * 2 ** rank).unref();
   }
 
   /** Trades the present turn for one in another line, if that is free. */
