@@ -33,3 +33,8 @@ test('calls are refused while every connection is stuck, and run again once one 
   await client.call('place', 'afterwards');
   expect(await shop.skus()).toEqual(['afterwards']);
 });
+
+test('an adapter that resolves without calling its callback fails the start', async () => {
+  const database = { dialect: 'sqlite', transaction: async () => undefined } as Database;
+  await expect(startOn(database, {})).rejects.toThrow('without having called its callback');
+});

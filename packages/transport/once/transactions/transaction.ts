@@ -5,6 +5,9 @@ import type { Database, TransactionOptions, TransactionQuery } from '../../../sq
 /** What an adapter is rejected with, to have it roll back. Made once, since a stack trace costs time. */
 const ROLL_BACK = new Error('nestwire is rolling this transaction back.');
 
+const WORK_NOT_CALLED =
+  'The transaction method of the database resolved without having called its callback. It must call that, and await it.';
+
 /** A transaction has reached its `timeoutMs`. */
 export class TransactionTimeout extends Error {
   override readonly name = 'TransactionTimeout';
@@ -108,6 +111,8 @@ export class Transaction {
       this.opening.resolve();
       return this.decision.promise;
     }, options);
+    // With no failure, and its timer gone, `begun` would wait for ever.
+    if (!this.opened) throw new Error(WORK_NOT_CALLED);
   }
 
   private inTime<Result>(step: Promise<Result>): Promise<Result> {
