@@ -40,8 +40,8 @@ export interface LeaseHolder {
   readonly isUncheckedResend: boolean;
   /** Whether the call's earlier attempt was abandoned, so that it may run only under a key. */
   readonly isRecovering: boolean;
-  /** The stored answer that the call has been given. */
-  readonly replayedFrames: readonly AnswerFrame[];
+  /** What a call that is not to run has been sent: a stored answer, or a refusal. */
+  readonly givenAnswer: readonly AnswerFrame[];
   /** It is now known that no earlier attempt of the call has an answer to give. */
   onChecked(): void;
   /** Says whether one handler's result or verdict is a stored one. `handler` is any object that stands for it. */

@@ -86,7 +86,7 @@ function answerWith(
   return 'answered';
 }
 
-/** A replayed answer as its values and its error. One that has neither gives undefined. */
+/** An answer that has been sent, as its values and its error. One that has neither gives undefined. */
 export function valuesOf(
   call: ServerCall,
   frames: readonly AnswerFrame[],

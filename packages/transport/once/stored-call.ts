@@ -63,6 +63,8 @@ export class StoredCall implements CallRecord, LeaseHolder {
   private earlierAttempts: EarlierAttempts = 'unchecked';
   /** The whole answer, if a store had it. */
   private replayed: readonly AnswerFrame[] | undefined;
+  /** The error that the call has ended with, such as a store's refusal. */
+  private lastError: AnswerFrame | undefined;
   /** The handlers whose key had a row or a verdict. The answer is then made anew from those. */
   private replayedHandlers: Set<object> | undefined;
   private runs: KeyedRun[] | undefined;
@@ -102,8 +104,8 @@ export class StoredCall implements CallRecord, LeaseHolder {
     );
   }
 
-  get replayedFrames(): readonly AnswerFrame[] {
-    return this.replayed ?? [];
+  get givenAnswer(): readonly AnswerFrame[] {
+    return this.replayed ?? (this.lastError ? [this.lastError] : []);
   }
 
   get isRecovering(): boolean {
@@ -230,6 +232,7 @@ export class StoredCall implements CallRecord, LeaseHolder {
   }
 
   close(last: AnswerFrame): MaybePromise<unknown> {
+    if (last.type === FrameType.Error) this.lastError = last;
     const answer = this.add(last) ? this.frames : undefined;
     // A call that was refused, or only looked up, has not run, so its resend may.
     const isRefused = last.type === FrameType.Error && last.failure.refusal !== undefined;

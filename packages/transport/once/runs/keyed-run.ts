@@ -144,7 +144,7 @@ export abstract class KeyedRun implements KeyedHandler, ChainHost, Witness {
     return andThen(this.confirm(), (decision) => {
       if (decision === 'run') return next.handle();
       if (decision !== 'answered') throw this.refuse(decision);
-      return valuesOf(call, record.replayedFrames, record.owner.config.codecs);
+      return valuesOf(call, record.givenAnswer, record.owner.config.codecs);
     });
   }
 
