@@ -1,10 +1,11 @@
-import { andThen, type Claim, type MaybePromise } from '../../core/index.js';
+import { andThen, type Claim, isThenable, type MaybePromise } from '../../core/index.js';
 import {
   answerBytes,
   type AnswerFrame,
   encodeAnswer,
   type Failure,
   FrameType,
+  ignoreRejection,
   type IncomingRetryTag,
 } from '../../protocol/index.js';
 import { IDEMPOTENCY_KEY } from '../idempotency-key.js';
@@ -14,7 +15,8 @@ import type { Invocation } from '../pipeline/invocation.js';
 import { chainOf } from '../pipeline/route.js';
 import type { ServerCall } from '../pipeline/server-call.js';
 import { CLAIM_FAILURES, type Decision, isRefusal } from './claim-failures.js';
-import type { KeyedRoute } from './keyed-route.js';
+import { type KeyedRoute, mayHaveKey } from './keyed-route.js';
+import { whenDecoded } from './keys/async-payload.js';
 import { type KeyPolicy, policyAmong } from './keys/key-policy.js';
 import type { Lease, LeaseHolder, RecordOwner, Settlement } from './lease.js';
 import { contextFor } from './runs/handler-context.js';
@@ -71,6 +73,8 @@ export class StoredCall implements CallRecord, LeaseHolder {
   private transactionals: TransactionalHandler[] | undefined;
   /** Of the payload as it was sent, for each handler. One that could not be made is a function that throws. */
   private fingerprints: (string | (() => never))[] | undefined;
+  /** Set until an async `decode` has given the payload. */
+  private decoding: Promise<void> | undefined;
   /** Undefined once the answer is too large to keep. */
   private frames: AnswerFrame[] | undefined = [];
   private bytes = 0;
@@ -154,6 +158,11 @@ export class StoredCall implements CallRecord, LeaseHolder {
   }
 
   onDecoded(payload: unknown): void {
+    if (isThenable(payload) && mayHaveKey(this.call, this.route)) {
+      this.decoding = whenDecoded(payload, (value) => this.onDecoded(value));
+      return ignoreRejection(this.decoding);
+    }
+    this.decoding = undefined;
     const hasKey = this.call.getHeader(IDEMPOTENCY_KEY) !== undefined;
     this.fingerprints = this.route.policies.map((policy) => {
       try {
@@ -175,6 +184,7 @@ export class StoredCall implements CallRecord, LeaseHolder {
   runKeyed(invocation: Invocation, interceptors: Interceptors): Promise<unknown> | undefined {
     const policy = policyAmong(interceptors.list, this.route.policies);
     if (!policy) return undefined;
+    if (this.decoding) return this.runOnceDecoded(invocation, interceptors);
     if (policy.options.transactional) return this.transact(policy, invocation, interceptors);
     // A pre-request hook that retries comes here again.
     const run =
@@ -264,6 +274,19 @@ export class StoredCall implements CallRecord, LeaseHolder {
 
   onCancelledByCaller(reason: Failure): void {
     this.owner.onAttemptCancelled(this.call, reason);
+  }
+
+  private async runOnceDecoded(
+    invocation: Invocation,
+    interceptors: Interceptors,
+  ): Promise<unknown> {
+    try {
+      await this.decoding;
+    } catch (error) {
+      this.call.work?.onKeyUnreadable();
+      throw error;
+    }
+    return this.runKeyed(invocation, interceptors);
   }
 
   private addRun(policy: KeyPolicy, invocation: Invocation, interceptors: Interceptors): KeyedRun {

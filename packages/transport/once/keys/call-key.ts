@@ -6,10 +6,10 @@ import type { Interceptors } from '../../nest/interceptor-hook.js';
 import type { ServerCall } from '../../pipeline/server-call.js';
 import type { WireContext } from '../../pipeline/wire-context.js';
 import type { RecordOwner } from '../lease.js';
+import { decodedValueOf } from './async-payload.js';
 import { type KeyOwner, ownerOf } from './key-owner.js';
 import {
   asText,
-  checkDecoded,
   digestOfKey,
   type KeyOptions,
   type KeyParts,
@@ -44,8 +44,8 @@ export function keyOf(
   { config, leases }: RecordOwner,
 ): CallKey | undefined {
   const { options } = policy;
-  const [payload, context] = args as [unknown, WireContext];
-  if (options.key) checkDecoded(payload);
+  const payload = decodedValueOf(args[0]);
+  const context = args[1] as WireContext;
   const given = options.key?.(payload, context) ?? call.getHeader(IDEMPOTENCY_KEY);
   if (given === undefined && !options.required) return undefined;
   ignoreRejection(given);

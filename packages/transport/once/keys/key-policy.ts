@@ -65,7 +65,6 @@ export class KeyPolicy {
   }
 
   fingerprint(payload: unknown): string {
-    checkDecoded(payload);
     const chosen = this.options.fingerprint ? this.options.fingerprint(payload) : payload;
     ignoreRejection(chosen);
     if (!isThenable(chosen)) return fingerprintOf(chosen);
@@ -139,14 +138,6 @@ export function digestOfKey(
   const owner = tenant === undefined ? scope : [tenant, scope];
   const parts = [service?.name ?? '', service?.group ?? '', pattern, handler, owner, key];
   return digest(JSON.stringify(provider === undefined ? parts : [...parts, provider]));
-}
-
-/** Nest awaits what an async `decode` gives, but a key is read before that, and all Promises look alike. */
-export function checkDecoded(payload: unknown): void {
-  if (!isThenable(payload)) return;
-  throw new TypeError(
-    "@Idempotent: the payload is a Promise, so one call cannot be told from another. A codec's `decode` must not be async.",
-  );
 }
 
 /** What a `scope` function has returned, as text. It throws for a Promise, which nothing waits for. */

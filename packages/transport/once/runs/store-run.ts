@@ -1,5 +1,5 @@
 import { type Observable, tap } from 'rxjs';
-import { andThen, type MaybePromise } from '../../../core/index.js';
+import { andThen, isThenable, type MaybePromise } from '../../../core/index.js';
 import { type AnswerFrame, FrameType } from '../../../protocol/index.js';
 import { WireError } from '../../errors/wire-error.js';
 import type { Thrown } from '../../errors/thrown-error.js';
@@ -108,14 +108,10 @@ export class StoreRun extends KeyedRun {
   }
 
   protected claim(key: CallKey | undefined): MaybePromise<Decision> {
-    const { invocation, chain, policy } = this;
     this.leases.drop();
     if (!key) return 'run';
-    // Release 0.1 took the fingerprint here, after guards and outer interceptors could change the payload.
-    const mayDiffer = invocation.isGuarded || chain || policy.options.fingerprint;
-    const legacyFingerprint = mayDiffer ? tryFingerprintOf(invocation.args[0]) : undefined;
-    const decision = this.claimWithPlace(key, legacyFingerprint);
-    if (chain && decision instanceof Promise) {
+    const decision = this.claimWithPlace(key, this.legacyFingerprint());
+    if (this.chain && decision instanceof Promise) {
       // An event has been acknowledged, so it waits for its key even if a timeout interceptor does not.
       const pendingClaim = decision.then(() => undefined);
       if (this.call.work!.join?.(pendingClaim)) this.pendingClaim = pendingClaim;
@@ -151,6 +147,22 @@ export class StoreRun extends KeyedRun {
       this.holdPermitFor(this.verdictWrite);
     };
     return values.pipe(tap({ error: () => onEnd('error'), complete: () => onEnd('result') }));
+  }
+
+  /** What an earlier release has stored for the same request, if that may differ. */
+  private legacyFingerprint(): string | undefined {
+    const { invocation, chain, policy } = this;
+    const payload = invocation.args[0];
+    try {
+      // Release 0.3 gave the Promise of an async `decode` to the handler's `fingerprint`.
+      if (isThenable(payload)) return policy.fingerprint(payload);
+      // Release 0.1 took the fingerprint here, after guards and outer interceptors could change the payload.
+      const mayDiffer = invocation.isGuarded || chain || policy.options.fingerprint;
+      return mayDiffer ? fingerprintOf(payload) : undefined;
+    } catch {
+      // A guard may have put anything on the payload, such as an entity that refers to itself.
+      return undefined;
+    }
   }
 
   /**
@@ -299,14 +311,5 @@ export class StoreRun extends KeyedRun {
     return record
       .recordForResends(kind === 'torn-down' ? 'abandon' : sent)
       .then(() => leases.write(settlement));
-  }
-}
-
-/** A guard may have put anything on the payload, such as an entity that refers to itself. */
-function tryFingerprintOf(payload: unknown): string | undefined {
-  try {
-    return fingerprintOf(payload);
-  } catch {
-    return undefined;
   }
 }
