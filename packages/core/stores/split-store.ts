@@ -13,8 +13,8 @@ export function splitStore(keys: IdempotencyStore, retries: IdempotencyStore): I
     renew: (claim) => storeOf(claim).renew(claim),
     complete: (claim, outcome) => storeOf(claim).complete(claim, outcome),
     release: (claim) => storeOf(claim).release(claim),
+    abandon: (claim) => storeOf(claim).abandon?.(claim),
     takeOver: keys.takeOver?.bind(keys),
-    abandon: keys.abandon?.bind(keys),
     forget: keys.forget?.bind(keys),
     warnings: async () => [
       ...new Set([...((await keys.warnings?.()) ?? []), ...((await retries.warnings?.()) ?? [])]),
