@@ -1,10 +1,11 @@
-import { andThen, type Claim, type MaybePromise } from '../../core/index.js';
+import { andThen, type Claim, isThenable, type MaybePromise } from '../../core/index.js';
 import {
   answerBytes,
   type AnswerFrame,
   encodeAnswer,
   type Failure,
   FrameType,
+  ignoreRejection,
   type IncomingRetryTag,
 } from '../../protocol/index.js';
 import { IDEMPOTENCY_KEY } from '../idempotency-key.js';
@@ -14,7 +15,8 @@ import type { Invocation } from '../pipeline/invocation.js';
 import { chainOf } from '../pipeline/route.js';
 import type { ServerCall } from '../pipeline/server-call.js';
 import { CLAIM_FAILURES, type Decision, isRefusal } from './claim-failures.js';
-import type { KeyedRoute } from './keyed-route.js';
+import { type KeyedRoute, mayHaveKey } from './keyed-route.js';
+import { whenDecoded } from './keys/async-payload.js';
 import { type KeyPolicy, policyAmong } from './keys/key-policy.js';
 import type { Lease, LeaseHolder, RecordOwner, Settlement } from './lease.js';
 import { contextFor } from './runs/handler-context.js';
@@ -63,12 +65,16 @@ export class StoredCall implements CallRecord, LeaseHolder {
   private earlierAttempts: EarlierAttempts = 'unchecked';
   /** The whole answer, if a store had it. */
   private replayed: readonly AnswerFrame[] | undefined;
+  /** The error that the call has ended with, such as a store's refusal. */
+  private lastError: AnswerFrame | undefined;
   /** The handlers whose key had a row or a verdict. The answer is then made anew from those. */
   private replayedHandlers: Set<object> | undefined;
   private runs: KeyedRun[] | undefined;
   private transactionals: TransactionalHandler[] | undefined;
   /** Of the payload as it was sent, for each handler. One that could not be made is a function that throws. */
   private fingerprints: (string | (() => never))[] | undefined;
+  /** Set until an async `decode` has given the payload. */
+  private decoding: Promise<void> | undefined;
   /** Undefined once the answer is too large to keep. */
   private frames: AnswerFrame[] | undefined = [];
   private bytes = 0;
@@ -102,8 +108,8 @@ export class StoredCall implements CallRecord, LeaseHolder {
     );
   }
 
-  get replayedFrames(): readonly AnswerFrame[] {
-    return this.replayed ?? [];
+  get givenAnswer(): readonly AnswerFrame[] {
+    return this.replayed ?? (this.lastError ? [this.lastError] : []);
   }
 
   get isRecovering(): boolean {
@@ -152,6 +158,11 @@ export class StoredCall implements CallRecord, LeaseHolder {
   }
 
   onDecoded(payload: unknown): void {
+    if (isThenable(payload) && mayHaveKey(this.call, this.route)) {
+      this.decoding = whenDecoded(payload, (value) => this.onDecoded(value));
+      return ignoreRejection(this.decoding);
+    }
+    this.decoding = undefined;
     const hasKey = this.call.getHeader(IDEMPOTENCY_KEY) !== undefined;
     this.fingerprints = this.route.policies.map((policy) => {
       try {
@@ -173,6 +184,7 @@ export class StoredCall implements CallRecord, LeaseHolder {
   runKeyed(invocation: Invocation, interceptors: Interceptors): Promise<unknown> | undefined {
     const policy = policyAmong(interceptors.list, this.route.policies);
     if (!policy) return undefined;
+    if (this.decoding) return this.runOnceDecoded(invocation, interceptors);
     if (policy.options.transactional) return this.transact(policy, invocation, interceptors);
     // A pre-request hook that retries comes here again.
     const run =
@@ -230,6 +242,7 @@ export class StoredCall implements CallRecord, LeaseHolder {
   }
 
   close(last: AnswerFrame): MaybePromise<unknown> {
+    if (last.type === FrameType.Error) this.lastError = last;
     const answer = this.add(last) ? this.frames : undefined;
     // A call that was refused, or only looked up, has not run, so its resend may.
     const isRefused = last.type === FrameType.Error && last.failure.refusal !== undefined;
@@ -261,6 +274,19 @@ export class StoredCall implements CallRecord, LeaseHolder {
 
   onCancelledByCaller(reason: Failure): void {
     this.owner.onAttemptCancelled(this.call, reason);
+  }
+
+  private async runOnceDecoded(
+    invocation: Invocation,
+    interceptors: Interceptors,
+  ): Promise<unknown> {
+    try {
+      await this.decoding;
+    } catch (error) {
+      this.call.work?.onKeyUnreadable();
+      throw error;
+    }
+    return this.runKeyed(invocation, interceptors);
   }
 
   private addRun(policy: KeyPolicy, invocation: Invocation, interceptors: Interceptors): KeyedRun {
