@@ -9,7 +9,7 @@ export type UserHolder = { user?: WireUser };
  * Has `end` called when the request's token expires or is revoked. Returns a function that stops
  * the watch.
  */
-type Watch = (end: (refusal: Refusal) => void) => () => void;
+export type Watch = (end: (refusal: Refusal) => void) => () => void;
 
 /** What guards and forwarding need of a request, however it came. */
 export interface GuardedRequest {

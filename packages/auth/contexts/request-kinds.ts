@@ -3,6 +3,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { ExecutionContext } from '@nestjs/common';
 import { callOf } from '../../transport/index.js';
 import type { GuardedRequest, UserHolder } from './guarded-request.js';
+import { endResponseAtExpiry } from './response-expiry.js';
 import { messageOn } from './served-message.js';
 import {
   connectionOfOperation,
@@ -78,39 +79,8 @@ function ofHttp(request: IncomingMessage & UserHolder, given: HttpResponse): Gua
       if (challenge) rawOf(given).setHeader('WWW-Authenticate', challenge);
       return exception;
     },
-    endAtExpiry(watch) {
-      const response = rawOf(given);
-      if (request.socket?.destroyed) return;
-      response.once(
-        'close',
-        watch(({ message }) => cutOff(request, response, message)),
-      );
-    },
+    endAtExpiry: (watch) => endResponseAtExpiry(rawOf(request), rawOf(given), given, watch),
   };
-}
-
-/**
- * Ends a streamed response whose token has lapsed. The request was admitted, and it is too late for
- * a 401, so the connection is broken. The client then cannot take the body for a complete one.
- */
-function cutOff(request: IncomingMessage, response: ServerResponse, message: string): void {
-  const isEventStream = request.headers.accept === 'text/event-stream';
-  if (response.writableEnded) return;
-  // Given no error, HTTP/2 resets the stream with NO_ERROR, which a client reads as the body's end.
-  const breakOff = (): unknown =>
-    response.destroy(rawOf(request).httpVersionMajor === 2 ? new Error(message) : undefined);
-  // Nothing has been sent yet, so the handler may give a single answer or a stream. A single answer
-  // goes out with `end`, and is allowed. A stream goes out with `write`, which now breaks the
-  // connection.
-  if (!response.headersSent && !isEventStream) {
-    response.write = () => {
-      breakOff();
-      return false;
-    };
-    return;
-  }
-  if (isEventStream && response.headersSent) response.write(`event: error\ndata: ${message}\n\n`);
-  setImmediate(breakOff);
 }
 
 /** If a test calls a guard by hand, no message is being served, and only `args` belongs to this one alone. */
