@@ -24,7 +24,8 @@ export function endResponseAtExpiry(
   given: object,
   watch: Watch,
 ): void {
-  if (request.socket?.destroyed) return;
+  // While the token was checked, the client may have left, or a timeout's middleware may have answered.
+  if (request.socket?.destroyed || response.writableEnded) return;
   let writeBeforeLapse: ServerResponse['write'] | undefined;
   const stopWatching = watch(({ message }) => {
     writeBeforeLapse ??= Reflect.get(response, 'write');
