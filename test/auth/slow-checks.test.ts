@@ -1,10 +1,19 @@
 // With `endStreamsAtExpiry`, things happen while a token is being checked, or between two checks.
 import { once } from 'node:events';
 import { Controller, Get, Res } from '@nestjs/common';
-import { MemorySessionStore, TokenService, WireAuthModule } from 'nestwire/auth';
+import { WsAdapter } from '@nestjs/platform-ws';
+import { SubscribeMessage, WebSocketGateway } from '@nestjs/websockets';
+import {
+  MemorySessionStore,
+  Public,
+  TokenService,
+  WireAuthModule,
+  type WireAuthOptions,
+} from 'nestwire/auth';
 import { expect, onTestFinished, test, vi } from 'vitest';
+import { WebSocket } from 'ws';
 import { startHttp } from '../support/apps.js';
-import { SECRET } from '../support/tokens.js';
+import { SECRET, tokenFor } from '../support/tokens.js';
 import { gate } from '../support/waiting.js';
 
 const options = { secret: SECRET, endStreamsAtExpiry: true };
@@ -41,4 +50,56 @@ test('a request that middleware has answered during its check is not watched', a
   await handled.opened;
   await vi.advanceTimersByTimeAsync(2500);
   expect(touch).toHaveBeenCalledOnce();
+});
+
+/** Opens a socket with no token, on a fake clock. */
+async function openSocket(more: Partial<WireAuthOptions>) {
+  let own: WebSocket;
+  @WebSocketGateway()
+  class Gateway {
+    constructor(private readonly tokens: TokenService) {}
+
+    @SubscribeMessage('renew') @Public() renew(socket: any, authorization: string) {
+      own = Object.assign(socket, { authorization });
+      return 'renewed';
+    }
+
+    @SubscribeMessage('guarded') guarded() {
+      return 'joined';
+    }
+
+    @SubscribeMessage('verified') @Public() async verified(socket: object) {
+      await this.tokens.verify(socket);
+      return 'joined';
+    }
+  }
+  const { app } = await startHttp(
+    { imports: [WireAuthModule.forRoot({ ...options, ...more })], providers: [Gateway] },
+    (each) => each.useWebSocketAdapter(new WsAdapter(each)),
+  );
+  useFakeClock();
+  const socket = new WebSocket((await app.getUrl()).replace('http', 'ws'));
+  onTestFinished(() => socket.terminate());
+  await once(socket, 'open');
+  async function ask(event: string, data?: string): Promise<unknown> {
+    socket.send(JSON.stringify({ event, data }));
+    return JSON.parse((await once(socket, 'message'))[0]);
+  }
+  return { ask, tokens: app.get(TokenService), isOpen: () => own.readyState === WebSocket.OPEN };
+}
+
+const expiringIn = (seconds: number) => ({ exp: Math.floor(Date.now() / 1000) + seconds });
+
+test.each([
+  ['closes at expiry if the check of its next token hangs', 3_600_000, false],
+  ['stays open if that check ends just after the expiry', 4000, true],
+])('a socket %s', async (_, delayMs, staysOpen) => {
+  const accept = ({ isSlow }: any) =>
+    !isSlow || new Promise<boolean>((resolve) => setTimeout(resolve, delayMs, true));
+  const { ask, isOpen } = await openSocket({ accept });
+  await ask('renew', tokenFor('u', expiringIn(4)));
+  await vi.advanceTimersByTimeAsync(1000);
+  await ask('renew', tokenFor('u', { ...expiringIn(600), isSlow: true }));
+  await vi.advanceTimersByTimeAsync(10_000);
+  expect(isOpen()).toBe(staysOpen);
 });

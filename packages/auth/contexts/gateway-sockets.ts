@@ -6,10 +6,16 @@ import type { Authenticator } from '../guard/authenticator.js';
 import { Refusal } from '../refusal.js';
 import { watchExpiry } from '../tokens/expiry-watch.js';
 import type { VerifiedToken } from '../tokens/token-verifier.js';
+import { readQuietly } from './served-message.js';
 import { type GatewaySocket, tokenOfSocket, UPGRADE_REQUEST } from './token-sources.js';
 
 /** The close code that graphql-ws has made usual for a client that is not signed in. */
 const WS_UNAUTHORIZED = 4401;
+/**
+ * How long a socket's watch waits for a new token to be verified, so that one which is renewed at the last
+ * moment keeps the socket open. If a query in `mapUser` hangs, the earlier token decides after that.
+ */
+const PATIENCE_MS = 5000;
 
 type Socket = GatewaySocket &
   EventEmitter &
@@ -71,20 +77,36 @@ function followToken(
   authenticator: Authenticator,
 ): () => Promise<VerifiedToken | undefined> {
   let token: VerifiedToken | undefined;
+  /** The header that has been verified, or is being verified. */
   let checked: string | undefined;
-  return async () => {
-    let authorization: string | undefined;
+
+  async function verify(authorization: string | undefined): Promise<void> {
     try {
-      authorization = tokenOfSocket(socket, authenticator.config.tokenFrom);
-      if (authorization !== checked) token = await authenticator.authenticate(authorization);
+      const verified = await authenticator.authenticate(authorization);
+      if (authorization === checked) token = verified;
     } catch (error) {
       // An outage, or a failed query in `accept` or `mapUser`, says nothing of the token. The guard may
       // yet admit it, so the next check tries again.
-      if (!(error instanceof Refusal) || error.statusCode >= 500) return token;
+      const isRefused = error instanceof Refusal && error.statusCode < 500;
+      if (!isRefused && authorization === checked) checked = undefined;
     }
-    checked = authorization;
+  }
+
+  return async () => {
+    const authorization = readQuietly(() => tokenOfSocket(socket, authenticator.config.tokenFrom));
+    if (authorization !== checked) {
+      checked = authorization;
+      await waitAtMost(PATIENCE_MS, verify(authorization));
+    }
     return token;
   };
+}
+
+function waitAtMost(limitMs: number, work: Promise<void>): Promise<void> {
+  return new Promise((resolve) => {
+    const timer = setTimeout(resolve, limitMs).unref();
+    void work.then(resolve).finally(() => clearTimeout(timer));
+  });
 }
 
 function close(socket: Socket, { message, statusCode }: Refusal): void {
