@@ -103,3 +103,16 @@ test.each([
   await vi.advanceTimersByTimeAsync(10_000);
   expect(isOpen()).toBe(staysOpen);
 });
+
+test.each(['guarded', 'verified'])(
+  'a socket is closed if it signs in, sends a %s message and signs out between two checks',
+  async (event) => {
+    const { ask, tokens, isOpen } = await openSocket({ sessions: new MemorySessionStore() });
+    const { accessToken, refreshToken } = await tokens.issue({ sub: 'u' });
+    await ask('renew', `Bearer ${accessToken}`);
+    expect(await ask(event)).toBe('joined');
+    await tokens.signOut(refreshToken);
+    await vi.advanceTimersByTimeAsync(2500);
+    expect(isOpen()).toBe(false);
+  },
+);

@@ -112,7 +112,8 @@ export class Credential {
       if (holder.user) this.#authenticator.warnOfReplacedUser();
       holder.user = this.#user;
     }
-    if (this.#authenticator.config.endStreamsAtExpiry) endAtExpiry?.((end) => this.watch(end));
+    if (this.#authenticator.config.endStreamsAtExpiry)
+      endAtExpiry?.((end) => this.watch(end), token);
   }
 
   /**

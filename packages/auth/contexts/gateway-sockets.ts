@@ -26,6 +26,15 @@ const EXPIRY = Symbol.for('nestwire.gateway-expiry');
 /** The same, for a gateway that is frozen and takes no property. */
 const frozenGateways = processWide('expiring-gateways', () => new WeakMap<object, Authenticator>());
 const watched = new WeakSet<object>();
+const acceptedTokens = processWide('accepted-tokens', () => new WeakMap<object, VerifiedToken>());
+
+/**
+ * A socket may be let into a room with a token that lapses before the watch has seen it, and that the
+ * watch then takes for one that was never good. So whoever accepts a socket's token reports it here.
+ */
+export function noteAcceptedToken(socket: object, token: VerifiedToken): void {
+  acceptedTokens.set(socket, token);
+}
 
 /**
  * Has each of a gateway's sockets closed when its token is no longer good. With Nest's `instrument`
@@ -98,7 +107,7 @@ function followToken(
       checked = authorization;
       await waitAtMost(PATIENCE_MS, verify(authorization));
     }
-    return token;
+    return token ?? acceptedTokens.get(socket);
   };
 }
 

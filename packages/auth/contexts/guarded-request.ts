@@ -1,5 +1,6 @@
 import type { TokenIssuer, WireUser } from '../../transport/index.js';
 import type { Refusal } from '../refusal.js';
+import type { VerifiedToken } from '../tokens/token-verifier.js';
 import type { TokenFrom } from './token-sources.js';
 
 /** An HTTP request, a `WireContext`, a socket or a GraphQL context. */
@@ -30,8 +31,8 @@ export interface GuardedRequest {
   readonly onVerified?: (issuer: TokenIssuer) => void;
   /** For an event, calls `tryAgain` until it resolves to true. Gives false if the provider shuts down first. */
   readonly outlastOutage?: (tryAgain: () => Promise<boolean>) => Promise<boolean>;
-  /** Ends the answer, if it is a stream, when `watch` says so. */
-  readonly endAtExpiry?: (watch: Watch) => void;
+  /** Ends the answer, if it is a stream, when `watch` says so. A socket has its own watch, and needs only `token`. */
+  readonly endAtExpiry?: (watch: Watch, token: VerifiedToken) => void;
   /** Set if the request is known to have come over a socket. */
   readonly socket?: { isClosed(): boolean };
 }

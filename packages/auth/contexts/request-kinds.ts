@@ -2,6 +2,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { ExecutionContext } from '@nestjs/common';
 import { callOf } from '../../transport/index.js';
+import { noteAcceptedToken } from './gateway-sockets.js';
 import type { GuardedRequest, UserHolder } from './guarded-request.js';
 import { endResponseAtExpiry } from './response-expiry.js';
 import { messageOn } from './served-message.js';
@@ -97,6 +98,7 @@ export function ofSocket(socket: GatewaySocket & UserHolder, scope: object): Gua
     socket: { isClosed: () => isSocketClosed(socket) },
     read: (tokenFrom) => tokenOfSocket(socket, tokenFrom),
     refuse: ({ statusCode, message }) => wsException(statusCode, message),
+    endAtExpiry: (_watch, token) => noteAcceptedToken(socket, token),
   };
 }
 

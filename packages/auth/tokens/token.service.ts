@@ -3,6 +3,7 @@ import { Inject, Injectable } from '@nestjs/common';
 import jwt from 'jsonwebtoken';
 import { AUTH_CONFIG, type AuthConfig } from '../auth-options.js';
 import type { WireUser } from '../../transport/index.js';
+import { noteAcceptedToken } from '../contexts/gateway-sockets.js';
 import { asBearer, tokenOfSocket } from '../contexts/token-sources.js';
 import { Authenticator } from '../guard/authenticator.js';
 import { MemorySessionStore } from '../sessions/memory-session-store.js';
@@ -69,7 +70,9 @@ export class TokenService {
     const isSocket = typeof token === 'object' && token !== null;
     const authorization = isSocket ? tokenOfSocket(token, this.config.tokenFrom) : asBearer(token);
     try {
-      return copyOfUser((await this.authenticator.authenticate(authorization)).user);
+      const verified = await this.authenticator.authenticate(authorization);
+      if (isSocket) noteAcceptedToken(token, verified);
+      return copyOfUser(verified.user);
     } catch (error) {
       throw error instanceof Refusal ? error.toWireError() : error;
     }
