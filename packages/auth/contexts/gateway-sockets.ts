@@ -6,10 +6,16 @@ import type { Authenticator } from '../guard/authenticator.js';
 import { Refusal } from '../refusal.js';
 import { watchExpiry } from '../tokens/expiry-watch.js';
 import type { VerifiedToken } from '../tokens/token-verifier.js';
+import { readQuietly } from './served-message.js';
 import { type GatewaySocket, tokenOfSocket, UPGRADE_REQUEST } from './token-sources.js';
 
 /** The close code that graphql-ws has made usual for a client that is not signed in. */
 const WS_UNAUTHORIZED = 4401;
+/**
+ * How long a socket's watch waits for a new token to be verified, so that one which is renewed at the last
+ * moment keeps the socket open. If a query in `mapUser` hangs, the earlier token decides after that.
+ */
+const PATIENCE_MS = 5000;
 
 type Socket = GatewaySocket &
   EventEmitter &
@@ -20,6 +26,15 @@ const EXPIRY = Symbol.for('nestwire.gateway-expiry');
 /** The same, for a gateway that is frozen and takes no property. */
 const frozenGateways = processWide('expiring-gateways', () => new WeakMap<object, Authenticator>());
 const watched = new WeakSet<object>();
+const acceptedTokens = processWide('accepted-tokens', () => new WeakMap<object, VerifiedToken>());
+
+/**
+ * A socket may be let into a room with a token that lapses before the watch has seen it, and that the
+ * watch then takes for one that was never good. So whoever accepts a socket's token reports it here.
+ */
+export function noteAcceptedToken(socket: object, token: VerifiedToken): void {
+  acceptedTokens.set(socket, token);
+}
 
 /**
  * Has each of a gateway's sockets closed when its token is no longer good. With Nest's `instrument`
@@ -71,20 +86,36 @@ function followToken(
   authenticator: Authenticator,
 ): () => Promise<VerifiedToken | undefined> {
   let token: VerifiedToken | undefined;
+  /** The header that has been verified, or is being verified. */
   let checked: string | undefined;
-  return async () => {
-    let authorization: string | undefined;
+
+  async function verify(authorization: string | undefined): Promise<void> {
     try {
-      authorization = tokenOfSocket(socket, authenticator.config.tokenFrom);
-      if (authorization !== checked) token = await authenticator.authenticate(authorization);
+      const verified = await authenticator.authenticate(authorization);
+      if (authorization === checked) token = verified;
     } catch (error) {
       // An outage, or a failed query in `accept` or `mapUser`, says nothing of the token. The guard may
       // yet admit it, so the next check tries again.
-      if (!(error instanceof Refusal) || error.statusCode >= 500) return token;
+      const isRefused = error instanceof Refusal && error.statusCode < 500;
+      if (!isRefused && authorization === checked) checked = undefined;
     }
-    checked = authorization;
-    return token;
+  }
+
+  return async () => {
+    const authorization = readQuietly(() => tokenOfSocket(socket, authenticator.config.tokenFrom));
+    if (authorization !== checked) {
+      checked = authorization;
+      await waitAtMost(PATIENCE_MS, verify(authorization));
+    }
+    return token ?? acceptedTokens.get(socket);
   };
+}
+
+function waitAtMost(limitMs: number, work: Promise<void>): Promise<void> {
+  return new Promise((resolve) => {
+    const timer = setTimeout(resolve, limitMs).unref();
+    void work.then(resolve).finally(() => clearTimeout(timer));
+  });
 }
 
 function close(socket: Socket, { message, statusCode }: Refusal): void {
