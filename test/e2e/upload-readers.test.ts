@@ -1,23 +1,26 @@
+// Who may read `context.input`: retried handlers, second loops, and workers.
 import { Readable } from 'node:stream';
-import { setImmediate as nextTurn } from 'node:timers/promises';
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import { UseInterceptors } from '@nestjs/common';
 import type { WireContext } from 'nestwire';
 import {
   catchError,
   defer,
+  firstValueFrom,
   from,
   map,
   merge,
   retry,
   switchMap,
   take,
+  takeUntil,
   tap,
   timeout,
   toArray,
 } from 'rxjs';
 import { expect, test } from 'vitest';
 import { logs, startHandlers } from '../support/apps.js';
-import { collect } from '../support/streams.js';
+import { collect, Counter } from '../support/streams.js';
 import { gate } from '../support/waiting.js';
 
 type Input = WireContext['input'];
@@ -197,4 +200,108 @@ test('a retry with no limit lets the event loop turn', async () => {
   expect(tries).toBeLessThan(1000);
   controller.abort();
   await failure;
+});
+
+test.each([2, 4])(
+  'a handler that is retried after %i of 4 values does not see an empty input',
+  async (count) => {
+    const { client } = await startHandlers({
+      put: [
+        UseInterceptors({ intercept: (_, next) => next.handle().pipe(retry(1)) }),
+        async (_, { input }) => {
+          let read = 0;
+          for await (const _value of input) if (++read === count && count < 4) break;
+          if (read > 0) throw new Error('Deadlock');
+          return read;
+        },
+      ],
+    });
+    expect(await client.failure('put', 0, { input: new Counter(1, 4).values() })).toMatchObject({
+      statusCode: 500,
+    });
+    expect(logs.join()).toContain('only once');
+  },
+);
+
+test('a handler that is retried while its first run still reads is not given the rest as the whole', async () => {
+  const [stalled, resumed] = [gate(), gate()];
+  let runs = 0;
+  const timeOut = () => {
+    throw new Error('Timed out');
+  };
+  const { client } = await startHandlers({
+    put: [
+      UseInterceptors({
+        intercept: (_, next) => {
+          const firstTry = merge(next.handle(), from(stalled.opened).pipe(map(timeOut)));
+          return firstTry.pipe(catchError(() => next.handle()));
+        },
+      }),
+      async (_, { input }) => {
+        const isFirstRun = ++runs === 1;
+        let read = 0;
+        for await (const _value of input) {
+          read++;
+          stalled.open();
+          if (isFirstRun) await resumed.opened;
+        }
+        return read;
+      },
+    ],
+  });
+  const input = new Counter(1, 4).values();
+  const error = await client.failure('put', 0, { input }).finally(resumed.open);
+  expect([error.statusCode, runs]).toEqual([500, 2]);
+  expect(logs.join()).toContain('has been retried');
+});
+
+test('a handler behind an interceptor may read a header, and then loop over the rest', async () => {
+  const { client } = await startHandlers({
+    put: [
+      UseInterceptors({ intercept: (_, next) => next.handle().pipe(retry(1)) }),
+      async (_, { input }) => {
+        await input[Symbol.asyncIterator]().next();
+        return (await collect(input)).length;
+      },
+    ],
+  });
+  expect(await client.call('put', 0, { input: new Counter(1, 4).values() })).toBe(3);
+});
+
+test.each([0, 2, 3, 4])(
+  'a handler that subscribes to its input again, after %i of 4 values, is not given a part as the whole',
+  async (stallAt) => {
+    const [stalled, retried] = [gate(), gate()];
+    const { client } = await startHandlers({
+      put: async (_, { input }) => {
+        const onValue = (_value: unknown, index: number) => index + 1 === stallAt && stalled.open();
+        if (stallAt === 0) stalled.open();
+        // As after a timeout, the first loop is waiting for a value that nobody wants any more.
+        const gaveUp = from(stalled.opened.then(() => sleep(0)));
+        await firstValueFrom(from(input).pipe(map(onValue), takeUntil(gaveUp), toArray()));
+        const values = firstValueFrom(from(input).pipe(toArray()));
+        retried.open();
+        return values;
+      },
+    });
+    async function* source() {
+      const values = [0, 1, 2, 3];
+      yield* values.slice(0, stallAt);
+      await retried.opened;
+      yield* values.slice(stallAt);
+    }
+    expect(await client.failure('put', 0, { input: source() })).toMatchObject({ statusCode: 500 });
+    expect(logs.join()).toContain('only once');
+  },
+);
+
+test('several workers may share an input', async () => {
+  const { client } = await startHandlers({
+    put: async (_, { input }) => {
+      await input[Symbol.asyncIterator]().next();
+      const shares = await Promise.all([collect(input), collect(input), collect(input)]);
+      return shares.flat().length;
+    },
+  });
+  expect(await client.call('put', 0, { input: new Counter(1, 10).values() })).toBe(9);
 });

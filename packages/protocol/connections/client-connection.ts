@@ -1,9 +1,8 @@
 import type { OnReadOpts, Socket } from 'node:net';
 import { reclaimPacked } from '../codecs/msgpack-codec.js';
-import { SendRoom } from './client/send-room.js';
+import { Outbox, type OutboxLink } from './client/outbox.js';
 import { checkTerms, readTerms } from './client/server-terms.js';
 import { Connection } from './connection.js';
-import { ExchangeQueue } from './exchange-queue.js';
 import type { Exchange } from './exchange.js';
 import { InFlight } from './in-flight.js';
 import { PendingPings } from './pending-pings.js';
@@ -22,9 +21,7 @@ import {
   creditFrame,
   FrameType,
   inputFrame,
-  MAX_CALL_ID,
   type ReplyFrame,
-  RequestFlag,
 } from '../frames/frame.js';
 import {
   CAUSES_OF_NO_WELCOME,
@@ -47,7 +44,7 @@ export interface ClientListener {
  * its limit of calls or the link is backed up. If the server says GOAWAY with id 7, calls up to 7
  * finish here. Later and queued ones fail as not run, so they can go elsewhere.
  */
-export class ClientConnection extends Connection {
+export class ClientConnection extends Connection implements OutboxLink {
   /** The identity of the server's idempotency store, as last announced. */
   storeId: Buffer = Buffer.from(NO_STORE_ID, 'hex');
   /** Counts the frames received, so that a slow handler can be told from a silent provider. */
@@ -55,15 +52,13 @@ export class ClientConnection extends Connection {
   /** Whether the server retired the connection for its age alone. */
   isAgedOut = false;
   private server!: Welcome;
-  private lastId = 0;
   private isRetired = false;
   private readonly sent = new InFlight<ClientConnection>({
     latest: this,
     calls: 0,
     unacknowledgedEvents: 0,
   });
-  private readonly room: SendRoom = new SendRoom(this, this.scheduler, this.sent);
-  private readonly queued = new ExchangeQueue();
+  private readonly outbox: Outbox = new Outbox(this, this.scheduler, this.sent);
   private readonly pings = new PendingPings();
 
   /** `openSocket` must pass its argument on as the socket's `onread` option. */
@@ -81,12 +76,16 @@ export class ClientConnection extends Connection {
 
   /** The calls sent or queued here and not yet answered. */
   get load(): number {
-    return this.sent.size + this.queued.size;
+    return this.sent.size + this.outbox.size;
   }
 
   /** Whether the server would recognise a resent call. */
   get keepsRecords(): boolean {
     return this.server.keepsRecords;
+  }
+
+  get maxConcurrentCalls(): number {
+    return this.server.maxConcurrentCalls;
   }
 
   get confirmsEvents(): boolean {
@@ -111,24 +110,20 @@ export class ClientConnection extends Connection {
 
   /** Sends an exchange, or queues it until the server has room. */
   start(exchange: Exchange): void {
-    if (!this.isOpen && !this.isRetired) return this.queued.add(exchange);
+    if (!this.isOpen && !this.isRetired) return this.outbox.add(exchange);
     this.heartbeat.checkPaused();
     const failure = this.isRetired
       ? LEFT_BEHIND
       : checkTerms(exchange, this.server, this.hasFlowControl);
-    if (failure) {
-      exchange.onFailure(failure);
-    } else if (this.queued.size === 0 && this.hasRoomFor(exchange)) {
-      this.transmit(exchange);
-    } else {
-      this.queued.add(exchange);
-      this.advance();
-    }
+    if (failure) return exchange.onFailure(failure);
+    if (this.outbox.trySend(exchange)) return;
+    this.outbox.add(exchange);
+    this.advance();
   }
 
   /** Gives an exchange up. None of its callbacks is called afterwards. */
   cancel(exchange: Exchange, reason?: CancelReason): void {
-    const wasQueued = this.queued.delete(exchange);
+    const wasQueued = this.outbox.delete(exchange);
     if (!wasQueued && !this.take(exchange.id, true, reason)) return;
     // Not at once: when one signal aborts many calls, this would send the queued ones just before
     // they too are cancelled.
@@ -172,7 +167,7 @@ export class ClientConnection extends Connection {
     for (const { id } of this.sent.list()) {
       if (id > lastTakenId) this.take(id)?.onFailure(failure);
     }
-    this.handBack(() => true, failure);
+    this.outbox.handBack(() => true, failure);
     this.advance();
   }
 
@@ -202,7 +197,7 @@ export class ClientConnection extends Connection {
   protected onFirstFrame(type: number, body: Buffer): void {
     this.adopt(readTerms(type, body));
     this.open(this.server);
-    for (const exchange of this.queued.takeAll(() => true)) this.start(exchange);
+    for (const exchange of this.outbox.takeAll()) this.start(exchange);
     this.listener.onOpen();
   }
 
@@ -282,28 +277,6 @@ export class ClientConnection extends Connection {
     this.advance();
   }
 
-  private hasRoomFor(exchange: Exchange): boolean {
-    return this.room.fits(exchange, this.server.maxConcurrentCalls);
-  }
-
-  private transmit(exchange: Exchange): void {
-    this.lastId++;
-    const id = this.lastId;
-    exchange.id = id;
-    const follows = exchange.isEvent && this.sent.unacknowledged.size > 0;
-    this.sent.add(exchange);
-    const frame = exchange.toFrame();
-    if (follows) frame.flags |= RequestFlag.Follows;
-    if (this.hasFlowControl) {
-      if (exchange.hasInput) this.scheduler.open(id, 0);
-      this.scheduler.sendRequest(frame);
-    } else {
-      frame.flags &= RequestFlag.Confirm;
-      this.write(frame);
-    }
-    if (id === MAX_CALL_ID) this.retire();
-  }
-
   /**
    * Ends a sent exchange. The server is sent CANCEL if the caller gave up, or if it holds part of a
    * frame that will now never be finished.
@@ -323,17 +296,12 @@ export class ClientConnection extends Connection {
     return exchange;
   }
 
-  /** Fails queued exchanges as not run, oldest first. One that is queued again meanwhile stays. */
-  private handBack(isMeant: (exchange: Exchange) => boolean, failure: Failure): void {
-    for (const exchange of this.queued.takeAll(isMeant)) exchange.onFailure(failure);
-  }
-
   /**
    * An event may have to be sent again, and the queued ones must not overtake it. If this connection has
    * aged out, they are queued on the one that has replaced it.
    */
   private handBackEvents(): void {
-    this.sent.subchannel.latest.handBack(({ isEvent }) => isEvent, OUT_OF_TURN);
+    this.sent.subchannel.latest.outbox.handBack(({ isEvent }) => isEvent, OUT_OF_TURN);
   }
 
   /** Uses the room that an answer or a finished write has made. */
@@ -341,14 +309,7 @@ export class ClientConnection extends Connection {
     const { latest } = this.sent.subchannel;
     if (latest !== this) latest.advance();
     if (this.isClosed || !this.isOpen) return;
-    if (this.isRetired) {
-      if (this.sent.size === 0) this.end();
-      return;
-    }
-    while (this.queued.size > 0) {
-      const exchange = this.queued.take((each) => this.hasRoomFor(each));
-      if (!exchange) return;
-      this.transmit(exchange);
-    }
+    if (!this.isRetired) this.outbox.sendQueued();
+    else if (this.sent.size === 0) this.end();
   }
 }
