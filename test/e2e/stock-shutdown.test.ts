@@ -1,6 +1,7 @@
 import { once } from 'node:events';
 import type { Server, Socket } from 'node:net';
 import { EventPattern } from '@nestjs/microservices';
+import type { WireContext } from 'nestwire';
 import { lastValueFrom } from 'rxjs';
 import { expect, test } from 'vitest';
 import { controllerOf, logs, startProvider } from '../support/apps.js';
@@ -40,4 +41,35 @@ test("a provider says so if it closes with a stock client's events still unread"
 
 test('it says nothing of the kind if all have started', async () => {
   expect(await closeAfterEvents(1)).toEqual([]);
+});
+
+test('a drain sends a stock client away once its calls are answered, and its events run on', async () => {
+  const steps: string[] = [];
+  const mayEnd = gate();
+  async function paid() {
+    steps.push('event began');
+    await mayEnd.opened;
+    steps.push('event ended');
+  }
+  async function total(_: unknown, context: WireContext) {
+    steps.push('call began');
+    await once(context.closing, 'abort');
+    return 42;
+  }
+  const { app, port } = await startProvider(
+    { controllers: [controllerOf({ paid }, EventPattern), controllerOf({ total })] },
+    { acceptNestTcp: true, gracePeriodMs: 2000 },
+  );
+  const { client, collect } = stockClient(port);
+  await lastValueFrom(client.emit('paid', 1), { defaultValue: undefined });
+  const hungUp = once((client as any).socket.netSocket, 'close');
+  const answer = collect('total');
+  await until(() => steps.length === 2);
+
+  const closed = app.close().then(() => steps.push('closed'));
+  expect(await answer).toEqual([42]);
+  await hungUp;
+  mayEnd.open();
+  await closed;
+  expect([steps.slice(2), logs]).toEqual([['event ended', 'closed'], []]);
 });

@@ -139,6 +139,15 @@ export class AcceptedConnection implements ServerTransportListener, CallConnecti
   }
 
   private endIfDrained(): void {
-    if (this.isDraining && !this.hasCalls && !this.transport.isReceiving) this.transport.end();
+    if (this.isDraining && !this.transport.isReceiving && !this.owesAnswer()) this.transport.end();
+  }
+
+  /**
+   * A stock client's events get no answer, and run on without the connection. Only its closing sends that
+   * client elsewhere: one that emits steadily would always have an event running, until the grace period ends.
+   */
+  private owesAnswer(): boolean {
+    if (this.transport.acknowledgesEvents) return this.hasCalls;
+    return this.calls.list().some(({ kind }) => kind === 'request');
   }
 }
