@@ -24,6 +24,9 @@ const START_MS = 1000;
 const SERVER_NOT_STARTED =
   'The app has started, but the server of the option "server" has not, so it takes no calls. Pass wireServerOptions() to createMicroservice, or to connectMicroservice and then call startAllMicroservices().';
 
+const STOPPED_BEFORE_START =
+  'The app began to shut down before its WireServer had started, so that server stays closed.';
+
 const UNKNOWN_POOL_SIZE =
   "The size of the database's pool is unknown, so no connection can be left free, and transactional handlers that also use the pool may all wait for each other. Give the adapter its poolSize, as in fromKysely(db, { poolSize: 10 }).";
 
@@ -40,6 +43,7 @@ export class WireRoot
   private readonly servers = new Set<ClosableServer>();
   private table: { readonly keeper: TableKeeper; readonly started: Promise<void> } | undefined;
   private startCheck: NodeJS.Timeout | undefined;
+  private hasShutdownBegun = false;
 
   constructor(
     private readonly config: ModuleConfig,
@@ -59,8 +63,17 @@ export class WireRoot
     return this.bootstrap.promise;
   }
 
-  adopt(server: ClosableServer): void {
+  /**
+   * Nest goes on starting an app that gets SIGTERM during a slow `onModuleInit`, and its server would then
+   * register and take calls for providers that have been destroyed. One that has listened may listen again.
+   */
+  adopt(server: ClosableServer): boolean {
+    if (this.hasShutdownBegun && !this.servers.has(server)) {
+      this.logger.warn(STOPPED_BEFORE_START);
+      return false;
+    }
     this.servers.add(server);
+    return true;
   }
 
   async prepare(): Promise<void> {
@@ -95,8 +108,8 @@ export class WireRoot
   }
 
   /** Not `onModuleInit`, since that is where an app may connect to its database, or run its migrations. */
-  onApplicationBootstrap(): Promise<void> {
-    return this.prepare();
+  async onApplicationBootstrap(): Promise<void> {
+    if (!this.hasShutdownBegun) await this.prepare();
   }
 
   onBootstrapped(canListen: boolean): void {
@@ -111,6 +124,7 @@ export class WireRoot
   }
 
   async stop(): Promise<void> {
+    this.hasShutdownBegun = true;
     if (this.startCheck) this.checkStarted();
     await Promise.all(Array.from(this.servers, (server) => server.close()));
     const { table } = this;

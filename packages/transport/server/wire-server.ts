@@ -185,12 +185,13 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
   }
 
   listen(callback: (error?: unknown) => void): void {
+    // A server with no handlers learns of its app only now.
+    this.module ??= moduleLinkIn(setupOf(this)?.modules);
+    // Not an error: one that `main.ts` leaves unhandled would end the process halfway through its shutdown.
+    if (this.module && !this.module.adopt(this)) return callback();
     const lastClose = this.closing;
     this.closing = undefined;
     this.isSpent = false;
-    // A server with no handlers learns of its app only now.
-    this.module ??= moduleLinkIn(setupOf(this)?.modules);
-    this.module?.adopt(this);
     this.starting = this.start(lastClose).then(
       () => callback(),
       (error: unknown) => {

@@ -15,8 +15,11 @@ export interface ModuleLink {
   readonly keys: KeySettings;
   /** Resolves after the app's last `onApplicationBootstrap`. */
   readonly ready: Promise<void>;
-  /** Has the server drained before the first `onModuleDestroy`. */
-  adopt(server: ClosableServer): void;
+  /**
+   * Has the server drained before the first `onModuleDestroy`. Returns false if it is too late for that,
+   * and the server must then stay closed.
+   */
+  adopt(server: ClosableServer): boolean;
   /** Resolves when the key table can be used, or at once if there is no `database`. */
   prepare(): Promise<void>;
 }
