@@ -201,7 +201,7 @@ export abstract class RetryingCall extends RoutedCall {
   /** The provider cannot serve the call, as before a deploy has reached it. Like a refusal, this costs no retry. */
   private onUnimplemented({ endpoint, isSent }: Attempt, failure: Failure): void {
     const entry = this.channel.pool.handlers.entryFor(this.encoded.pattern);
-    this.attempt = undefined;
+    this.dropAttempt(failure);
     this.retryState ??= new RetryState();
     this.retryState.search ??= new HandlerSearch(entry, failure, endpoint.address);
     this.retryState.search.noteLack(endpoint, isSent);

@@ -1,6 +1,7 @@
 import {
   type CancelReason,
   type Failure,
+  LEFT_BEHIND,
   type Outcome,
   REPLACED,
   type ReplyFrame,
@@ -49,6 +50,8 @@ export abstract class RoutedCall implements AttemptOwner, Alarm, Waiter {
   protected cancelReason: CancelReason | undefined;
   /** When the wait that ends at `giveUpAt` began, by the same clock. */
   private waitingSince = 0;
+  /** When the latest attempt was started, by the same clock. It is not kept for the first. */
+  private attemptStartedAt: number | undefined;
   /** Most calls are sent within `start`, and need not read the clock again. */
   private isStarting = true;
 
@@ -168,6 +171,7 @@ export abstract class RoutedCall implements AttemptOwner, Alarm, Waiter {
     const { channel, encoded } = this;
     this.enter('trying');
     if (!this.retryState?.lastRefusal) this.giveUpAt = Infinity;
+    if (this.retryState) this.attemptStartedAt = channel.clock.awakeNow();
     this.setAlarm(this.retryState?.unanswered?.resendBy ?? Infinity);
     this.address = endpoint.address;
     const onEnd = channel.observe(endpoint, encoded, this.time);
@@ -216,11 +220,30 @@ export abstract class RoutedCall implements AttemptOwner, Alarm, Waiter {
 
   /** The attempt provably did not run, so the call moves on without spending a retry. */
   protected onRefused(attempt: Attempt, failure: Failure): void {
-    this.attempt = undefined;
+    this.dropAttempt(failure);
     if (failure === REPLACED) return this.route(attempt.endpoint);
     this.retryState ??= new RetryState();
     this.retryState.noteRefusal(attempt.endpoint, failure);
     this.moveOn();
+  }
+
+  /**
+   * Forgets an attempt that did not run. Say a batch outlasts one restart, and is still queued on the new
+   * connection at the next. Those seconds were no wait for a provider, and must not have used up its limit.
+   * Only between two refusals of a provider that is full has the call been waiting for room all along.
+   */
+  protected dropAttempt(failure: Failure): void {
+    const { attemptStartedAt, retryState } = this;
+    this.attempt = undefined;
+    const hasLinkChanged =
+      failure === LEFT_BEHIND || failure === REPLACED || retryState?.lastRefusal === LEFT_BEHIND;
+    if (hasLinkChanged && attemptStartedAt !== undefined)
+      this.extendWait(this.channel.clock.awakeNow() - attemptStartedAt);
+  }
+
+  protected extendWait(byMs: number): void {
+    this.waitingSince += byMs;
+    this.giveUpAt += byMs;
   }
 
   /**
