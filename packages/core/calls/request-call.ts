@@ -1,4 +1,4 @@
-import type { CreditLink } from '../../protocol/index.js';
+import { type CreditLink, LEFT_BEHIND } from '../../protocol/index.js';
 import { now } from '../alarm-clock.js';
 import type { Backoff } from '../backoff.js';
 import type { Attempt } from './attempt.js';
@@ -57,7 +57,9 @@ export class RequestCall extends RetryingCall {
     const isInFirstRound =
       retry.pauses === 0 &&
       (retry.busy.size < FREE_SENDS || settings.busyWaitMs === 0 || !busyBudget.isFleetFull(now()));
-    retry.isOutOfBudget = this.isFleetBusy && !isInFirstRound && !busyBudget.trySpend(now());
+    // A provider that restarts may leave a whole batch behind. None of it has met a provider that is full.
+    const isFree = isInFirstRound || retry.lastRefusal === LEFT_BEHIND;
+    retry.isOutOfBudget = this.isFleetBusy && !isFree && !busyBudget.trySpend(now());
     return !retry.isOutOfBudget;
   }
 
