@@ -1,3 +1,4 @@
+import { types } from 'node:util';
 import { errorFrame, FrameType } from '../frames/frame.js';
 import type { AnswerFrame } from '../frames/stored-answer.js';
 import { type CodecTable, detailsCodecFor } from './codec-table.js';
@@ -19,6 +20,8 @@ export function transcode(
     const [from, to] = [codecs.byId(frame.codec), codecs.byId(toId)];
     if (!from || !to) throw new CodecError('the provider does not have its codec');
     const value = from.decode(payload as Buffer, pattern, 'reply');
+    // JSON would write the Promise of an async `decode` as `{}`, and pass that off as the reply.
+    if (types.isPromise(value)) throw new CodecError('its codec decodes asynchronously');
     if (frame.type === FrameType.Reply)
       return { ...frame, codec: toId, payload: to.encode(value, pattern, 'reply') };
     const codec = detailsCodecFor(to);
