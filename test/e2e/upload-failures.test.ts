@@ -2,11 +2,13 @@
 import { createReadStream } from 'node:fs';
 import { Readable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { Idempotent } from 'nestwire';
+import { type ExecutionContext, UseGuards } from '@nestjs/common';
+import { Idempotent, MaxConcurrentCalls, type WireContext } from 'nestwire';
 import { firstValueFrom } from 'rxjs';
 import { expect, test } from 'vitest';
 import { clientOf, startHandlers } from '../support/apps.js';
 import { frame, RawPeer, relayTo, request, Type, u32 } from '../support/raw-peer.js';
+import { Counter } from '../support/streams.js';
 import { gather, measure } from '../support/uploads.js';
 import { errorOf, gate } from '../support/waiting.js';
 
@@ -102,6 +104,46 @@ test('a key, an event, a second use and a value that is no stream are refused as
       message: expect.stringContaining(reason),
     })),
   );
+});
+
+/** An upload is refused after its guard, since another call has taken the handler's one place meanwhile. */
+async function uploadBehindAnother(inGuard: (input: WireContext['input']) => unknown) {
+  const [guarded, placeTaken, refused] = [gate(), gate(), gate()];
+  const guard = UseGuards({
+    async canActivate(execution: ExecutionContext) {
+      const rpc = execution.switchToRpc();
+      if (rpc.getData() === 'other') return true;
+      await inGuard(rpc.getContext<WireContext>().input);
+      guarded.open();
+      await placeTaken.opened;
+      setImmediate(refused.open);
+      return true;
+    },
+  });
+  function put(data: string, context: WireContext) {
+    if (data !== 'other') return measure(data, context);
+    placeTaken.open();
+    return refused.opened;
+  }
+  const { client } = await startHandlers({ put: [guard, MaxConcurrentCalls(1), put] });
+  const input = new Counter(10, 4).values();
+  const upload = client.call('put', 'upload', { input }).catch((error: unknown) => error);
+  await guarded.opened;
+  await client.call('put', 'other');
+  return upload;
+}
+
+test.each(['next', 'return'] as const)(
+  'an upload that is refused for room, after a guard has called %s on its input, is not sent again',
+  async (step) => {
+    expect(
+      await uploadBehindAnother((input) => input[Symbol.asyncIterator]()[step]!()),
+    ).toMatchObject({ code: 'RESOURCE_EXHAUSTED', outcome: 'not-run' });
+  },
+);
+
+test('it is sent again, whole, if the guard has left its input alone', async () => {
+  expect(await uploadBehindAnother(() => undefined)).toBe(40);
 });
 
 test('input beyond its credit, or that cannot be read, fails that call alone', async () => {

@@ -168,7 +168,7 @@ export class ServerRequest extends ServerCall implements Alarm {
   }
 
   protected sendLast(last: AnswerFrame): void {
-    if (this.isCallerListening) this.send(last);
+    if (this.isCallerListening) this.send(this.input?.isUsed ? withoutRefusal(last) : last);
     this.input?.close(INPUT_OVER);
     if (this.route && (this.sentBytes > 0 || last.type === FrameType.Reply))
       this.host.onReplySize(this.route, this.sentBytes);
@@ -214,4 +214,13 @@ export class ServerRequest extends ServerCall implements Alarm {
     if (this.isPulled) return aheadBytes > replies.limitBytes ? INTERCEPTOR_AHEAD : undefined;
     return aheadBytes > replies.limitBytes / 2 ? TOO_FAR_AHEAD : undefined;
   }
+}
+
+/**
+ * Say a guard has read the first value of an upload, and the handler then has no place for it. A refusal
+ * would have the caller send the call again, to wait for an input that has gone. So it gets a plain error.
+ */
+function withoutRefusal(last: AnswerFrame): AnswerFrame {
+  if (last.type !== FrameType.Error) return last;
+  return { ...last, failure: { ...last.failure, refusal: undefined } };
 }

@@ -80,6 +80,11 @@ export class CallInput implements AsyncIterable<unknown> {
     private readonly budget: InputBudget,
   ) {}
 
+  /** Whether the caller has been told to send its input, or to end it. Either way it cannot do so again. */
+  get isUsed(): boolean {
+    return this.window !== undefined || this.isSpent;
+  }
+
   /** Loops that are open together share the values, as workers do. */
   [Symbol.asyncIterator](): AsyncIterableIterator<unknown> {
     if (this.isSpent)
