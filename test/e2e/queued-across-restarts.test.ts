@@ -1,8 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { EventPattern } from '@nestjs/microservices';
+import type { Balancer } from 'nestwire';
+import { lastValueFrom } from 'rxjs';
 import { expect, test } from 'vitest';
-import { clientOf, startHandlers } from '../support/apps.js';
+import { clientOf, controllerOf, startHandlers, startProvider } from '../support/apps.js';
 import { relayTo } from '../support/raw-peer.js';
-import { errorOf, gate } from '../support/waiting.js';
+import { errorOf, gate, until } from '../support/waiting.js';
 
 const CONNECT_TIMEOUT_MS = 700;
 
@@ -60,4 +63,33 @@ test('the calls that a lost connection leaves behind are not rationed as if the 
 
   expect(new Set(await batch)).toEqual(new Set(['done']));
   expect(await lost).toMatchObject({ outcome: 'unknown' });
+});
+
+test('events that are queued on one provider after another, as each restarts, are delivered', async () => {
+  const [first, second] = [await startStuck(), await startStuck()];
+  const [a, b] = [await relayTo(first.port), await relayTo(second.port)];
+  const seen: number[] = [];
+  const restarted = await startProvider({
+    controllers: [controllerOf({ paid: (id) => seen.push(id) }, EventPattern)],
+  });
+  const balancer: Balancer = {
+    pick: (providers, { hashKey = a.address }) =>
+      providers.find(({ address }) => address === hashKey)!,
+  };
+  const addresses = [a.address, b.address];
+  const client = clientOf(undefined, { addresses, balancer, connectTimeoutMs: CONNECT_TIMEOUT_MS });
+  await client.ping();
+  for (const hashKey of addresses) client.call('job', 0, { hashKey }).catch(() => undefined);
+  await Promise.all([first.isFull, second.isFull]);
+  const taken = Promise.all([1, 2, 3].map((id) => lastValueFrom(client.emit('paid', id))));
+
+  a.targetPort = restarted.port;
+  a.cut();
+  await sleep(CONNECT_TIMEOUT_MS + 100);
+  b.targetPort = restarted.port;
+  b.cut();
+
+  await taken;
+  await until(() => seen.length === 3);
+  expect(seen.toSorted((one, other) => one - other)).toEqual([1, 2, 3]);
 });

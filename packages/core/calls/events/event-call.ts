@@ -139,6 +139,11 @@ export class EventCall extends RetryingCall implements OrderedEvent {
     events.moveConfirmedTo(confirmedEvents);
   }
 
+  protected override extendWait(byMs: number): void {
+    super.extendWait(byMs);
+    this.order?.extendWait(byMs, this.channel.clock.awakeNow());
+  }
+
   protected override giveUp(failure: Failure): void {
     super.giveUp(failure);
     // If the call is still listening for an attempt that timed out, later events need not wait for it.

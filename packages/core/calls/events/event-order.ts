@@ -59,6 +59,11 @@ export class EventOrder {
     return this.heldAt;
   }
 
+  /** An event has spent this long on a connection, so those behind it were not waiting for a provider. */
+  extendWait(byMs: number, awakeTime: number): void {
+    if (this.heldAt !== undefined) this.heldAt = Math.min(this.heldAt + byMs, awakeTime);
+  }
+
   remove(event: OrderedEvent, wasTaken: boolean): void {
     this.events.remove(event);
     if (event.isConfirmed) this.confirmedCount--;
