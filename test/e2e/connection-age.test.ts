@@ -155,3 +155,13 @@ test('calls that wait for a replacement that cannot connect move to another prov
   await until(() => relay.connections > before);
   expect(await client.call('who')).toBe('b');
 });
+
+test('a provider whose connection ages out while a ping is on its way is reported as ready', async () => {
+  const { port } = await startHandlers({}, { maxConnectionAgeMs: 200 });
+  const relay = await relayTo(port);
+  const client = clientOf(relay.port);
+  await client.connect();
+  relay.tamper = (chunk, direction) =>
+    direction === 'request' && relay.connections === 1 ? undefined : chunk;
+  expect(await client.ping()).toMatchObject([{ state: 'ready' }]);
+});

@@ -186,13 +186,14 @@ export class Endpoint implements CountingProvider, DialListener {
         };
       await dialed;
     }
-    if (!this.connection)
-      return { address, state: 'down', reason: describeLinkError(this.lastError) };
-    const startedAt = now();
-    const pinged = this.connection.ping(limit?.leftMs ?? this.settings.connectTimeoutMs);
-    const isAnswered = await (limit?.race(pinged) ?? pinged);
-    if (!isAnswered) return { address, state: 'unresponsive' };
-    return { address, state: this.isEjected ? 'ejected' : 'ready', latencyMs: now() - startedAt };
+    const { connection } = this;
+    if (!connection) return { address, state: 'down', reason: describeLinkError(this.lastError) };
+    let latencyMs = await this.timePing(connection, limit);
+    // A connection that ages out while the ping is on its way closes without answering it.
+    if (latencyMs === undefined && connection.isAgedOut && this.connection)
+      latencyMs = await this.timePing(this.connection, limit);
+    if (latencyMs === undefined) return { address, state: 'unresponsive' };
+    return { address, state: this.isEjected ? 'ejected' : 'ready', latencyMs };
   }
 
   isUrgent(): boolean {
@@ -236,6 +237,17 @@ export class Endpoint implements CountingProvider, DialListener {
     if (this.isEjected) this.restore();
     this.ejection.recordAnswer();
     this.listener.onSilenceEnd();
+  }
+
+  /** Resolves to the round trip, or to undefined if there is no answer. */
+  private async timePing(
+    connection: ClientConnection,
+    limit: PingLimit | undefined,
+  ): Promise<number | undefined> {
+    const startedAt = now();
+    const pinged = connection.ping(limit?.leftMs ?? this.settings.connectTimeoutMs);
+    const isAnswered = await (limit?.race(pinged) ?? pinged);
+    return isAnswered ? now() - startedAt : undefined;
   }
 
   private endDial(): void {
