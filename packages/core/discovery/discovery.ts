@@ -1,4 +1,5 @@
 import { quote } from '../../protocol/index.js';
+import { formatAddress } from './address.js';
 import { FixedRegistry } from './fixed-registry.js';
 import { openHandle } from './open-handle.js';
 import {
@@ -26,6 +27,11 @@ export class Discovery {
 
   get hasAnswered(): boolean {
     return this.known !== undefined;
+  }
+
+  /** Whether the registry lists this address under the service's name, in any group or version. */
+  lists(address: string): boolean {
+    return this.known?.some((instance) => formatAddress(instance) === address) === true;
   }
 
   start(

@@ -210,16 +210,23 @@ export class ProviderPool implements EndpointListener {
       isChanged ||= endpoint.listedWeight !== instance.weight;
       endpoint.listedWeight = instance.weight;
     }
-    // An empty list is more often a registry's fault than the truth. So the providers that are
-    // still connected are kept, until their connections close.
     this.isListEmpty = listed.size === 0 && !isCertain;
     for (const endpoint of this.endpoints.values()) {
-      if (listed.has(endpoint.address) || (this.isListEmpty && endpoint.connection)) continue;
+      if (listed.has(endpoint.address) || this.isKeptUnlisted(endpoint)) continue;
       this.remove(endpoint);
       isChanged = true;
     }
     for (const endpoint of added) endpoint.start();
     if (isChanged) this.refresh();
+  }
+
+  /**
+   * An empty list is more often a registry's fault than the truth. So the providers that are still
+   * connected are kept, until their connections close. But one may have crashed, and come back at its
+   * address with another version or group, which the registry then lists.
+   */
+  private isKeptUnlisted({ address, connection }: Endpoint): boolean {
+    return this.isListEmpty && connection !== undefined && !this.discovery.lists(address);
   }
 
   private remove(endpoint: Endpoint): void {
