@@ -85,8 +85,10 @@ export function fromKysely<Trx>(
         let builder = pinned.transaction();
         if (isolationLevel && dialect !== 'sqlite')
           builder = builder.setIsolationLevel(isolationLevel);
+        let hasBegun = false;
         let failure: { error: unknown } | undefined;
         const transaction = builder.execute(async (trx) => {
+          hasBegun = true;
           try {
             return await fence.around(() => work(trx, query));
           } catch (error) {
@@ -102,6 +104,9 @@ export function fromKysely<Trx>(
         try {
           return await closeIfSilent(transaction, timeoutMs, close && discard);
         } catch (error) {
+          // A BEGIN that pg's `query_timeout` has given up on still runs. Kysely would give the connection back,
+          // and whatever the app then wrote on it would seem to succeed, and never be committed.
+          if (!hasBegun) await discard();
           if (!failure || error === failure.error) throw error;
           // ROLLBACK has failed too, as it does under pg's `query_timeout`. Kysely throws that error in place
           // of the first, and would give the connection back with its transaction open.
