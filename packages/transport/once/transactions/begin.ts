@@ -17,6 +17,9 @@ export interface Begun {
 
 const NO_KEY: Begun['claim'] = { state: 'won', claims: [] };
 
+/** The share of `transactionTimeoutMs` that an event's transaction may have used before its handler starts. */
+const MAX_SHARE_TO_BEGIN = 0.1;
+
 /**
  * Waits for the key's turn and for a connection, begins a transaction, and claims the key in it. None of
  * the app's code has run yet, so these are the only steps that are ever tried again.
@@ -67,8 +70,28 @@ async function beginWhenPossible(
   }
 }
 
-/** Gives `'held'` if another transaction is in the way. It never rejects. */
+/**
+ * Say a database stalls in a failover, and is back after 29 of a transaction's 30 seconds. The handler would run
+ * out of time, and nobody sends an event again. So an event trades such a transaction for a new one. It keeps
+ * that one in any case, or it would never run on a database that is always slow.
+ */
 async function tryToBegin(
+  handler: TransactionalHandler,
+  key: CallKey | undefined,
+  wait: KeyWait,
+): Promise<Begun | Failure | 'held'> {
+  const result = await beginAndClaim(handler, key, wait);
+  if (handler.call.kind !== 'event' || result === 'held' || !('transaction' in result))
+    return result;
+  const { transaction } = result;
+  const limitMs = handler.policy.options.transactionTimeoutMs * MAX_SHARE_TO_BEGIN;
+  if (transaction.elapsedMs <= limitMs) return result;
+  await transaction.rollBack();
+  return beginAndClaim(handler, key, wait);
+}
+
+/** Gives `'held'` if another transaction is in the way. It never rejects. */
+async function beginAndClaim(
   handler: TransactionalHandler,
   key: CallKey | undefined,
   wait: KeyWait,

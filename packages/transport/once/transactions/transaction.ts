@@ -1,5 +1,5 @@
 import { AsyncResource } from 'node:async_hooks';
-import type { SqlQuery } from '../../../core/index.js';
+import { now, type SqlQuery } from '../../../core/index.js';
 import type { Database, TransactionOptions, TransactionQuery } from '../../../sql/index.js';
 
 /** What an adapter is rejected with, to have it roll back. Made once, since a stack trace costs time. */
@@ -44,6 +44,7 @@ export class Transaction {
   /** The adapter's callback waits for this. It commits if this resolves. */
   private readonly decision = Promise.withResolvers<void>();
   private readonly adapterResult: Promise<void>;
+  private readonly startedAt = now();
   private opened: Opened | undefined;
   private hasSentCommit = false;
 
@@ -64,6 +65,11 @@ export class Transaction {
   /** The library's own handle. */
   get tx(): unknown {
     return this.opened!.tx;
+  }
+
+  /** How much of `timeoutMs` has been used. The wait for a connection counts too. */
+  get elapsedMs(): number {
+    return now() - this.startedAt;
   }
 
   /** Until this is so, any failure is certain to leave nothing committed. */
