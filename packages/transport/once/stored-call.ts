@@ -270,6 +270,7 @@ export class StoredCall implements CallRecord, LeaseHolder {
 
   withdraw(): void {
     for (const run of this.runs ?? []) run.withdraw();
+    if (this.retryLease) void this.owner.leases.release(this.retryLease.claim);
   }
 
   onCancelledByCaller(reason: Failure): void {

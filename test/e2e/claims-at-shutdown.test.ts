@@ -1,0 +1,55 @@
+// An app closes its Redis as soon as its server has closed, so a later write never reaches the store.
+import { Idempotent, MemoryIdempotencyStore } from 'nestwire';
+import { expect, test } from 'vitest';
+import { clientOf } from '../support/apps.js';
+import { confirm, startPaid } from '../support/confirmed.js';
+import { heldWork } from '../support/held-work.js';
+import { relayTo } from '../support/raw-peer.js';
+import { gate, until } from '../support/waiting.js';
+
+const key = { idempotencyKey: 'k' };
+
+/** One provider's connection to a store. The store takes each claim of a key, and its reply is held up. */
+function slowLinkTo(store: MemoryIdempotencyStore) {
+  const replies = gate();
+  let isClosed = false;
+  const link = {
+    leaseMs: store.leaseMs,
+    keyClaims: 0,
+    identity: () => store.identity(),
+    async claim(claim: any) {
+      const result = store.claim(claim);
+      if (claim.sequence !== '') return result;
+      link.keyClaims++;
+      await replies.opened;
+      return result;
+    },
+    renew: (claim: any) => (isClosed ? undefined : store.renew(claim)),
+    complete: (claim: any, outcome: any) => (isClosed ? undefined : store.complete(claim, outcome)),
+    release: (claim: any) => (isClosed ? undefined : store.release(claim)),
+    close() {
+      isClosed = true;
+      replies.open();
+    },
+  };
+  return link;
+}
+
+test('a confirmed event that is handed back leaves no record in the way of its resend', async () => {
+  const work = heldWork();
+  const store = new MemoryIdempotencyStore({ leaseMs: 1000 });
+  const link = slowLinkTo(store);
+  const start = (idempotencyStore: any) =>
+    startPaid([[Idempotent(), work.handler]], { server: { idempotencyStore } });
+  const [closing, staying] = [await start(link), await start(store)];
+  await staying.client.tell('paid', 0, key);
+  await until(() => work.started.length === 1);
+  const relay = await relayTo(closing.port);
+  const told = confirm(clientOf(relay.port, { retries: 2, connectTimeoutMs: 10_000 }), key);
+  await until(() => link.keyClaims === 1);
+  relay.targetPort = staying.port;
+  await closing.app.close();
+  link.close();
+  work.endAll();
+  expect([await told, work.started]).toEqual(['handled', [0]]);
+});
