@@ -106,6 +106,23 @@ test('a stream ends when its session does, and outlasts an outage of the store',
   });
 });
 
+test('a subscription with a filter ends at expiry on Mercurius, which runs its guards late', async () => {
+  @Resolver()
+  class News {
+    @Query('any') any() {}
+    @Subscription('news', { filter: () => true }) async *news() {
+      yield { news: 1 };
+      await new Promise(() => undefined);
+    }
+  }
+  const typeDefs = 'type Query { any: Int } type Subscription { news: Int }';
+  const { open } = await startGraphql(SERVERS[1], { typeDefs }, [News], options);
+  expect(await open({ authorization: brief() })('subscription { news }', Infinity)).toMatchObject([
+    { data: { news: 1 } },
+    { errors: [{ message: 'The token has expired.' }] },
+  ]);
+});
+
 test.each(SERVERS)('a subscription on $name ends at expiry, and its source too', async (server) => {
   let isReturned = false;
   @Resolver()

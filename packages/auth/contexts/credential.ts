@@ -119,11 +119,13 @@ export class Credential {
   /**
    * With `endStreamsAtExpiry`, calls `end` once the admitted token has expired or its session has
    * ended. Returns a function that stops the watch.
+   *
+   * The token may be admitted after the watch has begun. On Mercurius, the guards of a subscription
+   * with a `filter` run only when its first event is asked for.
    */
   watch(end: (refusal: Refusal) => void): () => void {
-    const token = this.#admitted;
-    if (!token || !this.#authenticator.config.endStreamsAtExpiry) return () => undefined;
-    return watchExpiry(this.#authenticator, () => token, end, token);
+    if (!this.#authenticator.config.endStreamsAtExpiry) return () => undefined;
+    return watchExpiry(this.#authenticator, () => this.#admitted, end, this.#admitted);
   }
 
   #settle(verdict: Verdict): void {
