@@ -158,8 +158,9 @@ export class RedisSessionStore implements SessionStore {
   ): Promise<Reply | null> {
     // The rotation has timed out, but Redis may have run it. The user never got the new token, and will
     // try the old one again. That would look like a stolen token and end the session, so it is undone.
+    // That next try may be waiting already, and would overtake a script that has to be loaded first.
     const undo = (): void => {
-      this.scripts.insist(UNDO_ROTATION, keys, args).catch(() => undefined);
+      this.scripts.post(UNDO_ROTATION, keys, args).catch(() => undefined);
     };
     return this.scripts.run(script, keys, args, undo);
   }

@@ -235,3 +235,22 @@ test('a rotation that lands after its time limit is undone', async () => {
   await until(async () => (await own.admin.info('commandstats')).includes('cmdstat_hset:calls=4'));
   expect(await store.rotate(session, 'second', 'third')).toBe('{}');
 });
+
+test('a refresh that is tried again while Redis is frozen comes after the undoing of the first', async () => {
+  const own = await RedisServer.start();
+  onTestFinished(() => own.close());
+  // The first store gives up soon. The second stands for its probe, and waits for as long as it takes.
+  const client = own.connect();
+  const [hasty, patient] = [300, 30_000].map(
+    (timeoutMs) => new RedisSessionStore(client, { timeoutMs }),
+  );
+  const session = { sub: 'u', id: 'a', ttlMs: 60_000, refreshHash: 'first', claims: '{}' };
+  await patient.create(session);
+  await patient.touch(session);
+  await patient.rotate(session, 'first', 'second');
+  own.child.kill('SIGSTOP');
+  await expect(hasty.rotate(session, 'second', 'lost')).rejects.toThrow('did not answer');
+  const again = patient.touch(session).then(() => patient.rotate(session, 'second', 'third'));
+  own.child.kill('SIGCONT');
+  expect(await again).toBe('{}');
+});
