@@ -64,6 +64,11 @@ async function openSocket(more: Partial<WireAuthOptions>) {
       return 'renewed';
     }
 
+    @SubscribeMessage('signIn') @Public() async signIn(socket: any, token: string) {
+      await this.tokens.verify(token);
+      return this.renew(socket, `Bearer ${token}`);
+    }
+
     @SubscribeMessage('guarded') guarded() {
       return 'joined';
     }
@@ -116,3 +121,34 @@ test.each(['guarded', 'verified'])(
     expect(isOpen()).toBe(false);
   },
 );
+
+test('a socket is closed if its handler verifies a bare token, which lapses between two checks', async () => {
+  const { ask, tokens, isOpen } = await openSocket({ sessions: new MemorySessionStore() });
+  const { accessToken, refreshToken } = await tokens.issue({ sub: 'u' });
+  await ask('signIn', accessToken);
+  await tokens.signOut(refreshToken);
+  await vi.advanceTimersByTimeAsync(2500);
+  expect(isOpen()).toBe(false);
+});
+
+test('a socket stays open with a token that was verified elsewhere, and lapsed long ago', async () => {
+  const { ask, tokens, isOpen } = await openSocket({});
+  const authorization = tokenFor('u', expiringIn(2));
+  await tokens.verify(authorization);
+  await vi.advanceTimersByTimeAsync(60_000);
+  await ask('renew', authorization);
+  await vi.advanceTimersByTimeAsync(2500);
+  expect(isOpen()).toBe(true);
+});
+
+test("a socket is closed if its second user signs out between two checks, though the first's token is good", async () => {
+  const { ask, tokens, isOpen } = await openSocket({ sessions: new MemorySessionStore() });
+  const [ann, bob] = [await tokens.issue({ sub: 'ann' }), await tokens.issue({ sub: 'bob' })];
+  await ask('renew', `Bearer ${ann.accessToken}`);
+  await vi.advanceTimersByTimeAsync(2500);
+  await ask('renew', `Bearer ${bob.accessToken}`);
+  await ask('guarded');
+  await tokens.signOut(bob.refreshToken);
+  await vi.advanceTimersByTimeAsync(2500);
+  expect(isOpen()).toBe(false);
+});

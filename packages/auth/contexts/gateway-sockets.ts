@@ -101,8 +101,17 @@ function followToken(
     }
   }
 
+  function findAccepted(authorization: string | undefined): VerifiedToken | undefined {
+    if (authorization === undefined) return undefined;
+    const accepted = acceptedTokens.get(socket);
+    if (accepted?.header === authorization) return accepted;
+    // A gateway may give `TokenService.verify` a bare token, and only then set it on the socket.
+    return authenticator.verifier.findLatelyAccepted(authorization);
+  }
+
   return async () => {
     const authorization = readQuietly(() => tokenOfSocket(socket, authenticator.config.tokenFrom));
+    token = findAccepted(authorization) ?? token;
     if (authorization !== checked) {
       checked = authorization;
       await waitAtMost(PATIENCE_MS, verify(authorization));

@@ -39,7 +39,7 @@ export class Authenticator {
 
   constructor(
     @Inject(AUTH_CONFIG) readonly config: AuthConfig,
-    private readonly verifier: TokenVerifier,
+    readonly verifier: TokenVerifier,
     private readonly permissions: PermissionCache,
     private readonly outages: Outages,
   ) {}

@@ -15,8 +15,12 @@ const MAX_CACHED_CHARS = 16 * 1024 * 1024;
  * signature. They tell tokens apart, and are much quicker to hash than the whole header.
  */
 const LOOKUP_CHARS = 32;
+/** Longer than the time between two checks of a socket's token, even if the first of them hangs. */
+const LATELY_MS = 10_000;
 
 export interface VerifiedToken {
+  /** The whole `authorization` header, which a hit in the cache must equal. */
+  readonly header: string;
   readonly user: WireUser;
   readonly issuer: TokenIssuer;
   /** The session that `TokenService` put in the token, whatever `mapUser` makes of the claims. */
@@ -26,8 +30,6 @@ export interface VerifiedToken {
 }
 
 interface Entry extends VerifiedToken {
-  /** The whole `authorization` header, which a hit must equal. */
-  readonly header: string;
   readonly keys: KeySource;
   readonly keyGeneration: number;
 }
@@ -42,6 +44,8 @@ export class TokenVerifier {
   /** Oldest first. */
   private readonly cache = new Map<string, Entry>();
   private cachedChars = 0;
+  /** By the wall clock, as expiry is. */
+  private readonly acceptedAt = new WeakMap<Entry, number>();
 
   private constructor(
     private readonly config: AuthConfig,
@@ -71,6 +75,20 @@ export class TokenVerifier {
       presentedAtMs < entry.expiresAtMs &&
       entry.keyGeneration === entry.keys.generation;
     return isGood ? entry : this.verifyAnew(header, presentedAtMs);
+  }
+
+  /** Notes that the application has been told that this token is good. */
+  noteAccepted({ header }: VerifiedToken): void {
+    const entry = this.cache.get(header.slice(-LOOKUP_CHARS));
+    if (entry?.header === header) this.acceptedAt.set(entry, Date.now());
+  }
+
+  /** The token, if `noteAccepted` was given it in the last few seconds. It may have lapsed since. */
+  findLatelyAccepted(header: string): VerifiedToken | undefined {
+    const entry = this.cache.get(header.slice(-LOOKUP_CHARS));
+    if (entry?.header !== header) return undefined;
+    const acceptedAt = this.acceptedAt.get(entry) ?? -Infinity;
+    return Date.now() - acceptedAt < LATELY_MS ? entry : undefined;
   }
 
   private async verifyAnew(header: string, presentedAtMs: number): Promise<VerifiedToken> {

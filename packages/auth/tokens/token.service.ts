@@ -72,6 +72,7 @@ export class TokenService {
     try {
       const verified = await this.authenticator.authenticate(authorization);
       if (isSocket) noteAcceptedToken(token, verified);
+      else this.authenticator.verifier.noteAccepted(verified);
       return copyOfUser(verified.user);
     } catch (error) {
       throw error instanceof Refusal ? error.toWireError() : error;
