@@ -5,8 +5,9 @@ import { prependHook, processWide, runWithin } from '../../transport/index.js';
 import type { Authenticator } from '../guard/authenticator.js';
 import { Refusal } from '../refusal.js';
 import { watchExpiry } from '../tokens/expiry-watch.js';
-import type { VerifiedToken } from '../tokens/token-verifier.js';
+import type { TokenLife, VerifiedToken } from '../tokens/token-verifier.js';
 import { readQuietly } from './served-message.js';
+import { recoverTokenLife, saveForRecovery } from './socket-recovery.js';
 import { type GatewaySocket, tokenOfSocket, UPGRADE_REQUEST } from './token-sources.js';
 
 /** The close code that graphql-ws has made usual for a client that is not signed in. */
@@ -84,7 +85,8 @@ function onConnection(gateway: object, given: unknown, request: unknown): void {
 function followToken(
   socket: Socket,
   authenticator: Authenticator,
-): () => Promise<VerifiedToken | undefined> {
+): () => Promise<TokenLife | undefined> {
+  const recovered = recoverTokenLife(socket);
   let token: VerifiedToken | undefined;
   /** The header that has been verified, or is being verified. */
   let checked: string | undefined;
@@ -109,14 +111,23 @@ function followToken(
     return authenticator.verifier.findLatelyAccepted(authorization);
   }
 
+  function readHeader(): string | undefined {
+    return readQuietly(() => tokenOfSocket(socket, authenticator.config.tokenFrom));
+  }
+
+  function latest(): TokenLife | undefined {
+    token = findAccepted(readHeader()) ?? token;
+    return token ?? acceptedTokens.get(socket) ?? recovered;
+  }
+
+  saveForRecovery(socket, latest);
   return async () => {
-    const authorization = readQuietly(() => tokenOfSocket(socket, authenticator.config.tokenFrom));
-    token = findAccepted(authorization) ?? token;
+    const authorization = readHeader();
     if (authorization !== checked) {
       checked = authorization;
       await waitAtMost(PATIENCE_MS, verify(authorization));
     }
-    return token ?? acceptedTokens.get(socket);
+    return latest();
   };
 }
 

@@ -4,7 +4,7 @@ import { AUTH_CONFIG, type AuthConfig } from '../auth-options.js';
 import { Outages } from '../outages.js';
 import { PermissionCache } from '../permissions/permission-cache.js';
 import { Refusal } from '../refusal.js';
-import { TokenVerifier, type VerifiedToken } from '../tokens/token-verifier.js';
+import { type TokenLife, TokenVerifier, type VerifiedToken } from '../tokens/token-verifier.js';
 import { copyOfUser } from '../tokens/user.js';
 
 /**
@@ -92,7 +92,7 @@ export class Authenticator {
   }
 
   /** Fails with a `Refusal` if the token needs a session, and has no live one. */
-  async requireSession({ session, needsSession }: VerifiedToken): Promise<void> {
+  async requireSession({ session, needsSession }: TokenLife): Promise<void> {
     if (!needsSession) return;
     // A token with no session could never be revoked, so it is not accepted where sessions are.
     if (!session) throw Refusal.revoked('it has no "sid", and the option "sessions" is set');

@@ -1,6 +1,6 @@
 import type { Authenticator } from '../guard/authenticator.js';
 import { Refusal } from '../refusal.js';
-import type { VerifiedToken } from './token-verifier.js';
+import type { TokenLife } from './token-verifier.js';
 
 /** How soon a sign-out, or a socket's new token, is noticed. Each check of a session is one call to its store. */
 const RECHECK_MS = 2000;
@@ -13,9 +13,9 @@ const RECHECK_MS = 2000;
  */
 export function watchExpiry(
   authenticator: Authenticator,
-  current: () => VerifiedToken | undefined | Promise<VerifiedToken | undefined>,
+  current: () => TokenLife | undefined | Promise<TokenLife | undefined>,
   end: (refusal: Refusal) => void,
-  first?: VerifiedToken,
+  first?: TokenLife,
 ): () => void {
   let isStopped = false;
   let isAskingStore = false;
@@ -45,13 +45,13 @@ export function watchExpiry(
   };
 }
 
-function waitFor({ expiresAtMs }: VerifiedToken): number {
+function waitFor({ expiresAtMs }: TokenLife): number {
   return Math.max(0, Math.min(RECHECK_MS, expiresAtMs - Date.now()));
 }
 
 async function findRevocation(
   authenticator: Authenticator,
-  token: VerifiedToken,
+  token: TokenLife,
 ): Promise<Refusal | undefined> {
   try {
     await authenticator.requireSession(token);

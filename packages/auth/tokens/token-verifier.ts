@@ -18,15 +18,19 @@ const LOOKUP_CHARS = 32;
 /** Longer than the time between two checks of a socket's token, even if the first of them hangs. */
 const LATELY_MS = 10_000;
 
-export interface VerifiedToken {
-  /** The whole `authorization` header, which a hit in the cache must equal. */
-  readonly header: string;
-  readonly user: WireUser;
-  readonly issuer: TokenIssuer;
+/** What decides when a token lapses. None of it is secret. */
+export interface TokenLife {
   /** The session that `TokenService` put in the token, whatever `mapUser` makes of the claims. */
   readonly session: { readonly sub: string; readonly id: string } | undefined;
   readonly needsSession: boolean;
   readonly expiresAtMs: number;
+}
+
+export interface VerifiedToken extends TokenLife {
+  /** The whole `authorization` header, which a hit in the cache must equal. */
+  readonly header: string;
+  readonly user: WireUser;
+  readonly issuer: TokenIssuer;
 }
 
 interface Entry extends VerifiedToken {
