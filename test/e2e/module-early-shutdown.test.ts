@@ -2,8 +2,10 @@
 import type { Server } from 'node:net';
 import type { INestApplicationContext, ModuleMetadata } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
+import { Test } from '@nestjs/testing';
 import { type Registry, WireModule, type WireServer } from 'nestwire';
 import type { Database } from 'nestwire/sql';
+import { connectInMemory } from 'nestwire/testing';
 import { expect, it, onTestFinished, vi } from 'vitest';
 import {
   clientOf,
@@ -76,4 +78,16 @@ it('a server that has listened can listen again after its app has closed', async
   await app.close();
   await app.listen();
   expect(await clientOf(portOf(server)).call('total')).toBe(42);
+});
+
+it('one compiled testing module serves one app after another, each with a new server', async () => {
+  const module = await Test.createTestingModule({
+    imports: [WireModule.forRoot()],
+    controllers: [controllerOf({ total: () => 42 })],
+  }).compile();
+  await (await connectInMemory(module)).close();
+
+  const { client, close } = await connectInMemory(module);
+  onTestFinished(close);
+  expect(await client.call('total')).toBe(42);
 });

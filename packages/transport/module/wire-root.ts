@@ -65,10 +65,11 @@ export class WireRoot
 
   /**
    * Nest goes on starting an app that gets SIGTERM during a slow `onModuleInit`, and its server would then
-   * register and take calls for providers that have been destroyed. One that has listened may listen again.
+   * register and take calls for providers that have been destroyed. Once a server has listened, a start
+   * after a shutdown is a new one, as when each test makes an app of one compiled `TestingModule`.
    */
   adopt(server: ClosableServer): boolean {
-    if (this.hasShutdownBegun && !this.servers.has(server)) {
+    if (this.hasShutdownBegun && this.servers.size === 0) {
       this.logger.warn(STOPPED_BEFORE_START);
       return false;
     }
