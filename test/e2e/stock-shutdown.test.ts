@@ -1,9 +1,9 @@
 import { once } from 'node:events';
-import type { Server, Socket } from 'node:net';
+import { connect, type Server, type Socket } from 'node:net';
 import { EventPattern } from '@nestjs/microservices';
 import type { WireContext } from 'nestwire';
 import { lastValueFrom } from 'rxjs';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { controllerOf, logs, startProvider } from '../support/apps.js';
 import { stockClient } from '../support/stock.js';
 import { gate, until } from '../support/waiting.js';
@@ -72,4 +72,35 @@ test('a drain sends a stock client away once its calls are answered, and its eve
   mayEnd.open();
   await closed;
   expect([steps.slice(2), logs]).toEqual([['event ended', 'closed'], []]);
+});
+
+/** Begins to close a provider that has one connection, on which nothing has been sent. */
+async function drainSilentSocket() {
+  const events: unknown[] = [];
+  const paid = (order: unknown) => events.push(order);
+  const { app, server, port } = await startProvider(
+    { controllers: [controllerOf({ paid }, EventPattern)] },
+    { acceptNestTcp: true, gracePeriodMs: 60_000 },
+  );
+  const accepted = once(server.unwrap<Server>(), 'connection');
+  const socket = connect({ host: '127.0.0.1', port, allowHalfOpen: true }).resume();
+  onTestFinished(() => void socket.destroy());
+  await accepted;
+  const closed = app.close();
+  await once(socket, 'end');
+  return { socket, closed, events };
+}
+
+test('a drain sends away a stock client that has sent nothing, and runs an event that was on its way', async () => {
+  const { socket, closed, events } = await drainSilentSocket();
+  const packet = JSON.stringify({ pattern: 'paid', data: 7 });
+  socket.end(`${packet.length}#${packet}`);
+  await closed;
+  expect([events, logs]).toEqual([[7], []]);
+});
+
+test('a silent peer that never closes does not hold the drain for its grace period', async () => {
+  const { closed } = await drainSilentSocket();
+  await closed;
+  expect(logs).toEqual([]);
 });

@@ -14,6 +14,8 @@ import { AcceptedConnection, type ConnectionHost } from './accepted-connection.j
 import { createTlsServer } from './tls-server.js';
 
 const MAX_CONNECTIONS = 65_536;
+/** How long a drain waits for a peer that has sent nothing to close its side too. */
+const SILENT_LINGER_MS = 1000;
 
 /** The listening socket, and the connections that it accepts. */
 export class Listener implements ConnectionHost {
@@ -21,6 +23,8 @@ export class Listener implements ConnectionHost {
   private readonly connections = new Set<AcceptedConnection>();
   /** Every accepted socket, including those still in a TLS handshake or yet to send a byte. */
   private readonly sockets = new Set<Socket>();
+  /** With `acceptNestTcp`, the sockets whose first bytes have yet to show which protocol they speak. */
+  private readonly silent = new Set<Socket>();
   private readonly budget: ReadBudget;
   private readonly settings;
 
@@ -51,7 +55,7 @@ export class Listener implements ConnectionHost {
   }
 
   get hasConnections(): boolean {
-    return this.connections.size > 0;
+    return this.connections.size > 0 || this.silent.size > 0;
   }
 
   /** Resolves to what was bound: an address, or a socket's path. */
@@ -79,6 +83,7 @@ export class Listener implements ConnectionHost {
   drain(): void {
     if (this.server.listening) this.server.close();
     for (const connection of this.connections) connection.drain('closing');
+    for (const socket of this.silent) this.sendAway(socket);
   }
 
   destroy(): void {
@@ -95,25 +100,45 @@ export class Listener implements ConnectionHost {
     // A stock client says nothing until its first call, and never pings.
     socket.setKeepAlive(true, 60_000);
     socket.on('error', () => socket.destroy());
-    socket.once('data', (firstBytes: Buffer) => this.open(socket, firstBytes));
+    socket.on('close', () => this.silent.delete(socket));
+    socket.once('data', (firstBytes: Buffer) => {
+      this.silent.delete(socket);
+      this.open(socket, firstBytes);
+    });
+    this.silent.add(socket);
+    if (!this.server.listening) this.sendAway(socket);
+  }
+
+  /**
+   * It may be a stock client that connected at its start. Left open, it would give its first event to this
+   * provider. The socket is only half closed, so that an event which is on its way is still read.
+   */
+  private sendAway(socket: Socket): void {
+    socket.end();
+    setTimeout(() => {
+      if (this.silent.has(socket)) socket.destroy();
+    }, SILENT_LINGER_MS).unref();
   }
 
   private open(socket: Socket, firstBytes: Buffer | undefined): void {
-    if (!this.server.listening) {
+    const isStock = firstBytes !== undefined && startsLikeNestTcp(firstBytes);
+    const isDraining = !this.server.listening;
+    // A stock client takes an event for delivered once it has written it, so it is served even now.
+    if (isDraining && !isStock) {
       socket.destroy();
       return;
     }
     const { settings, budget } = this;
     const connection = new AcceptedConnection(this, socket, (listener) =>
-      firstBytes && startsLikeNestTcp(firstBytes)
+      isStock
         ? new NestTcpConnection(socket, settings, budget, listener, this.config)
         : new ServerConnection(socket, settings, budget, listener),
     );
     this.connections.add(connection);
     // The stock protocol has no go-away, so closing such a connection could lose a call on its way.
     const { maxConnectionAgeMs } = this.config;
-    if (maxConnectionAgeMs !== Infinity && connection.transport instanceof ServerConnection)
-      connection.drainAtAge(maxConnectionAgeMs);
+    if (maxConnectionAgeMs !== Infinity && !isStock) connection.drainAtAge(maxConnectionAgeMs);
+    if (isDraining) connection.drain('closing');
     if (firstBytes) connection.transport.receive(firstBytes);
   }
 }
