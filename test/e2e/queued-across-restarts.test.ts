@@ -93,3 +93,25 @@ test('events that are queued on one provider after another, as each restarts, ar
   await until(() => seen.length === 3);
   expect(seen.toSorted((one, other) => one - other)).toEqual([1, 2, 3]);
 });
+
+test('in a rolling restart, a call goes back to the provider that first left it behind, even with busyWaitMs: 0', async () => {
+  const [first, second] = [await startStuck(), await startStuck()];
+  const restarted = await startHandlers({ job: () => 'done' });
+  const [firstLink, secondLink] = [await relayTo(first.port), await relayTo(second.port)];
+  const client = clientOf(undefined, {
+    addresses: [firstLink.address, secondLink.address],
+    balancer: { pick: (providers) => providers[0] },
+    busyWaitMs: 0,
+  });
+  await client.ping();
+  const batch = [1, 2, 3].map(() => client.call('job').catch(({ outcome }) => outcome));
+
+  await first.isFull;
+  firstLink.targetPort = restarted.port;
+  firstLink.cut();
+  await second.isFull;
+  await client.ping();
+  secondLink.cut();
+
+  expect(await Promise.all(batch)).toEqual(['unknown', 'unknown', 'done']);
+});

@@ -196,12 +196,13 @@ export abstract class RoutedCall implements AttemptOwner, Alarm, Waiter {
   protected waitSince(since: number, pauseMs: number): boolean {
     const { connectTimeoutMs, busyWaitMs = connectTimeoutMs } = this.channel.settings;
     if (this.giveUpAt === Infinity) {
+      // In a rolling restart each provider may leave a call behind in turn, and none of them is full.
+      const areAllFull = this.isFleetBusy && this.retryState?.lastRefusal !== LEFT_BEHIND;
       this.waitingSince = since;
-      this.giveUpAt = since + (this.isFleetBusy ? busyWaitMs : connectTimeoutMs);
-    } else if (this.isFleetBusy) {
-      // The wait may have begun for a provider that was restarting, and has turned out to be full.
-      this.giveUpAt = Math.max(this.giveUpAt, this.waitingSince + busyWaitMs);
+      this.giveUpAt = since + (areAllFull ? busyWaitMs : connectTimeoutMs);
     }
+    // The wait may have begun for a provider that was restarting, and has turned out to be full.
+    if (this.isFleetBusy) this.giveUpAt = Math.max(this.giveUpAt, this.waitingSince + busyWaitMs);
     const time = now();
     const leftMs = this.giveUpAt - this.channel.clock.awakeNow(time);
     if (leftMs <= 0) return false;
