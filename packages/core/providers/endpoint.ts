@@ -172,28 +172,8 @@ export class Endpoint implements CountingProvider, DialListener {
 
   /** Connects if need be, and pings. It only reports, so a short `limit` counts against no provider. */
   async check(limit?: PingLimit): Promise<ProviderHealth> {
-    const { address } = this;
-    if (!this.connection && !this.isStopped) {
-      const dialed = new Promise<true>((resolve) => {
-        this.dialWaiters.push(() => resolve(true));
-        this.dialer.dial();
-      });
-      if (limit && !(await limit.race(dialed)))
-        return {
-          address,
-          state: 'down',
-          reason: `it did not connect within ${limit.timeoutMs} ms`,
-        };
-      await dialed;
-    }
-    const { connection } = this;
-    if (!connection) return { address, state: 'down', reason: describeLinkError(this.lastError) };
-    let latencyMs = await this.timePing(connection, limit);
-    // A connection that ages out while the ping is on its way closes without answering it.
-    if (latencyMs === undefined && connection.isAgedOut && this.connection)
-      latencyMs = await this.timePing(this.connection, limit);
-    if (latencyMs === undefined) return { address, state: 'unresponsive' };
-    return { address, state: this.isEjected ? 'ejected' : 'ready', latencyMs };
+    const health = (await this.checkOnce(limit)) ?? (await this.checkOnce(limit));
+    return health ?? { address: this.address, state: 'unresponsive' };
   }
 
   isUrgent(): boolean {
@@ -239,15 +219,33 @@ export class Endpoint implements CountingProvider, DialListener {
     this.listener.onSilenceEnd();
   }
 
-  /** Resolves to the round trip, or to undefined if there is no answer. */
-  private async timePing(
-    connection: ClientConnection,
-    limit: PingLimit | undefined,
-  ): Promise<number | undefined> {
+  /**
+   * Resolves to undefined if the connection ended before the pong, as when it aged out or this process
+   * was paused. That shows nothing of the provider's health.
+   */
+  private async checkOnce(limit: PingLimit | undefined): Promise<ProviderHealth | undefined> {
+    const { address } = this;
+    if (!this.connection && !this.isStopped) {
+      const dialed = new Promise<true>((resolve) => {
+        this.dialWaiters.push(() => resolve(true));
+        this.dialer.dial();
+      });
+      if (limit && !(await limit.race(dialed)))
+        return {
+          address,
+          state: 'down',
+          reason: `it did not connect within ${limit.timeoutMs} ms`,
+        };
+      await dialed;
+    }
+    const { connection } = this;
+    if (!connection) return { address, state: 'down', reason: describeLinkError(this.lastError) };
     const startedAt = now();
     const pinged = connection.ping(limit?.leftMs ?? this.settings.connectTimeoutMs);
     const isAnswered = await (limit?.race(pinged) ?? pinged);
-    return isAnswered ? now() - startedAt : undefined;
+    if (isAnswered)
+      return { address, state: this.isEjected ? 'ejected' : 'ready', latencyMs: now() - startedAt };
+    return this.connection === connection ? { address, state: 'unresponsive' } : undefined;
   }
 
   private endDial(): void {
