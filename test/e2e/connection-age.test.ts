@@ -69,7 +69,9 @@ test('calls that wait for room go on waiting, and are not refused on the new con
 
 test("a hash key's calls stay with their provider while it reconnects", async () => {
   const connections = countConnections();
-  const start = (name: string) => startHandlers({ who: () => name }, options);
+  // A connection that ages out within 20 ms of its welcome counts as broken. At an age of 50 ms, a short
+  // stall of this process would bring that about.
+  const start = (name: string) => startHandlers({ who: () => name }, { maxConnectionAgeMs: 300 });
   const addresses = [await start('a'), await start('b')].map(({ address }) => address);
   const client = clientOf(undefined, { addresses, balancer: 'consistent-hash' });
   await client.ping();
@@ -77,9 +79,9 @@ test("a hash key's calls stay with their provider while it reconnects", async ()
   await repeat(
     100_000,
     4,
-    async () => connections() < 12 && served.add(await client.call('who', 0, { hashKey: 'k' })),
+    async () => connections() < 6 && served.add(await client.call('who', 0, { hashKey: 'k' })),
   );
-  expect([served.size, connections() >= 12]).toEqual([1, true]);
+  expect([served.size, connections() >= 6]).toEqual([1, true]);
 });
 
 test('an event does not overtake a large one that is still on the old connection', async () => {
