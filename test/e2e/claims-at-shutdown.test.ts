@@ -1,7 +1,7 @@
 // An app closes its Redis as soon as its server has closed, so a later write never reaches the store.
 import { Idempotent, MemoryIdempotencyStore } from 'nestwire';
 import { expect, test } from 'vitest';
-import { clientOf } from '../support/apps.js';
+import { clientOf, startHandlers } from '../support/apps.js';
 import { confirm, startPaid } from '../support/confirmed.js';
 import { heldWork } from '../support/held-work.js';
 import { relayTo } from '../support/raw-peer.js';
@@ -52,4 +52,32 @@ test('a confirmed event that is handed back leaves no record in the way of its r
   link.close();
   work.endAll();
   expect([await told, work.started]).toEqual(['handled', [0]]);
+});
+
+test('a request that was still claiming its key leaves it free', async () => {
+  const store = new MemoryIdempotencyStore({ leaseMs: 1000 });
+  const link = slowLinkTo(store);
+  const start = (name: string, idempotencyStore: any) =>
+    startHandlers({ pay: [Idempotent(), () => name] }, { idempotencyStore });
+  const [closing, staying] = [await start('closing', link), await start('staying', store)];
+  const failure = closing.client.failure('pay', 5, key);
+  await until(() => link.keyClaims === 1);
+  await closing.app.close();
+  link.close();
+  await failure;
+  expect(await staying.client.call('pay', 5, key)).toBe('staying');
+});
+
+test('a request whose method has started keeps its key', async () => {
+  const work = heldWork();
+  const idempotencyStore = new MemoryIdempotencyStore();
+  const start = () =>
+    startHandlers({ pay: [Idempotent({ maxWaitMs: 1 }), work.handler] }, { idempotencyStore });
+  const [closing, staying] = [await start(), await start()];
+  const failure = closing.client.failure('pay', 5, key);
+  await until(() => work.started.length === 1);
+  await closing.app.close();
+  await failure;
+  expect(await staying.client.failure('pay', 5, key)).toMatchObject({ statusCode: 409 });
+  work.endAll();
 });

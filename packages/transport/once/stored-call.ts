@@ -270,7 +270,8 @@ export class StoredCall implements CallRecord, LeaseHolder {
 
   withdraw(): void {
     for (const run of this.runs ?? []) run.withdraw();
-    if (this.retryLease) void this.owner.leases.release(this.retryLease.claim);
+    const isHandedBack = this.call.cancellation?.refusal !== undefined;
+    if (isHandedBack && this.retryLease) void this.owner.leases.release(this.retryLease.claim);
   }
 
   onCancelledByCaller(reason: Failure): void {

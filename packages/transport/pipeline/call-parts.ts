@@ -102,7 +102,7 @@ export interface CallRecord {
   add(frame: AnswerFrame): boolean;
   /** Stores the answer. It never fails: the caller gets its reply even if the store does not. */
   close(last: AnswerFrame): MaybePromise<unknown>;
-  /** Takes back the claims that are still on their way to the store. */
+  /** A shutdown has aborted the call. This takes back the claims under which nothing can start any more. */
   withdraw(): void;
   /** The caller has cancelled this attempt. */
   onCancelledByCaller(reason: Failure): void;

@@ -326,6 +326,7 @@ export class WireServer extends PortableServer implements CustomTransportStrateg
     for (const call of running.toSorted((one, other) => one.id - other.id)) {
       call.hasRunOutOfTime = true;
       call.abort(GRACE_OVER);
+      call.record?.withdraw();
     }
     // One turn of the event loop, for those last frames to be written.
     await sleep(0);

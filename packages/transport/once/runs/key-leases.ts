@@ -67,8 +67,12 @@ export class KeyLeases {
     this.leases = [];
   }
 
-  /** Undoes claims that a frozen store has not answered. When it wakes, they would leave the key abandoned. */
+  /**
+   * Undoes claims that a slow or frozen store has not answered, which would leave the key abandoned. A call
+   * that has ended can win no more of them, so its method never starts.
+   */
   withdraw(): void {
+    if (this.leases.at(-1)?.isWon) return;
     for (const { claim } of this.leases) void this.record.owner.leases.release(claim);
   }
 

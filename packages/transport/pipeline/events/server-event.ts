@@ -61,7 +61,6 @@ export class ServerEvent extends ServerCall {
   override abort(reason: Failure): void {
     const isUnstarted =
       this.route && (!this.work || this.waitingHandlers === chainOf(this.route.handler).length);
-    if (isUnstarted) this.record?.withdraw();
     super.abort(isUnstarted ? HANDED_BACK : reason);
   }
 
