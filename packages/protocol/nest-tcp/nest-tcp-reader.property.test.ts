@@ -1,5 +1,5 @@
 import * as fc from 'fast-check';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { anyBytes, check, cut, pieceSizes } from '../../../test/support/property.js';
 import { ProtocolError } from '../failure.js';
 import { salvageId } from './nest-tcp-packet.js';
@@ -27,6 +27,37 @@ test('messages in any script, split at any byte, read alike', async () => {
       expect(messages.map(({ bytes }) => bytes.toString())).toEqual(texts);
     }),
   );
+});
+
+test('messages read alike however far the bytes are ahead of their reading', async () => {
+  const packets = fc.array(fc.string({ unit: 'binary' }).map((data) => JSON.stringify({ data })));
+  await check(
+    fc.property(packets, pieceSizes, fc.integer({ min: 1, max: 20 }), (texts, sizes, period) => {
+      const reader = new NestTcpReader(1000);
+      const messages: (NestTcpMessage | undefined)[] = [];
+      for (const [index, piece] of cut(stream(texts), sizes).entries()) {
+        reader.push(piece);
+        if (index % period === 0) messages.push(reader.next());
+      }
+      while (reader.waitingBytes > 0) messages.push(reader.next());
+      expect(messages.flatMap((each) => each?.bytes.toString() ?? [])).toEqual(texts);
+      expect(reader.hasUnread).toBe(false);
+    }),
+  );
+});
+
+test('a backlog is not copied again for each piece that joins it', () => {
+  const piece = stream([JSON.stringify({ data: 'x'.repeat(1000) })]);
+  const reader = new NestTcpReader(2000);
+  const allocators = [vi.spyOn(Buffer, 'concat'), vi.spyOn(Buffer, 'allocUnsafe')];
+  onTestFinished(() => allocators.forEach((spy) => spy.mockRestore()));
+  for (let count = 0; count < 200; count++) reader.push(piece);
+  const allocated = allocators.flatMap(({ mock }) =>
+    mock.results.map(({ value }) => value as Buffer),
+  );
+  const allocatedBytes = allocated.reduce((sum, { length }) => sum + length, 0);
+  expect(reader.waitingBytes).toBe(200 * piece.length);
+  expect(allocatedBytes).toBeLessThan(5 * reader.waitingBytes);
 });
 
 test('an oversize message is skipped, keeping its id and the next message', async () => {

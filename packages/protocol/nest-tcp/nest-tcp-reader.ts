@@ -18,6 +18,8 @@ export class NestTcpReader {
   private readonly body = new GrowingBuffer();
   private chunk: Buffer = NO_BYTES;
   private offset = 0;
+  /** What has come behind `chunk`. While the provider has no room, that can be megabytes in small pieces. */
+  private readonly backlog = new GrowingBuffer(2);
   private digits = 0;
   private isInBody = false;
   /** The length so far; then, in the body, the code units still to come. */
@@ -32,32 +34,41 @@ export class NestTcpReader {
 
   /** What has been pushed, and not yet looked at. */
   get waitingBytes(): number {
-    return this.chunk.length - this.offset;
+    return this.chunk.length - this.offset + this.backlog.length;
   }
 
   /** Whether bytes have been pushed that are not part of a message taken. */
   get hasUnread(): boolean {
-    return this.digits > 0 || this.offset < this.chunk.length;
+    return this.digits > 0 || this.waitingBytes > 0;
   }
 
   push(chunk: Buffer): void {
-    const unread = this.chunk.subarray(this.offset);
-    this.chunk = unread.length === 0 ? chunk : Buffer.concat([unread, chunk]);
-    this.offset = 0;
+    if (this.waitingBytes === 0) this.chunk = chunk;
+    else this.backlog.append(chunk, 0, chunk.length, Infinity);
   }
 
   /** The next whole message, if there is one. Throws a `ProtocolError` for broken framing. */
   next(): NestTcpMessage | undefined {
-    this.readLength();
-    if (this.isInBody) this.readBody();
-    if (this.offset === this.chunk.length) this.push(NO_BYTES);
-    if (!this.isInBody || this.units > 0) return undefined;
+    while (!this.isWhole && this.waitingBytes > 0) this.readChunk();
+    if (!this.isWhole) return undefined;
     const message = { bytes: this.body.take(), totalBytes: this.totalBytes };
     this.isInBody = false;
     this.digits = 0;
     this.units = 0;
     this.totalBytes = 0;
     return message;
+  }
+
+  private get isWhole(): boolean {
+    return this.isInBody && this.units <= 0;
+  }
+
+  private readChunk(): void {
+    this.readLength();
+    if (this.isInBody) this.readBody();
+    if (this.offset < this.chunk.length) return;
+    this.chunk = this.backlog.take();
+    this.offset = 0;
   }
 
   private readLength(): void {
