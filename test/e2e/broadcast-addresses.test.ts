@@ -83,3 +83,31 @@ test('it does not carry one that may have arrived, or that has been cancelled', 
   expect(await errorOf(sent)).toMatchObject({ code: 'CANCELLED', outcome: 'not-run' });
   released.open();
 });
+
+test('a restarted provider is not sent, at the slower address, what it took before', async () => {
+  const finished = gate();
+  const old = await startCache({ maxConcurrentCalls: 1 }, () => finished.opened);
+  const restarted = await startCache();
+  const [quick, slow] = old.relays;
+  const client = clientOf(undefined, { addresses: old.addresses, connectTimeoutMs: 20_000 });
+  const broadcast = (key: number) => lastValueFrom(client.broadcast('evict', key));
+  await client.ping();
+  await broadcast(1);
+  const sent = [broadcast(2), broadcast(3)];
+  slow.tamper = () => 'cut';
+  await client.ping();
+  finished.open();
+  await until(() => old.seen.includes(3));
+  await client.ping();
+
+  for (const relay of old.relays) relay.targetPort = restarted.port;
+  const { connections } = quick;
+  quick.cut();
+  await until(() => quick.connections > connections);
+  sent.push(broadcast(4));
+  await until(() => restarted.seen.includes(4));
+  slow.tamper = (chunk) => chunk;
+  await Promise.all([...sent, broadcast(5)]);
+  await until(() => restarted.seen.includes(5));
+  expect(restarted.seen).toEqual([4, 5]);
+});

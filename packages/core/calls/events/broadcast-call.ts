@@ -21,6 +21,10 @@ export class Carriers {
   private readonly serverIds = new Map<BroadcastCall, string>();
   private readonly waiting = new Set<BroadcastCall>();
 
+  hasReached(serverId: string | undefined): boolean {
+    return serverId !== undefined && this.reached.has(serverId);
+  }
+
   /** A call asks before each attempt. An earlier one has been refused, and its provider may have restarted. */
   claim(call: BroadcastCall, serverId: string | undefined): Turn {
     this.giveBack(call);
@@ -67,6 +71,8 @@ export class Carriers {
 export class BroadcastCall extends EventCall {
   /** Whether it has ended unsent, since another call has carried the event to its provider. */
   isRedundant = false;
+  /** The server that its address led to when the broadcast was made, if it was connected. */
+  private readonly firstServerId: string | undefined;
 
   constructor(
     channel: ClientChannel,
@@ -76,15 +82,29 @@ export class BroadcastCall extends EventCall {
     private readonly carriers: Carriers,
   ) {
     super(channel, encoded, listener, target);
+    this.firstServerId = target.connection?.serverId;
+  }
+
+  /**
+   * Say the provider takes broadcasts at its other address, and restarts before this one has caught up. It
+   * then has a new id, and would be sent those old broadcasts here, after newer ones there.
+   */
+  protected override route(chosen?: Endpoint): void {
+    if (this.carriers.hasReached(this.firstServerId)) this.skip();
+    else super.route(chosen);
   }
 
   protected override send(endpoint: Endpoint): void {
     const turn = this.carriers.claim(this, endpoint.connection!.serverId);
     if (turn === 'send') return super.send(endpoint);
-    this.isRedundant = turn === 'skip';
-    if (this.isRedundant) return this.abort(REDUNDANT);
+    if (turn === 'skip') return this.skip();
     this.order!.holdBack(this.channel.clock.awakeNow());
     this.enter('held');
     this.setAlarm(Infinity);
+  }
+
+  private skip(): void {
+    this.isRedundant = true;
+    this.abort(REDUNDANT);
   }
 }
