@@ -214,7 +214,8 @@ export abstract class RoutedCall implements AttemptOwner, Alarm, Waiter {
   protected waitForPool(endsAt: number): void {
     // A provider that comes or goes must not start a pause again, or the busy ones might never be retried.
     const isMidPause = this.state === 'waiting' && this.alarmIndex !== -1;
-    this.enter('waiting');
+    // Waiters are woken oldest first. An event whose alarm came early, after a stall, must keep its place.
+    if (this.state !== 'waiting') this.enter('waiting');
     this.setAlarm(isMidPause ? Math.min(endsAt, this.alarmAt) : endsAt);
     this.channel.pool.wait(this);
   }
