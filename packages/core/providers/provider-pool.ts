@@ -242,9 +242,10 @@ export class ProviderPool implements EndpointListener {
       this.warmUpTimer?.clear();
       this.connected = all.filter(({ connection }) => connection);
       this.preferred = lowestRanked(this.connected, standingOf);
-      this.listener.onAvailability(this.connected.length > 0);
     }
+    // Waiting events go first, or one that the app emits on seeing the new status would overtake them.
     this.wake();
+    if (this.isWarm) this.listener.onAvailability(this.connected.length > 0);
   }
 
   private wake(): void {
