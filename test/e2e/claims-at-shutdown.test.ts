@@ -4,23 +4,23 @@ import { expect, test } from 'vitest';
 import { clientOf, startHandlers } from '../support/apps.js';
 import { confirm, startPaid } from '../support/confirmed.js';
 import { heldWork } from '../support/held-work.js';
-import { relayTo } from '../support/raw-peer.js';
+import { RawPeer, relayTo, request } from '../support/raw-peer.js';
 import { gate, until } from '../support/waiting.js';
 
 const key = { idempotencyKey: 'k' };
 
-/** One provider's connection to a store. The store takes each claim of a key, and its reply is held up. */
-function slowLinkTo(store: MemoryIdempotencyStore) {
+/** One provider's connection to a store. The store takes each claim, and for one kind its reply is held up. */
+function slowLinkTo(store: MemoryIdempotencyStore, slowKind: 'key' | 'retry' = 'key') {
   const replies = gate();
   let isClosed = false;
   const link = {
     leaseMs: store.leaseMs,
-    keyClaims: 0,
+    slowClaims: 0,
     identity: () => store.identity(),
     async claim(claim: any) {
       const result = store.claim(claim);
-      if (claim.sequence !== '') return result;
-      link.keyClaims++;
+      if ((claim.sequence === '' ? 'key' : 'retry') !== slowKind) return result;
+      link.slowClaims++;
       await replies.opened;
       return result;
     },
@@ -46,7 +46,7 @@ test('a confirmed event that is handed back leaves no record in the way of its r
   await until(() => work.started.length === 1);
   const relay = await relayTo(closing.port);
   const told = confirm(clientOf(relay.port, { retries: 2, connectTimeoutMs: 10_000 }), key);
-  await until(() => link.keyClaims === 1);
+  await until(() => link.slowClaims === 1);
   relay.targetPort = staying.port;
   await closing.app.close();
   link.close();
@@ -61,7 +61,7 @@ test('a request that was still claiming its key leaves it free', async () => {
     startHandlers({ pay: [Idempotent(), () => name] }, { idempotencyStore });
   const [closing, staying] = [await start('closing', link), await start('staying', store)];
   const failure = closing.client.failure('pay', 5, key);
-  await until(() => link.keyClaims === 1);
+  await until(() => link.slowClaims === 1);
   await closing.app.close();
   link.close();
   await failure;
@@ -80,4 +80,18 @@ test('a request whose method has started keeps its key', async () => {
   await failure;
   expect(await staying.client.failure('pay', 5, key)).toMatchObject({ statusCode: 409 });
   work.endAll();
+});
+
+test('a resend that was still looking for its first attempt leaves its key free', async () => {
+  const store = new MemoryIdempotencyStore({ leaseMs: 1000 });
+  const link = slowLinkTo(store, 'retry');
+  const start = (name: string, idempotencyStore: any) =>
+    startHandlers({ pay: [Idempotent({ key: (id) => id }), () => name] }, { idempotencyStore });
+  const [closing, staying] = [await start('closing', link), await start('staying', store)];
+  const peer = await RawPeer.open(closing.port);
+  peer.write(request(1, 'pay', 5, { attempt: 2, retry: { callId: 1, storeId: peer.storeId } }));
+  await until(() => link.slowClaims === 1);
+  await closing.app.close();
+  link.close();
+  expect(await staying.client.call('pay', 5)).toBe('staying');
 });

@@ -150,8 +150,7 @@ export class Deduplicator implements RecordOwner {
     switch (result.state) {
       case 'claimed':
       case 'taken-over':
-        lease.isWon = record.hold(lease.claim);
-        return lease.isWon ? 'run' : CALL_IS_OVER;
+        return record.hold(lease.claim) ? 'run' : CALL_IS_OVER;
       case 'done':
         return replay(call, lease, result.outcome, this.config.codecs, (frames) =>
           record.onReplay(frames),

@@ -21,7 +21,6 @@ export interface OnceConfig {
 
 /** A claim that a call makes. Once it is won, it is renewed until it is settled. */
 export interface Lease extends LeaseRequest {
-  isWon?: boolean;
   isTakenOver?: boolean;
   /** The key is that of an event's handler, and holds its verdict. */
   readonly onStoredVerdict?: () => void;

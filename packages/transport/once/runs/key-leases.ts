@@ -13,6 +13,8 @@ export class KeyLeases {
   /** Whether the latest claim has ended at `maxWaitMs`. */
   hasWaitedInVain = false;
   private leases: Lease[] = [];
+  /** Whether the run has been told that it may start. */
+  private isWon = false;
   private ownName: string | undefined;
   /** One for all of the key's names. Undefined if the handler has no `maxWaitMs`. */
   private readonly wait: KeyWait | undefined;
@@ -65,6 +67,7 @@ export class KeyLeases {
   drop(): void {
     void this.write('release');
     this.leases = [];
+    this.isWon = false;
   }
 
   /**
@@ -72,7 +75,7 @@ export class KeyLeases {
    * that has ended can win no more of them, so its method never starts.
    */
   withdraw(): void {
-    if (this.leases.at(-1)?.isWon) return;
+    if (this.isWon) return;
     for (const { claim } of this.leases) void this.record.owner.leases.release(claim);
   }
 
@@ -147,6 +150,7 @@ export class KeyLeases {
   private conclude(decision: Decision): Decision {
     this.hasWaitedInVain = decision === STILL_RUNNING;
     if (decision === 'run') {
+      this.isWon = true;
       this.record.onChecked();
       return decision;
     }
