@@ -1,9 +1,11 @@
 // An app closes its Redis as soon as its server has closed, so a later write never reaches the store.
 import { Idempotent, MemoryIdempotencyStore } from 'nestwire';
+import { timeout } from 'rxjs';
 import { expect, test } from 'vitest';
-import { clientOf, startHandlers } from '../support/apps.js';
+import { clientOf, controllerOf, startHandlers, startProvider } from '../support/apps.js';
 import { confirm, startPaid } from '../support/confirmed.js';
 import { heldWork } from '../support/held-work.js';
+import { NEST_MAJOR } from '../support/nest.js';
 import { RawPeer, relayTo, request } from '../support/raw-peer.js';
 import { gate, until } from '../support/waiting.js';
 
@@ -95,3 +97,35 @@ test('a resend that was still looking for its first attempt leaves its key free'
   link.close();
   expect(await staying.client.call('pay', 5)).toBe('staying');
 });
+
+const timeOut = (_context: unknown, next: any) => next().pipe(timeout(20));
+const timeOutInHook = (app: any) => app.registerPreRequestHook(timeOut);
+const timeOutInInterceptor = (app: any) =>
+  app.useGlobalInterceptors({
+    intercept: (context: unknown, next: any) => timeOut(context, () => next.handle()),
+  });
+
+test.for([
+  ['an interceptor', timeOutInInterceptor],
+  ['a hook', timeOutInHook],
+] as const)(
+  'a request that %s timed out during its claim leaves its key free',
+  async ([, setUp], { skip }) => {
+    skip(setUp === timeOutInHook && NEST_MAJOR < 12);
+    const store = new MemoryIdempotencyStore({ leaseMs: 1000 });
+    const link = slowLinkTo(store);
+    const controllers = [controllerOf({ pay: [Idempotent(), () => 'closing'] })];
+    const closing = await startProvider({ controllers }, { idempotencyStore: link }, setUp);
+    const staying = await startHandlers(
+      { pay: [Idempotent(), () => 'staying'] },
+      { idempotencyStore: store },
+    );
+    // With a token and no user, the key is claimed inside the interceptors, in case one of them sets the user.
+    const options = { ...key, headers: { authorization: 'Bearer t' } };
+    await clientOf(closing.port).failure('pay', 5, options);
+    await until(() => link.slowClaims === 1);
+    await closing.app.close();
+    link.close();
+    expect(await staying.client.call('pay', 5, key)).toBe('staying');
+  },
+);

@@ -111,7 +111,11 @@ export class StoreRun extends KeyedRun {
     this.leases.drop();
     if (!key) return 'run';
     const decision = this.claimWithPlace(key, this.legacyFingerprint());
-    if (this.chain && decision instanceof Promise) {
+    if (!(decision instanceof Promise)) return decision;
+    // A timeout may answer the call first. A shutdown must still find it, or its claim would abandon the key.
+    if (this.chain || this.call.route!.hasPreRequestHooks)
+      this.holdPermitFor(Promise.allSettled([decision]));
+    if (this.chain) {
       // An event has been acknowledged, so it waits for its key even if a timeout interceptor does not.
       const pendingClaim = decision.then(() => undefined);
       if (this.call.work!.join?.(pendingClaim)) this.pendingClaim = pendingClaim;
