@@ -7,6 +7,7 @@ export * from './public.js';
 export * from '../core/index.js';
 export { escapeControls, ignoreRejection } from '../protocol/index.js';
 export * from './ambient-call.js';
+export { resetResponse } from './reset-response.js';
 export * from './nest/metadata.js';
 export * from './nest/logging/safe-logger.js';
 export { toWireError } from './errors/thrown-error.js';

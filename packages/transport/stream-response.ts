@@ -7,6 +7,7 @@ import { currentResponse, sendUncompressed } from './nest/http-response.js';
 import { installPatches } from './nest/install-patches.js';
 import { WireError } from './errors/wire-error.js';
 import { SafeLogger } from './nest/logging/safe-logger.js';
+import { resetResponse } from './reset-response.js';
 
 export type StreamResponseOptions = NonNullable<ConstructorParameters<typeof StreamableFile>[1]> & {
   /** A line of JSON for each value, one JSON array, or the values' own bytes. Default: `'ndjson'`. */
@@ -145,7 +146,7 @@ class Body extends Readable {
           ? describeGatewayError(error)
           : `its stream failed with ${error instanceof Error ? error.name : 'an error'}.`;
       log.warn('cut', `An HTTP response was cut short, because ${reason}`);
-      if (this.target) reset(this.target);
+      if (this.target) resetResponse(this.target);
       this.destroy(new Error('The stream failed.', { cause: error }));
     });
   }
@@ -198,10 +199,4 @@ function isFlushable<Target extends object>(target: Target): target is Target & 
 /** Nobody reads a download until it is whole, so it loses nothing by waiting in a compressor. */
 function isDownload({ length, disposition }: StreamResponseOptions): boolean {
   return length !== undefined || /^\s*attachment/i.test(String(disposition));
-}
-
-/** In HTTP/1.0, as nginx speaks it by default, a close is how a body ends. Only a reset shows a failure. */
-function reset({ req, socket }: ServerResponse): void {
-  if (req?.httpVersion === '1.0' && socket?.remotePort && !('encrypted' in socket))
-    socket.resetAndDestroy();
 }

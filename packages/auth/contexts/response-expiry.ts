@@ -1,4 +1,5 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
+import { resetResponse } from '../../transport/index.js';
 import type { Watch } from './guarded-request.js';
 
 type Method = (...args: unknown[]) => unknown;
@@ -47,9 +48,10 @@ export function endResponseAtExpiry(
 function cutOff(request: IncomingMessage, response: ServerResponse, message: string): void {
   const isEventStream = request.headers.accept === 'text/event-stream';
   if (response.writableEnded) return;
-  // Given no error, HTTP/2 resets the stream with NO_ERROR, which a client reads as the body's end.
-  const breakOff = (): unknown =>
-    response.destroy(request.httpVersionMajor === 2 ? new Error(message) : undefined);
+  const breakOff = (): void => {
+    resetResponse(response);
+    response.destroy();
+  };
   // Nothing has been sent yet, so the handler may still give a single answer or a stream.
   if (!response.headersSent && !isEventStream) {
     response.write = () => {
