@@ -187,7 +187,8 @@ class Body extends Readable {
 
   private endWith(response: ServerResponse): void {
     this.target ??= response;
-    if (response.destroyed || response.socket?.destroyed) this.destroy();
+    // Once its client has left, an HTTP/2 response has no socket, and only its request shows that.
+    if (response.destroyed || response.req?.socket?.destroyed) this.destroy();
     else response.once('close', () => this.destroy());
   }
 }

@@ -1,11 +1,12 @@
 import { once } from 'node:events';
 import { connect } from 'node:http2';
 import { PassThrough } from 'node:stream';
-import { Controller, Get } from '@nestjs/common';
+import { Controller, Get, Res } from '@nestjs/common';
 import { FastifyAdapter } from '@nestjs/platform-fastify';
 import { streamResponse } from 'nestwire';
 import { expect, onTestFinished, test } from 'vitest';
 import { startHandlers, startHttp } from '../support/apps.js';
+import { errorOf, gate } from '../support/waiting.js';
 
 /** Requests a route that sends a provider's stream of `source`. */
 async function download(source: PassThrough) {
@@ -34,4 +35,24 @@ test('over HTTP/2, a stream that fails halfway does not pass for a whole one', a
   await once(response, 'data');
   source.destroy(new Error('The database has gone.'));
   await expect(once(response, 'close')).rejects.toMatchObject({ code: 'ERR_HTTP2_STREAM_ERROR' });
+});
+
+test('over HTTP/2, a quiet stream is ended if its client has left before it began', async () => {
+  const { client } = await startHandlers({ get: () => new PassThrough() });
+  const [arrived, ended] = [gate(), gate()];
+  let failure: unknown;
+  @Controller()
+  class Exports {
+    @Get() async get(@Res() reply: any) {
+      arrived.open();
+      await once(reply.raw, 'close');
+      failure = await errorOf(streamResponse(client.stream('get', 0)));
+      ended.open();
+    }
+  }
+  const response = await request(Exports);
+  await arrived.opened;
+  response.close();
+  await ended.opened;
+  expect(failure).toMatchObject({ code: 'CANCELLED' });
 });
