@@ -1,10 +1,12 @@
 import { once } from 'node:events';
 import { connect, type Server, type Socket } from 'node:net';
+import { connect as connectTls } from 'node:tls';
 import { EventPattern } from '@nestjs/microservices';
 import type { WireContext } from 'nestwire';
 import { lastValueFrom } from 'rxjs';
 import { expect, onTestFinished, test } from 'vitest';
 import { controllerOf, logs, startProvider } from '../support/apps.js';
+import { makeCertificate } from '../support/certificates.js';
 import { stockClient } from '../support/stock.js';
 import { gate, until } from '../support/waiting.js';
 
@@ -103,4 +105,26 @@ test('a silent peer that never closes does not hold the drain for its grace peri
   const { closed } = await drainSilentSocket();
   await closed;
   expect(logs).toEqual([]);
+});
+
+test('a drain runs the first event of a stock client that is still in its TLS handshake', async () => {
+  const events: unknown[] = [];
+  const tls = await makeCertificate('provider');
+  const { app, server, port } = await startProvider(
+    { controllers: [controllerOf({ paid: (order) => events.push(order) }, EventPattern)] },
+    { acceptNestTcp: true, tls },
+  );
+  const accepted = once(server.unwrap<Server>(), 'connection');
+  const raw = connect({ host: '127.0.0.1', port });
+  onTestFinished(() => void raw.destroy());
+  await accepted;
+  const closed = app.close();
+  await until(() => !server.unwrap<Server>().listening);
+  const packet = JSON.stringify({ pattern: 'paid', data: 7 });
+  connectTls({ socket: raw, host: '127.0.0.1', ca: tls.cert })
+    .on('error', () => undefined)
+    .resume()
+    .write(`${packet.length}#${packet}`);
+  await closed;
+  expect([events, logs]).toEqual([[7], []]);
 });

@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { type AddressInfo, createServer, type Server, type Socket } from 'node:net';
+import { now } from '../../core/index.js';
 import {
   bufferLimitFor,
   NestTcpConnection,
@@ -14,7 +15,7 @@ import { AcceptedConnection, type ConnectionHost } from './accepted-connection.j
 import { createTlsServer } from './tls-server.js';
 
 const MAX_CONNECTIONS = 65_536;
-/** How long a drain waits for a peer that has sent nothing to close its side too. */
+/** How long a drain waits for a peer that is in its TLS handshake, or has sent nothing. */
 const SILENT_LINGER_MS = 1000;
 
 /** The listening socket, and the connections that it accepts. */
@@ -25,6 +26,8 @@ export class Listener implements ConnectionHost {
   private readonly sockets = new Set<Socket>();
   /** With `acceptNestTcp`, the sockets whose first bytes have yet to show which protocol they speak. */
   private readonly silent = new Set<Socket>();
+  /** Until then a drain waits for such sockets, since a stock client's first event may be on its way. */
+  private lingerEndsAt = 0;
   private readonly budget: ReadBudget;
   private readonly settings;
 
@@ -55,7 +58,7 @@ export class Listener implements ConnectionHost {
   }
 
   get hasConnections(): boolean {
-    return this.connections.size > 0 || this.silent.size > 0;
+    return this.connections.size > 0 || (this.sockets.size > 0 && now() < this.lingerEndsAt);
   }
 
   /** Resolves to what was bound: an address, or a socket's path. */
@@ -83,7 +86,10 @@ export class Listener implements ConnectionHost {
   drain(): void {
     if (this.server.listening) this.server.close();
     for (const connection of this.connections) connection.drain('closing');
-    for (const socket of this.silent) this.sendAway(socket);
+    // Left open, a stock client that connected at its start would give its first event to this provider.
+    // The socket is only half closed, so that an event which is on its way is still read.
+    for (const socket of this.silent) socket.end();
+    if (this.config.acceptNestTcp) this.lingerEndsAt = now() + SILENT_LINGER_MS;
   }
 
   destroy(): void {
@@ -106,18 +112,7 @@ export class Listener implements ConnectionHost {
       this.open(socket, firstBytes);
     });
     this.silent.add(socket);
-    if (!this.server.listening) this.sendAway(socket);
-  }
-
-  /**
-   * It may be a stock client that connected at its start. Left open, it would give its first event to this
-   * provider. The socket is only half closed, so that an event which is on its way is still read.
-   */
-  private sendAway(socket: Socket): void {
-    socket.end();
-    setTimeout(() => {
-      if (this.silent.has(socket)) socket.destroy();
-    }, SILENT_LINGER_MS).unref();
+    if (!this.server.listening) socket.end();
   }
 
   private open(socket: Socket, firstBytes: Buffer | undefined): void {
