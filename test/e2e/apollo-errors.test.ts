@@ -41,6 +41,13 @@ test("a bank's 401 that a handler rethrows is not taken for the user's", async (
   expect(JSON.stringify(body)).not.toContain('hunter2');
 });
 
+test("a bank's 401 does not outrank the statusCode that a handler has put beside it", async () => {
+  const body = await answerWhenThrown({ status: 401, statusCode: 502, message: 'Refused' });
+  expect(body.errors).toMatchObject([
+    { extensions: { code: 'INTERNAL_SERVER_ERROR', status: 502 } },
+  ]);
+});
+
 test("a BigInt in a handler's extensions is sent as text", async () => {
   expect(await answerWhenThrown({ message: 'Taken', extensions: { id: 7n } })).toMatchObject({
     data: { local: 'done', remote: null },

@@ -183,10 +183,13 @@ function forGraphql(value: unknown): unknown {
   // Every GraphQL server sends an error's `extensions`, which may be the handler's.
   const ownExtensions: unknown = Reflect.get(value, 'extensions');
   const extensions = fitForJson(ownExtensions);
-  if (clashing.length === 0 && body === ownBody && extensions === ownExtensions) return value;
+  // A handler may give both, as in `{ ...bankError, statusCode: 502 }`. Before Nest 12 the driver reads `status`.
+  const hasForeignStatus = typeof value.status === 'number' && value.status !== statusCode;
+  const keepsAnswer = body === ownBody && !hasForeignStatus;
+  if (clashing.length === 0 && keepsAnswer && extensions === ownExtensions) return value;
   const copy = withoutFields(value, clashing);
   if (extensions !== ownExtensions) setUnedited(copy, 'extensions', extensions);
-  if (body === ownBody) return copy;
+  if (keepsAnswer) return copy;
   // Before Nest 12 the driver reads these fields, and since then it calls the methods.
   setUnedited(copy, 'status', statusCode);
   setUnedited(copy, 'response', body);
