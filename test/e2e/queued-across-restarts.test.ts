@@ -4,6 +4,7 @@ import type { Balancer } from 'nestwire';
 import { lastValueFrom } from 'rxjs';
 import { expect, test } from 'vitest';
 import { clientOf, controllerOf, startHandlers, startProvider } from '../support/apps.js';
+import { HOST } from '../support/ports.js';
 import { relayTo } from '../support/raw-peer.js';
 import { errorOf, gate, until } from '../support/waiting.js';
 
@@ -114,4 +115,32 @@ test('in a rolling restart, a call goes back to the provider that first left it 
   secondLink.cut();
 
   expect(await Promise.all(batch)).toEqual(['unknown', 'unknown', 'done']);
+});
+
+test('with busyWaitMs: 0, a call that is left behind does not go on waiting for a provider that is full', async () => {
+  const [full, leaving] = [await startStuck(), await startStuck()];
+  const link = await relayTo(leaving.port);
+  clientOf(full.port)
+    .call('job')
+    .catch(() => undefined);
+  await full.isFull;
+  const client = clientOf(undefined, {
+    addresses: [`${HOST}:${full.port}`, link.address],
+    balancer: { pick: (providers) => providers[0] },
+    busyWaitMs: 0,
+    connectTimeoutMs: 60_000,
+    timeoutMs: 5000,
+  });
+  await client.ping();
+  const sent = errorOf(client.call('job'));
+  await leaving.isFull;
+  const queued = errorOf(client.call('job'));
+  // The pong comes after the refusal, which has moved the call to the other provider's queue.
+  await client.ping();
+
+  link.close();
+  link.cut();
+
+  expect(await sent).toMatchObject({ outcome: 'unknown' });
+  expect(await queued).toMatchObject({ code: 'RESOURCE_EXHAUSTED', outcome: 'not-run' });
 });

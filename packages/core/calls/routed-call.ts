@@ -50,6 +50,8 @@ export abstract class RoutedCall implements AttemptOwner, Alarm, Waiter {
   protected cancelReason: CancelReason | undefined;
   /** When the wait that ends at `giveUpAt` began, by the same clock. */
   private waitingSince = 0;
+  /** Whether that wait began with refusals, and not for want of a connection. */
+  private hasWaitBegunBusy = false;
   /** When the latest attempt was started, by the same clock. It is not kept for the first. */
   private attemptStartedAt: number | undefined;
   /** Most calls are sent within `start`, and need not read the clock again. */
@@ -196,11 +198,13 @@ export abstract class RoutedCall implements AttemptOwner, Alarm, Waiter {
   protected waitSince(since: number, pauseMs: number): boolean {
     const { connectTimeoutMs, busyWaitMs = connectTimeoutMs } = this.channel.settings;
     if (this.giveUpAt === Infinity) {
-      // In a rolling restart each provider may leave a call behind in turn, and none of them is full.
-      const areAllFull = this.isFleetBusy && this.retryState?.lastRefusal !== LEFT_BEHIND;
       this.waitingSince = since;
-      this.giveUpAt = since + (areAllFull ? busyWaitMs : connectTimeoutMs);
+      this.hasWaitBegunBusy = this.isFleetBusy;
+      this.giveUpAt = since + connectTimeoutMs;
     }
+    // In a rolling restart each provider may leave a call behind in turn, and none of them is full.
+    const areAllFull = this.isFleetBusy && this.retryState?.lastRefusal !== LEFT_BEHIND;
+    if (areAllFull && this.hasWaitBegunBusy) this.giveUpAt = this.waitingSince + busyWaitMs;
     // The wait may have begun for a provider that was restarting, and has turned out to be full.
     if (this.isFleetBusy) this.giveUpAt = Math.max(this.giveUpAt, this.waitingSince + busyWaitMs);
     const time = now();
