@@ -6,6 +6,7 @@ import {
   type CallInput,
   cancelled,
   digest,
+  MAX_DURATION_MS,
   now,
   ServerRequest,
   WireContext,
@@ -87,7 +88,8 @@ export function createWireContext(init: WireContextInit = {}): WireContext {
   } as CallHost;
   const connection = { address: { host: '127.0.0.1', port: 0 } } as CallConnection;
   const call = new TestRequest(host, connection, request, undefined);
-  if (timeoutMs > 0) {
+  // A timer takes a longer time, such as `Infinity`, for 1 ms.
+  if (timeoutMs > 0 && timeoutMs <= MAX_DURATION_MS) {
     call.givenDeadlineAt = now() + timeoutMs;
     const passed = {
       code: 'DEADLINE_EXCEEDED',

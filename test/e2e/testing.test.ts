@@ -160,8 +160,10 @@ test('createWireContext gives every member, and can be a parent', async () => {
   expect(await client.call('who', 0, { parent: context })).toEqual(['Bearer t', true]);
   controller.abort();
   expect(context.signal.aborted).toBe(true);
+  const unlimited = createWireContext({ timeoutMs: Infinity });
   const { signal } = createWireContext({ timeoutMs: 1 });
   expect((await until(() => signal.reason)).code).toBe('DEADLINE_EXCEEDED');
+  expect(unlimited.signal.aborted).toBe(false);
 });
 
 test('the contracts fail a store that breaks them', async () => {
