@@ -55,6 +55,8 @@ export async function withClient<T>(
   const opened = name === undefined ? undefined : await openRegistry(flags, name);
   let client: WireClient | undefined;
   try {
+    // A client only logs that it cannot read the registry, and `ping` would say that nobody is registered.
+    await opened?.list(name);
     const where = opened
       ? { registry: opened.registry, service: { name: name!, group, version } }
       : { addresses };

@@ -219,6 +219,13 @@ test.each([false, true])(
   },
 );
 
+test('ping says why it cannot read the registry, and not that nobody is registered', async () => {
+  const redis = await RedisServer.start();
+  onTestFinished(() => redis.close());
+  await redis.connect().call('ACL', 'SETUSER', 'default', '-@scripting');
+  expect(await nestwire(['ping', '-s', 'probe', '--redis', redis.url])).toEqual(fails(3, 'NOPERM'));
+});
+
 test.each(['RS256', 'ES384', 'HS512', 'EdDSA'] as const)(
   'keygen makes %s keys that sign a token that call can send',
   async (algorithm) => {
