@@ -32,10 +32,10 @@ test('close delivers the next event of a job, however many awaits lie between th
   }
 });
 
-async function closeAppWith(hooks: object): Promise<void> {
+async function closeAppWith(hooks: object, signal?: string): Promise<void> {
   const providers = [{ provide: 'hooks', useValue: hooks }];
   const app = await NestFactory.createApplicationContext(moduleOf({ providers }));
-  await app.close();
+  await (app as { close(signal?: string): Promise<void> }).close(signal);
 }
 
 test('an app closes only when all the events that a hook emits in turn have been taken', async () => {
@@ -71,4 +71,31 @@ test("an app's closing is not drawn out by the later events of other work", asyn
   await closed;
   second.open(undefined);
   await expect(other).resolves.toBeUndefined();
+});
+
+test('after a signal, the last step waits for an earlier event of a client that nobody closes', async () => {
+  const token = gate<undefined>();
+  const { client } = await startHandlers(
+    { note: () => undefined },
+    {},
+    { headers: () => token.opened },
+  );
+  let isTaken = false;
+  client.emit('note', 'paid').subscribe({ complete: () => (isTaken = true) });
+  const onApplicationShutdown = () => void setImmediate(token.open, undefined);
+  await closeAppWith({ onApplicationShutdown }, 'SIGTERM');
+  expect(isTaken).toBe(true);
+});
+
+test('with no signal, an app closes without waiting for such an event', async () => {
+  const token = gate<undefined>();
+  const { client } = await startHandlers(
+    { note: () => undefined },
+    {},
+    { headers: () => token.opened },
+  );
+  const paid = client.tell('note', 'paid', { timeoutMs: 5000 });
+  await closeAppWith({});
+  token.open(undefined);
+  await expect(paid).resolves.toBeUndefined();
 });

@@ -27,7 +27,7 @@ import { type Installer, PATCH_IDS, PATCHES, type StaticPatchId } from './patch-
 import { type Around, patch } from './patch.js';
 
 /** What each patch does. The table's other rows are installed by the code that finds their object. */
-const BEHAVIOURS: Record<StaticPatchId, (self: never, args: never, original: never) => unknown> = {
+const BEHAVIOURS: Record<StaticPatchId, (...args: never[]) => unknown> = {
   intercept: offerToHooks,
   handlerBinding: watchBinding,
   listen: watchListen,

@@ -3,11 +3,12 @@ import { type MethodKey, PATCHES, type PatchId } from './patch-table.js';
 
 export type Original<Args extends unknown[], Result> = (this: unknown, ...args: Args) => Result;
 
-/** Runs in place of a method. It gets the method's `this` and arguments, and the function that it has replaced. */
+/** Runs in place of a method. It gets the method's `this` and arguments, the function that it has replaced, and its name. */
 export type Around<Args extends unknown[], Result> = (
   self: object,
   args: Args,
   original: Original<Args, Result>,
+  key: MethodKey,
 ) => Result;
 
 /** Kept on the patched object itself, where every copy of this release finds it. */
@@ -92,7 +93,7 @@ function wrap<Args extends unknown[], Result>(
     // An inherited method is looked up each time. Otherwise a patch on one HTTP adapter would hide
     // the wrapper that another library later puts on the adapter's class.
     const original: unknown = own ?? Reflect.get(parent, key);
-    return around(this, args, original as Original<Args, Result>);
+    return around(this, args, original as Original<Args, Result>, key);
   }
   Object.defineProperties(target, {
     [markOf(key)]: { value: installed },

@@ -3,7 +3,11 @@ import { defer, type Observable } from 'rxjs';
 import { messageOf, ThrottledLog } from '../../../core/index.js';
 import { quote } from '../../../protocol/index.js';
 import { isFailedCall, publicBodyOf } from '../../nest/failed-call.js';
-import { delayShutdownFor, flushEvents } from '../../nest/lifecycle/shutdown-events.js';
+import {
+  busyClients,
+  delayShutdownFor,
+  flushEvents,
+} from '../../nest/lifecycle/shutdown-events.js';
 import type { BroadcastResult } from './outgoing-broadcast.js';
 import type { ProcessHold } from '../process-hold.js';
 
@@ -40,7 +44,9 @@ export class UnsentEvents {
       .finally(() => {
         letGo?.();
         this.events.delete(settled);
+        if (this.isEmpty) busyClients.delete(this.events);
       });
+    if (this.isEmpty) busyClients.add(this.events);
     this.events.add(settled);
     delayShutdownFor(settled);
     return defer(() => {

@@ -27,10 +27,15 @@ export const reportBootstrap: Around<unknown[], Promise<unknown>> = async (app, 
 };
 
 /** Around each step of a shutdown. Only the first finds anything to stop. */
-export const runShutdownStep: Around<unknown[], Promise<unknown>> = async (app, args, step) => {
+export const runShutdownStep: Around<unknown[], Promise<unknown>> = async (
+  app,
+  args,
+  step,
+  name,
+) => {
   const lifecycle = lifecycleOf(app);
   if (lifecycle) await lifecycle.stop();
-  return awaitEmittedEvents(app, args, step);
+  return awaitEmittedEvents(app, args, step, name);
 };
 
 function lifecycleOf({ container }: Application): ModuleLifecycle | undefined {

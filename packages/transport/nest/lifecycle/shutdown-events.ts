@@ -12,6 +12,8 @@ type PendingEvents = Set<Promise<unknown>>;
 const steps = processWide('shutdown-steps', () => new Set<PendingEvents>());
 /** The events of the step whose hook began the work that is running now. */
 const ownStep = processWide('own-shutdown-step', () => new AsyncLocalStorage<PendingEvents>());
+/** The events of each client that has some pending. A client is listed for just that long. */
+export const busyClients = processWide('busy-clients', () => new Set<PendingEvents>());
 
 /**
  * An `onApplicationShutdown` hook calls `client.emit('stopped', id)`, and does not await it. After a
@@ -21,13 +23,20 @@ const ownStep = processWide('own-shutdown-step', () => new AsyncLocalStorage<Pen
  * Of those that are emitted while it waits, it takes on only what its own hooks began. An app that still
  * serves HTTP may never be without a pending event, and each step would last for the whole limit.
  */
-export const awaitEmittedEvents: Around<unknown[], Promise<unknown>> = async (app, args, step) => {
+export const awaitEmittedEvents: Around<unknown[], Promise<unknown>> = async (
+  app,
+  args,
+  step,
+  name,
+) => {
   const events: PendingEvents = new Set();
   steps.add(events);
   try {
     return await ownStep.run(events, () => step.apply(app, args));
   } finally {
     steps.delete(events);
+    const [signal] = args;
+    if (signal && name === 'callShutdownHook') takeOnAllPending(events);
     if (events.size > 0) await flushEvents(events);
   }
 };
@@ -51,6 +60,15 @@ export async function flushEvents(events: PendingEvents): Promise<void> {
   };
   await settleWithin(drain(), EVENT_FLUSH_MS);
   isTimeUp = true;
+}
+
+/**
+ * The process is about to be killed. A handler may have emitted during the drain, on a client that the app
+ * has made itself, and whose `close` it does not call or await. Nothing else waits for that event.
+ */
+function takeOnAllPending(events: PendingEvents): void {
+  for (const pending of busyClients)
+    for (const settled of pending) keepUntilSettled(events, settled);
 }
 
 function keepUntilSettled(events: PendingEvents, settled: Promise<unknown>): void {
