@@ -53,6 +53,7 @@ export class ClientConnection extends Connection implements OutboxLink {
   isAgedOut = false;
   private server!: Welcome;
   private isRetired = false;
+  private hasSentCancel = false;
   private readonly sent = new InFlight<ClientConnection>({
     latest: this,
     calls: 0,
@@ -173,9 +174,10 @@ export class ClientConnection extends Connection implements OutboxLink {
 
   /** Closes at once. A server keeps running a call that may be resent, unless it is cancelled first. */
   abandon(): void {
-    for (const { id } of this.sent.list()) this.write(controlFrame(FrameType.Cancel, id));
+    for (const { id } of this.sent.list()) this.sendCancel(id);
     this.writer.flush();
-    this.destroy();
+    if (this.hasSentCancel) this.leave();
+    else this.destroy();
   }
 
   /**
@@ -290,10 +292,15 @@ export class ClientConnection extends Connection implements OutboxLink {
     if (!exchange) return undefined;
     this.reassembler?.drop(id);
     if (this.scheduler.drop(id) || isCancelled) {
-      this.write(controlFrame(FrameType.Cancel, id, reason));
+      this.sendCancel(id, reason);
       this.scheduler.pump();
     }
     return exchange;
+  }
+
+  private sendCancel(id: number, reason?: CancelReason): void {
+    this.hasSentCancel = true;
+    this.write(controlFrame(FrameType.Cancel, id, reason));
   }
 
   /**

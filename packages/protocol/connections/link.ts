@@ -13,11 +13,15 @@ const MIN_PROGRESS_BYTES = 16 * 1024;
 /** Above this backlog a client holds its calls back, and a server stops reading. */
 export const HIGH_WATER_BYTES = 1024 * 1024;
 
+/** How long the socket of a link that has been left waits for its peer to close. */
+const LINGER_MS = 2000;
+
 /** A socket with a send queue and a heartbeat, which closes exactly once. */
 export abstract class Link implements HeartbeatListener {
   protected readonly queue: SendQueue;
   protected readonly heartbeat: Heartbeat;
   protected isClosed = false;
+  private lingers = false;
   private unheardBytes = 0;
   private readonly defersReads: boolean;
 
@@ -57,7 +61,7 @@ export abstract class Link implements HeartbeatListener {
     if (this.isClosed) return;
     this.isClosed = true;
     this.heartbeat.stop();
-    this.socket.destroy();
+    if (!this.lingers) this.socket.destroy();
     this.onClosed(error);
   }
 
@@ -66,6 +70,21 @@ export abstract class Link implements HeartbeatListener {
   }
 
   abstract onQuiet(): void;
+
+  /**
+   * Closes at once, but lets the peer read what has been written. A destroyed socket would answer the peer's
+   * next reply with a reset. The write after that would fail, and Node would drop all that was still unread.
+   */
+  protected leave(): void {
+    if (this.isClosed) return;
+    const { socket } = this;
+    const timer = setTimeout(() => socket.destroy(), LINGER_MS).unref();
+    socket.once('close', () => clearTimeout(timer));
+    socket.unref();
+    this.queue.end();
+    this.lingers = true;
+    this.destroy();
+  }
 
   /** The socket has read a chunk. */
   protected onRead(chunk: Buffer, isBorrowed: boolean): void {
