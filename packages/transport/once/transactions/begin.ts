@@ -6,13 +6,19 @@ import { claimKey, type KeyClaim, newRowClaim } from '../tables/claim-key.js';
 import { CONTENTION_PAUSE, KeyWait } from '../tables/key-wait.js';
 import { DATABASE_DOWN } from './failures.js';
 import { ALL_STUCK } from './key-database.js';
-import type { Transaction } from './transaction.js';
+import { type Transaction, TransactionTimeout } from './transaction.js';
 import type { TransactionalHandler } from './transactional-handler.js';
 
 /** An open transaction, which has won the call's key or found its row. With no key, it has won no rows. */
 export interface Begun {
   readonly transaction: Transaction;
   readonly claim: Exclude<KeyClaim, { state: 'held' }>;
+}
+
+/** One transaction. Unless `result` is `Begun`, it has been told to roll back. */
+interface Attempt {
+  readonly transaction: Transaction;
+  readonly result: Begun | Failure | 'held';
 }
 
 const NO_KEY: Begun['claim'] = { state: 'won', claims: [] };
@@ -66,7 +72,33 @@ async function beginWhenPossible(
     if (result !== 'held') return result;
     if (wait.failure) return wait.failure;
     // Other calls get the connection meanwhile.
-    await sleep(Math.min(backoffMs(CONTENTION_PAUSE, tries), wait.remainingMs));
+    await pause(wait, tries);
+  }
+}
+
+/**
+ * Gives `'held'` if another transaction is in the way. It never rejects. An event keeps its slot from one
+ * transaction to the next, since on SQLite the events behind it rely on that for their order.
+ */
+async function tryToBegin(
+  handler: TransactionalHandler,
+  key: CallKey | undefined,
+  wait: KeyWait,
+): Promise<Attempt['result']> {
+  const { call, policy } = handler;
+  const database = policy.database!;
+  const hasSlot = !wait.departure && (await database.acquireSlot(call));
+  if (!hasSlot) return wait.departure ?? failureOf(handler, new Error(ALL_STUCK));
+  const beginOne = call.kind === 'event' ? beginWithTimeLeft : beginAndClaim;
+  // SQLite has one lock for all writers, so the calls behind this one would do no better.
+  const waitsInSlot = call.kind === 'event' && database.isSqlite;
+  for (let tries = 1; ; tries++) {
+    const { transaction, result } = await beginOne(handler, key, wait);
+    if (result !== 'held' || !waitsInSlot || !transaction.hasEnded || wait.failure) {
+      database.releaseSlotAfter(transaction);
+      return result;
+    }
+    await pause(wait, tries);
   }
 }
 
@@ -75,31 +107,30 @@ async function beginWhenPossible(
  * out of time, and nobody sends an event again. So an event trades such a transaction for a new one. It keeps
  * that one in any case, or it would never run on a database that is always slow.
  */
-async function tryToBegin(
+async function beginWithTimeLeft(
   handler: TransactionalHandler,
   key: CallKey | undefined,
   wait: KeyWait,
-): Promise<Begun | Failure | 'held'> {
-  const result = await beginAndClaim(handler, key, wait);
-  if (handler.call.kind !== 'event' || result === 'held' || !('transaction' in result))
-    return result;
-  const { transaction } = result;
-  const limitMs = handler.policy.options.transactionTimeoutMs * MAX_SHARE_TO_BEGIN;
-  if (transaction.elapsedMs <= limitMs) return result;
+): Promise<Attempt> {
+  const attempt = await beginAndClaim(handler, key, wait);
+  const { transaction, result } = attempt;
+  const timeoutMs = handler.policy.options.transactionTimeoutMs;
+  const hasBegun = result !== 'held' && 'transaction' in result;
+  if (!hasBegun || transaction.elapsedMs <= timeoutMs * MAX_SHARE_TO_BEGIN) return attempt;
   await transaction.rollBack();
-  return beginAndClaim(handler, key, wait);
+  if (transaction.hasEnded && !wait.departure) return beginAndClaim(handler, key, wait);
+  const failure = wait.departure ?? failureOf(handler, new TransactionTimeout(timeoutMs));
+  return { transaction, result: failure };
 }
 
-/** Gives `'held'` if another transaction is in the way. It never rejects. */
+/** For a call that has a slot. It never rejects. */
 async function beginAndClaim(
   handler: TransactionalHandler,
   key: CallKey | undefined,
   wait: KeyWait,
-): Promise<Begun | Failure | 'held'> {
-  const { call, policy, rows } = handler;
+): Promise<Attempt> {
+  const { policy, rows } = handler;
   const database = policy.database!;
-  const hasSlot = !wait.departure && (await database.acquireSlot(call));
-  if (!hasSlot) return wait.departure ?? failureOf(handler, new Error(ALL_STUCK));
   const { isolationLevel, transactionTimeoutMs: timeoutMs } = policy.options;
   const startsWithQuery = key !== undefined;
   const transaction = database.beginInSlot({ isolationLevel, timeoutMs, startsWithQuery });
@@ -109,13 +140,18 @@ async function beginAndClaim(
     await transaction.begun();
     wait.start();
     const claim = key ? await claimIn(transaction, handler, key) : NO_KEY;
-    if (claim.state !== 'held' && !wait.departure) return { transaction, claim };
+    if (claim.state !== 'held' && !wait.departure)
+      return { transaction, result: { transaction, claim } };
     result = wait.departure ?? 'held';
   } catch (error) {
     result = rows.isContention(error) ? 'held' : failureOf(handler, error);
   }
   await transaction.rollBack();
-  return result;
+  return { transaction, result };
+}
+
+function pause(wait: KeyWait, tries: number): Promise<void> {
+  return sleep(Math.min(backoffMs(CONTENTION_PAUSE, tries), wait.remainingMs));
 }
 
 function claimIn(

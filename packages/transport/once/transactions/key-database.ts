@@ -40,6 +40,10 @@ export class KeyDatabase {
     this.slots = new Semaphore(Math.max(1, (database.poolSize ?? Infinity) - 1));
   }
 
+  get isSqlite(): boolean {
+    return this.database.dialect === 'sqlite';
+  }
+
   /**
    * Gives false if the caller leaves, or once every slot is stuck. By default pg waits for ever for a host that
    * accepts a connection and says nothing. A call that waited for such a slot would never try another provider.
@@ -49,14 +53,18 @@ export class KeyDatabase {
     return this.slots.acquire(call, undefined, call?.kind === 'request');
   }
 
-  /** Begins a transaction in a slot that has been acquired, and releases the slot at its end. */
+  /** Begins a transaction in a slot that has been acquired. Any earlier one in that slot must have ended. */
   beginInSlot(options: TransactionOptions): Transaction {
     const transaction = new Transaction(this.database, options);
-    void transaction.ended.then(() => this.slots.release());
     transaction.failure.catch((error: unknown) => {
       if (error instanceof TransactionTimeout) void this.countWhileStuck(transaction);
     });
     return transaction;
+  }
+
+  /** `transaction` is the last one in its slot. */
+  releaseSlotAfter(transaction: Transaction): void {
+    void transaction.ended.then(() => this.slots.release());
   }
 
   /** Runs one statement, in a transaction of its own. If another replica has the database locked, it tries again. */
@@ -102,6 +110,8 @@ export class KeyDatabase {
     if (hasFreeConnection) return new Transaction(this.database, HOUSEKEEPING);
     const hasSlot = await this.acquireSlot();
     if (!hasSlot) throw new Error(ALL_STUCK);
-    return this.beginInSlot(HOUSEKEEPING);
+    const transaction = this.beginInSlot(HOUSEKEEPING);
+    this.releaseSlotAfter(transaction);
+    return transaction;
   }
 }

@@ -40,6 +40,8 @@ export class Transaction {
   readonly ended: Promise<void>;
   /** Rejects if the time is up, or the adapter fails, and never resolves. */
   readonly failure: Promise<never>;
+  /** Whether the adapter has given its connection back. After `rollBack`, it is false only if the time ran out. */
+  hasEnded = false;
   private readonly opening = Promise.withResolvers<void>();
   /** The adapter's callback waits for this. It commits if this resolves. */
   private readonly decision = Promise.withResolvers<void>();
@@ -112,11 +114,15 @@ export class Transaction {
   }
 
   private async runAdapter(database: Database, options: TransactionOptions): Promise<void> {
-    await database.transaction((tx, query) => {
-      this.opened = { tx, query, context: new AsyncResource('WireTransaction') };
-      this.opening.resolve();
-      return this.decision.promise;
-    }, options);
+    try {
+      await database.transaction((tx, query) => {
+        this.opened = { tx, query, context: new AsyncResource('WireTransaction') };
+        this.opening.resolve();
+        return this.decision.promise;
+      }, options);
+    } finally {
+      this.hasEnded = true;
+    }
     // With no failure, and its timer gone, `begun` would wait for ever.
     if (!this.opened) throw new Error(WORK_NOT_CALLED);
   }
