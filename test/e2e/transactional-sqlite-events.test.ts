@@ -69,3 +69,19 @@ test('an event that finds the database locked keeps its place', async () => {
   await until(() => placed.length === SKUS.length);
   expect(placed).toEqual(SKUS);
 });
+
+test("an event with no key waits for the lock, which an ORM's BEGIN does not take", async () => {
+  const { own, other } = sharedFile();
+  const exec = own.exec.bind(own);
+  own.exec = (sql) => exec(sql.replace('BEGIN IMMEDIATE', 'BEGIN'));
+  let tries = 0;
+  const { placed, emit } = await startShop(fromSqlite(own), () => {
+    tries++;
+    if (tries === 1) other.exec('BEGIN IMMEDIATE');
+    if (tries === 2) other.exec('COMMIT');
+  });
+
+  await emit('mug');
+  await until(() => placed.length > 0);
+  expect(placed).toEqual(['mug']);
+});

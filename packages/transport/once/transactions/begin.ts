@@ -139,6 +139,7 @@ async function beginAndClaim(
   try {
     await transaction.begun();
     wait.start();
+    if (!key && database.isSqlite) await transaction.run((query) => database.takeWriteLock(query));
     const claim = key ? await claimIn(transaction, handler, key) : NO_KEY;
     if (claim.state !== 'held' && !wait.departure)
       return { transaction, result: { transaction, claim } };

@@ -67,6 +67,14 @@ export class KeyDatabase {
     void transaction.ended.then(() => this.slots.release());
   }
 
+  /**
+   * For a call with no key on SQLite, where the ORMs' BEGIN takes no lock. If another connection wrote, the
+   * handler's first write would fail, and an event would be lost. A DELETE takes the lock even if it finds no row.
+   */
+  takeWriteLock(query: SqlQuery): Promise<void> {
+    return this.keyTable[KEY_ROWS].withdraw(query, { key: '', owner: '' });
+  }
+
   /** Runs one statement, in a transaction of its own. If another replica has the database locked, it tries again. */
   readonly query: SqlQuery = async (sql, params) => {
     const giveUpAt = now() + HOUSEKEEPING.timeoutMs;
