@@ -40,6 +40,10 @@ export abstract class Link implements HeartbeatListener {
     return this.queue.backlogBytes;
   }
 
+  get drains(): number {
+    return this.queue.drains;
+  }
+
   /** `isBorrowed` says that the chunk is a shared read buffer, which the next read overwrites. */
   receive(chunk: Buffer, isBorrowed: boolean = false): void {
     if (this.isClosed || this.heartbeat.checkFrozen()) return;

@@ -12,6 +12,8 @@ const DRAIN_MARK_BYTES = 64 * 1024;
 
 /** The bytes on their way into a socket. */
 export class SendQueue {
+  /** Counts the times that the peer has taken a window of a backlog. */
+  drains = 0;
   private readonly waiting = new Denque<Uint8Array>();
   private waitingBytes = 0;
   private isEnding = false;
@@ -74,6 +76,7 @@ export class SendQueue {
   }
 
   private onDrain(): void {
+    this.drains++;
     this.feed();
     this.onProgress();
   }

@@ -18,6 +18,8 @@ const NOT_READ: Failure = hasRun(
 export interface ReplyQueueHost {
   /** What has been written to the socket, and not yet taken. */
   readonly backlogBytes: number;
+  /** Counts the times that the caller has taken some of that. */
+  readonly drains: number;
   /**
    * Whether the `ReadBudget` has paused the socket. The caller's pongs then go unread, so a lack of
    * progress is not its fault.
@@ -39,7 +41,7 @@ export interface ReplyQueueHost {
 export class ReplyQueue {
   readonly limitBytes: number;
   private timer: NodeJS.Timeout | undefined;
-  private turnsSeen = 0;
+  private progressSeen = 0;
   private idleChecks = 0;
   /** For the lanes that are out of credit: their turns when last seen, and the checks since. */
   private paused = new Map<Lane, { turns: number; checks: number }>();
@@ -68,7 +70,7 @@ export class ReplyQueue {
   send(frame: AnswerFrame, tally?: StreamTally): boolean {
     const isFree = this.scheduler.send(frame, tally);
     if (this.scheduler.queuedBytes > 0 && !this.timer) {
-      this.turnsSeen = this.scheduler.turns;
+      this.progressSeen = this.progress;
       this.timer = setInterval(() => this.check(), CHECK_MS).unref();
     }
     return isFree;
@@ -86,12 +88,20 @@ export class ReplyQueue {
     return this.scheduler.whenReady(id);
   }
 
+  /**
+   * Rises for as long as the caller reads. Turns alone would not show that: small replies skip the scheduler
+   * and can fill a slow link, and a stock client's large reply is written in a single turn.
+   */
+  private get progress(): number {
+    return this.scheduler.turns + this.host.drains;
+  }
+
   private check(): void {
     const { scheduler } = this;
     const isStuck =
-      scheduler.sendableBytes > 0 && scheduler.turns === this.turnsSeen && !this.host.isHeldBack;
+      scheduler.sendableBytes > 0 && this.progress === this.progressSeen && !this.host.isHeldBack;
     this.idleChecks = isStuck ? this.idleChecks + 1 : 0;
-    this.turnsSeen = scheduler.turns;
+    this.progressSeen = this.progress;
     const stuckMs = this.idleChecks * CHECK_MS;
     if (scheduler.queuedBytes === 0) {
       clearInterval(this.timer);
