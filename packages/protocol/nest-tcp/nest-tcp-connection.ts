@@ -34,7 +34,7 @@ const STALLED_READ_AHEAD_BYTES = 32 * 1024 * 1024;
 const CANCEL_AFTER_HANG_UP_MS = 20;
 /** How often a message asks again for room, in a provider that other callers have filled. */
 const ROOM_POLL_MS = 10;
-/** How long a connection that is ending waits for a peer, or a call, that makes no progress. */
+/** How long a connection that is ending waits for a peer with nothing under way, or for a call to end. */
 const LINGER_MS = 1000;
 
 const CLOSING: Failure = notRun('UNAVAILABLE', 'The provider is closing.');
@@ -263,13 +263,14 @@ export class NestTcpConnection extends Link implements ServerTransport, FrameSin
 
   /**
    * The provider is closing, or the caller has hung up. Serves what is left, and then closes the
-   * connection.
+   * connection. On a slow link, a message that is half sent may show no progress for seconds. So giving up
+   * on one is left to the heartbeat and the grace period.
    */
   private startLingering(): void {
     let seen = '';
     const check = (): void => {
       const progress = `${this.socket.bytesRead} ${this.backlogBytes} ${this.scheduler.turns} ${this.inbox.lastId}`;
-      const hasWork = this.listener.hasCalls || this.blocked || this.inbox.isWorking;
+      const hasWork = this.listener.hasCalls || this.isReceiving || this.backlogBytes > 0;
       const isIdle = progress === seen && !hasWork;
       seen = progress;
       if (this.isHungUp ? !this.hasWaitingMessages : isIdle) this.destroy();

@@ -69,11 +69,6 @@ export class NestTcpInbox {
     return this.deserializing.size > 0;
   }
 
-  /** Whether a message is waiting for the provider's side: for the deserializer, or for memory. */
-  get isWorking(): boolean {
-    return this.isDeserializing || this.unparsed !== undefined;
-  }
-
   /** Whether reading has to wait for the deserializer. */
   get isFull(): boolean {
     return this.deserializing.isFull;
