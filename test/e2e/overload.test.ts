@@ -133,6 +133,18 @@ describe('shedLoad', () => {
     },
   );
 
+  test("lets in a keyed call to an event's handlers, if one of them would run all the same", async () => {
+    const [book, mail] = [vi.fn(), vi.fn()];
+    const controllers = [
+      controllerOf({ paid: [Idempotent({ key: (id) => id }), book] }, EventPattern),
+      controllerOf({ paid: mail }, EventPattern),
+    ];
+    const client = clientOf((await startProvider({ controllers }, { shedLoad: true })).port);
+    overload();
+    await client.call('paid', 5);
+    expect([book.mock.calls.length, mail.mock.calls.length]).toEqual([1, 1]);
+  });
+
   test('sheds no event, and keeps those of all patterns in order while it paces them', async () => {
     const seen: number[] = [];
     const note = (id: number) => seen.push(id);

@@ -11,6 +11,7 @@ import {
 import { mayHaveKey } from '../once/keyed-route.js';
 import type { ReplayOnly } from '../once/stored-call.js';
 import type { CallWatcher } from '../pipeline/call-parts.js';
+import { chainOf } from '../pipeline/route.js';
 import type { ServerCall } from '../pipeline/server-call.js';
 import type { ServerLog } from '../pipeline/server-log.js';
 import type { ServerRoute } from './routes.js';
@@ -96,6 +97,7 @@ export class Overload {
     // A resend is let in, since its record may hold an answer. The client's retry budget bounds those.
     // A `@Repeatable` handler keeps no records, so its resends are shed like any call.
     if (request.attempt > 1 && !route.isRepeatable) return false;
+    if (hasHandlerWithoutKey(route) && mayHaveKey(call, route)) return false;
     return this.shedder.refuses(now(), this.flowOf(call, route), request.timeoutMs);
   }
 
@@ -147,6 +149,11 @@ export class Overload {
     }
     return load;
   }
+}
+
+/** Of an event's handlers, such a one would run while the keys of the others were being looked up. */
+function hasHandlerWithoutKey({ handler, policies }: ServerRoute): boolean {
+  return handler.next !== undefined && policies.length < chainOf(handler).length;
 }
 
 /** An upload's deadline starts again with each value, so it can take long without being late. */
