@@ -5,7 +5,7 @@ import Sqlite from 'libsql';
 import { type Claim, Idempotent, MaxConcurrentCalls, MemoryIdempotencyStore } from 'nestwire';
 import { KeyTable } from 'nestwire/sql';
 import { retry } from 'rxjs';
-import { describe, expect, onTestFinished, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { clientOf, controllerOf, logs, startHandlers, startProvider } from '../support/apps.js';
 import { record } from '../support/channels.js';
 import { heldWork } from '../support/held-work.js';
@@ -154,7 +154,7 @@ describe('a keyed event', () => {
     const handlers = { paid: [MaxConcurrentCalls(1), Idempotent(), work.handler] } as any;
     const controllers = [controllerOf(handlers, EventPattern)];
     const client = clientOf((await startProvider({ controllers }, { idempotencyStore })).port);
-    return { work, tell: (name: string) => client.tell('paid', name, key(name)) };
+    return { work, client, tell: (name: string) => client.tell('paid', name, key(name)) };
   }
 
   test('waits in order, and its duplicates run nothing', async () => {
@@ -179,6 +179,54 @@ describe('a keyed event', () => {
     other.work.endAll();
     await until(() => replays.length);
     expect(one.work.started).toEqual(['a', 'c']);
+  });
+
+  test('is overtaken neither by one whose claim is answered first, nor by one with no key', async () => {
+    const store = new WatchedStore();
+    const slowShard = gate();
+    vi.spyOn(store, 'claim').mockImplementationOnce((claim) =>
+      slowShard.opened.then(() => store.claim(claim)),
+    );
+    const { work, tell, client } = await start(store);
+    work.endAll();
+    await tell('a');
+    await tell('b');
+    await client.tell('paid', 'c');
+    slowShard.open();
+    await until(() => work.started.length === 3);
+    expect(work.started).toEqual(['a', 'b', 'c']);
+  });
+
+  test('keeps its turn while the store is down', async () => {
+    const store = new WatchedStore();
+    const { work, tell } = await start(store);
+    for (const name of 'abcd') await tell(name);
+    await until(() => store.releases === 3);
+    vi.spyOn(store, 'claim').mockRejectedValueOnce(new Error('Redis is down'));
+    work.endAll();
+    await until(() => work.started.length === 4);
+    expect(work.started).toEqual(['a', 'b', 'c', 'd']);
+  });
+
+  test('that is a replay leaves the line, though another of its handlers goes on', async () => {
+    const replays = record('nestwire:replay');
+    const [work, sibling] = [heldWork(), heldWork()];
+    const limited = [Idempotent({ key: (name) => name }), MaxConcurrentCalls(1), work.handler];
+    const controllers = [
+      controllerOf({ paid: limited as any }, EventPattern),
+      controllerOf({ paid: sibling.handler }, EventPattern),
+    ];
+    const { port } = await startProvider({ controllers }, { idempotencyStore: new WatchedStore() });
+    const client = clientOf(port);
+    await client.tell('paid', 'a');
+    await work.whenStarted('a');
+    work.end('a');
+    for (const name of 'bac') await client.tell('paid', name);
+    await until(() => replays.length);
+    work.endAll();
+    await work.whenStarted('c');
+    sibling.endAll();
+    expect([work.started.join(''), work.most]).toEqual(['abc', 1]);
   });
 });
 

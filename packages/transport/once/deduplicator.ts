@@ -175,7 +175,6 @@ export class Deduplicator implements RecordOwner {
     outage: Failure,
   ): Promise<Decision> {
     let result: AcquireResult | undefined;
-    lease.onWait?.();
     await call.outlastOutage(async () => {
       // The claim that failed is being released in the background. A new owner keeps that from freeing this one.
       lease.claim = { ...lease.claim, owner: this.leases.newOwner() };

@@ -39,7 +39,7 @@ export interface LeaseRequest {
   claim: Claim;
   /** Whether the claim may take over a record that another run has abandoned. */
   readonly mayTakeOver: boolean;
-  /** The claim has to wait, for another run or for a store that is down. */
+  /** The claim has to wait for another run. */
   readonly onWait?: () => void;
   /** How long it may wait for another run. With none, it waits for as long as its call lasts. */
   readonly wait?: { readonly remainingMs: number };

@@ -177,7 +177,10 @@ export class StoreRun extends KeyedRun {
     const { leases, place, call } = this;
     const claimed = leases.claim(key, legacyFingerprint);
     if (!place) return claimed;
+    // An event keeps its order, though the store may answer a later one first, and one with no key does not ask.
+    const hasReserved = call.kind === 'event' && claimed instanceof Promise && place.reserve();
     return andThen(claimed, (decision) => {
+      if (decision !== 'run' && hasReserved) place.release();
       if (decision !== 'run' || place.tryTake()) return decision;
       if (!place.mayWait) return this.takePlace();
       const freed = Promise.resolve(leases.write('release'));

@@ -13,13 +13,14 @@ export interface PlaceOwner {
 
 /**
  * - `unused`: the call has not had a place yet.
+ * - `queued`: it is in the line, but is busy with its key, and is not waiting for its turn yet.
  * - `waiting`: it is in the line. `turn` resolves when it is out of it, with or without a place.
  * - `held`: it has one.
  * - `released`: it has given one back, and must get another before its method starts again.
  * - `denied`: it has been ended with `failure`, so its method must never start.
  */
 type State =
-  | { readonly name: 'unused' | 'held' | 'released' }
+  | { readonly name: 'unused' | 'queued' | 'held' | 'released' }
   | { readonly name: 'waiting'; readonly turn: Promise<Failure | undefined>; wake(): void }
   | { readonly name: 'denied'; readonly failure: Failure };
 
@@ -43,14 +44,25 @@ export class Place implements Waiter {
 
   /** Returns whether the call now has a place. It neither waits nor refuses. */
   tryTake(): boolean {
-    const { name } = this.state;
-    if (name === 'held') return true;
-    if (name === 'waiting' || name === 'denied' || !this.limit.tryTake()) return false;
+    if (this.state.name === 'held') return true;
+    if (!this.mayAsk || !this.limit.tryTake()) return false;
     // A place is released when its call closes. If an interceptor's stray work asks for one after that,
     // the task has the call close once more.
     this.call.beginTask();
     this.state = { name: 'held' };
     this.call.endTask();
+    return true;
+  }
+
+  /**
+   * Takes a place or a position in the line, without waiting. `take` or `release` must follow. It returns false,
+   * and does nothing, if the call has either already, or has been denied.
+   */
+  reserve(): boolean {
+    if (!this.mayAsk) return false;
+    if (this.tryTake()) return true;
+    this.state = { name: 'queued' };
+    this.limit.line.add(this);
     return true;
   }
 
@@ -72,9 +84,11 @@ export class Place implements Waiter {
   }
 
   release(): void {
-    if (this.state.name !== 'held') return;
+    const { name } = this.state;
+    if (name !== 'held' && name !== 'queued') return;
     this.state = { name: 'released' };
-    this.limit.release();
+    if (name === 'held') this.limit.release();
+    else this.limit.line.remove(this);
   }
 
   /** Nobody wants the call any more. A place that it has stays with its work. */
@@ -92,14 +106,18 @@ export class Place implements Waiter {
     if (state.name === 'waiting') state.wake();
   }
 
+  private get mayAsk(): boolean {
+    return this.state.name === 'unused' || this.isReleased;
+  }
+
   private joinLine(): Promise<Failure | undefined> {
     let wake!: () => void;
     const woken = new Promise<void>((resolve) => {
       wake = resolve;
     });
     const turn = this.waitFor(woken);
+    if (this.state.name !== 'queued') this.limit.line.add(this);
     this.state = { name: 'waiting', turn, wake };
-    this.limit.line.add(this);
     return turn;
   }
 
