@@ -197,6 +197,17 @@ describe('a keyed event', () => {
     expect(work.started).toEqual(['a', 'b', 'c']);
   });
 
+  test('keeps its turn if it meets the claim of a duplicate that has no place', async () => {
+    const store = new WatchedStore();
+    const { work, tell } = await start(store);
+    for (const name of 'abc') await tell(name);
+    await until(() => store.releases === 2);
+    vi.spyOn(store, 'claim').mockReturnValueOnce(Promise.resolve({ state: 'running' }));
+    work.endAll();
+    await until(() => work.started.length === 3);
+    expect(work.started).toEqual(['a', 'b', 'c']);
+  });
+
   test('keeps its turn while the store is down', async () => {
     const store = new WatchedStore();
     const { work, tell } = await start(store);

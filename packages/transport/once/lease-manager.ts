@@ -120,7 +120,8 @@ export class LeaseManager {
       } else if (result.state === 'running') {
         const remainingMs = wait?.remainingMs ?? Infinity;
         if (remainingMs === 0) return OUT_OF_TIME;
-        onWait?.();
+        // The holder may be a duplicate with no place to run, which frees the key before the next poll.
+        if (polls > 1) onWait?.();
         await sleep(Math.min(backoffMs(POLL, polls), remainingMs));
         if (claimant.cancellation || claimant.isFinished) return result;
       } else if (result.state === 'abandoned' && mayTakeOver && this.store.takeOver) {
