@@ -39,7 +39,7 @@ export interface LeaseRequest {
   claim: Claim;
   /** Whether the claim may take over a record that another run has abandoned. */
   readonly mayTakeOver: boolean;
-  /** The claim has to wait, for another run or for a store that is down. */
+  /** The claim has to wait for another run. */
   readonly onWait?: () => void;
   /** How long it may wait for another run. With none, it waits for as long as its call lasts. */
   readonly wait?: { readonly remainingMs: number };
@@ -120,7 +120,8 @@ export class LeaseManager {
       } else if (result.state === 'running') {
         const remainingMs = wait?.remainingMs ?? Infinity;
         if (remainingMs === 0) return OUT_OF_TIME;
-        onWait?.();
+        // The holder may be a duplicate with no place to run, which frees the key before the next poll.
+        if (polls > 1) onWait?.();
         await sleep(Math.min(backoffMs(POLL, polls), remainingMs));
         if (claimant.cancellation || claimant.isFinished) return result;
       } else if (result.state === 'abandoned' && mayTakeOver && this.store.takeOver) {
