@@ -133,6 +133,9 @@ class Body extends Readable {
     // an endless source would never answer.
     const hasBody = response.req?.method !== 'HEAD' && ![204, 304].includes(response.statusCode);
     if (!hasBody) return target.end();
+    // The source may have failed while an interceptor waited. Older releases of Nest begin to listen only
+    // now, and would leave the response open for ever.
+    if (this.errored) process.nextTick(() => this.emit('error', this.errored));
     super.pipe(target, options);
     if (isFlushable(target)) this.keepFlushing(target);
     return target;

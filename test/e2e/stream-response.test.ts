@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import { once } from 'node:events';
 import { connect } from 'node:net';
 import { PassThrough, Readable } from 'node:stream';
 import { text } from 'node:stream/consumers';
@@ -106,6 +107,18 @@ describe.each(['Express', 'Fastify'])('streamResponse on %s', (platform) => {
     expect(await settled(() => source.made)).toBeLessThan(500);
     await response.body!.cancel();
   });
+});
+
+test('a stream that has failed before it is piped tells those who have begun to listen since', async () => {
+  const source = new PassThrough({ objectMode: true });
+  source.write(1);
+  const body = (await streamResponse(source)).getStream();
+  source.destroy(new Error('The database has gone.'));
+  await until(() => body.closed);
+  // What Nest 11.1 does on Express, once an interceptor has let the result through.
+  const failure = once(body, 'error');
+  body.pipe(new PassThrough());
+  expect(await failure).toMatchObject([{ message: 'The stream failed.' }]);
 });
 
 describe('streamResponse behind compression', () => {
