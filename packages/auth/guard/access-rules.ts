@@ -27,11 +27,29 @@ export interface Access {
   readonly admitted: WeakSet<WireUser>;
 }
 
+/** Under this key a prototype keeps the requirements of each of its methods, by the method's name. */
+const WRITTEN = 'nestwire:written-requirements';
+
 const accessByHandler = new WeakMap<object, WeakMap<object, Access>>();
 
 /** Records one decorator's rule on a class or on a method's function. */
 export function addRule(target: object, rule: Rule): void {
   Reflect.defineMetadata(RULES, [...rulesOf(target), rule], target);
+}
+
+/** Records a method's requirement where it outlasts the method's function, for `lostRequirementsOf`. */
+export function noteRequirement(prototype: object, name: string | symbol, rule: Requirement): void {
+  Reflect.defineMetadata(WRITTEN, [...writtenOn(prototype, name), rule], prototype, name);
+}
+
+/** The requirements of a prototype's own method that another decorator has dropped, by replacing its function. */
+export function lostRequirementsOf(prototype: object, name: string): Requirement[] {
+  const kept = rulesOf(Reflect.get(prototype, name) as object);
+  return writtenOn(prototype, name).filter((rule) => !kept.includes(rule));
+}
+
+function writtenOn(prototype: object, name: string | symbol): readonly Requirement[] {
+  return (Reflect.getOwnMetadata(WRITTEN, prototype, name) as Requirement[] | undefined) ?? [];
 }
 
 /**

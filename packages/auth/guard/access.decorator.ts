@@ -1,5 +1,11 @@
 import { UseGuards } from '@nestjs/common';
-import { addRule, type Requirement, type Rule } from './access-rules.js';
+import {
+  addRule,
+  isRequirement,
+  noteRequirement,
+  type Requirement,
+  type Rule,
+} from './access-rules.js';
 import { JwtGuard } from './jwt.guard.js';
 
 type AccessDecorator = ClassDecorator & MethodDecorator;
@@ -99,6 +105,7 @@ function requiring(decorator: string, rule: Requirement): AccessDecorator {
 function guardedBy(rule: Rule): AccessDecorator {
   return (target: object, name?: string | symbol, descriptor?: PropertyDescriptor) => {
     addRule((descriptor?.value as object | undefined) ?? target, rule);
+    if (name !== undefined && isRequirement(rule)) noteRequirement(target, name, rule);
     UseGuards(JwtGuard)(target, name!, descriptor!);
   };
 }

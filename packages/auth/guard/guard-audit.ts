@@ -17,7 +17,7 @@ import {
   isGateway,
 } from './app-classes.js';
 import { DefaultGuard, GlobalGuard, NOT_CONFIGURED } from './default.guard.js';
-import { findIgnoredRequirements } from './ignored-requirements.js';
+import { findIgnoredRequirements, findLostRequirements } from './ignored-requirements.js';
 import { isJwtGuard } from './jwt.guard.js';
 
 const GATEWAY_HOOKS = ['afterInit', 'handleConnection', 'handleDisconnect'];
@@ -87,13 +87,14 @@ function findBoundResolver(modules: ModulesContainer): string | undefined {
 
 /** A warning for each handler, or other method, that is more open than its decorators suggest, with the remedy. */
 export function findOpenHandlers(modules: ModulesContainer): string[] {
-  const open = [...new Set(classesOf(modules).map(({ type }) => type))].flatMap((type) =>
+  const types = [...new Set(classesOf(modules).map(({ type }) => type))];
+  const open = types.flatMap((type) =>
     handlersOf(type).flatMap((handler) => {
       const problem = findIgnoredGuard(type, handler) ?? findDroppedRule(type, handler);
       return problem ? [`${type.name}.${(handler.method as () => void).name} ${problem}`] : [];
     }),
   );
-  return [...open, ...findIgnoredRequirements(modules)];
+  return [...open, ...types.flatMap(findLostRequirements), ...findIgnoredRequirements(modules)];
 }
 
 function findIgnoredGuard(type: Type, { method }: Handler): string | undefined {

@@ -1,6 +1,7 @@
 import type { Type } from '@nestjs/common';
-import type { ModulesContainer } from '@nestjs/core';
-import { isRequirement, type Requirement, rulesOf } from './access-rules.js';
+import { MetadataScanner, type ModulesContainer } from '@nestjs/core';
+import { definersOf } from '../../transport/index.js';
+import { isRequirement, lostRequirementsOf, type Requirement, rulesOf } from './access-rules.js';
 import {
   type AppObject,
   ifReadable,
@@ -36,6 +37,20 @@ export function findIgnoredRequirements(modules: ModulesContainer): string[] {
     ]),
   );
   return [...new Set(findings)].map((finding) => `${finding} ${REMEDY}`);
+}
+
+/**
+ * A warning for each requirement that a decorator above it has dropped. One that times or retries a method
+ * puts a function of its own in the method's place, and may not copy the metadata to it.
+ */
+export function findLostRequirements(type: Type): string[] {
+  const prototype = type.prototype as object;
+  return new MetadataScanner().getAllMethodNames(prototype).flatMap((name) => {
+    const [definer] = definersOf(prototype, name);
+    const lost = definer ? lostRequirementsOf(definer, name) : [];
+    if (lost.length === 0) return [];
+    return `${type.name}.${name} has ${decoratorsOf(lost)}, which is not checked, because another decorator has replaced the method without copying its metadata. Put the requirement above that decorator.`;
+  });
 }
 
 function findOnMethods(object: AppObject, enforced: ReadonlySet<Requirement>): string[] {
