@@ -100,6 +100,34 @@ test('jwksStaleMs is off by default', async () => {
   expect(await statusOf(sign('known'))).toBe(503);
 });
 
+test('a key set that has moved is found by discovery again', async () => {
+  const { source, publish, sign, statusOf } = await start((issuer) => ({ issuer, jwksStaleMs: 0 }));
+  await statusOf(sign('known'));
+  source.answer = (response, url) => {
+    const issuer = `http://${response.req.headers.host}`;
+    if (url === '/keys') return response.writeHead(404).end();
+    if (url === '/moved') return publish('known')(response, '/keys');
+    return response.end(JSON.stringify({ issuer, jwks_uri: `${issuer}/moved` }));
+  };
+  pass(60_000);
+  expect(await statusOf(sign('known'))).toBe(503);
+  pass(1000);
+  expect(await statusOf(sign('known'))).toBe(200);
+});
+
+test('a discovery that is down does not keep the known address from being tried', async () => {
+  const { source, publish, sign, statusOf } = await start((issuer) => ({ issuer, jwksStaleMs: 0 }));
+  await statusOf(sign('known'));
+  source.answer = down;
+  pass(60_000);
+  await statusOf(sign('known'));
+  source.answer = (response, url) => (url === '/keys' ? publish('known') : down)(response, url);
+  pass(1000);
+  await statusOf(sign('known'));
+  pass(1000);
+  expect(await statusOf(sign('known'))).toBe(200);
+});
+
 test('a server that is only slow is waited for, since it may withdraw the key', async () => {
   const { source, publish, sign, statusOf } = await start((issuer) => ({ issuer }));
   await statusOf(sign('known'));

@@ -1,5 +1,6 @@
 import { KeyObject } from 'node:crypto';
 import type { JSONWebKeySet, JWSHeaderParameters } from 'jose' with { 'resolution-mode': 'import' };
+import { now } from '../../transport/index.js';
 import type { IssuerConfig } from '../issuer-options.js';
 import { discoverKeySet } from './discovery.js';
 import { fetchDocument } from './fetch-document.js';
@@ -8,6 +9,8 @@ import { algorithmsFor } from './key-material.js';
 
 /** A token with no `kid` is tried against this many keys at most. */
 const MAX_CANDIDATES = 10;
+/** A key set that fails at its discovered address may have moved, so discovery is repeated this often. */
+const REDISCOVER_MS = 60_000;
 const KEY_SET_TYPES = 'application/json, application/jwk-set+json';
 
 /** Gives the keys of one key set that may have signed a token with this header. */
@@ -19,6 +22,9 @@ export class KeyServer {
   /** For the log. It leaves out the query of a `jwksUri`, which may hold an API key. */
   readonly name: string;
   private url: URL | undefined;
+  /** Never, for a `jwksUri`. */
+  private rediscoverAt = Infinity;
+  private hasFailed = false;
 
   constructor(
     private readonly jose: Jose,
@@ -30,9 +36,24 @@ export class KeyServer {
 
   /** Rejects unless the server gives a key set. An empty one counts, and withdraws every key. */
   async read(): Promise<KeyFinder> {
-    // With no `jwksUri` there is always an `issuer`, and so that is the name.
-    this.url ??= await discoverKeySet(this.name);
-    const document = await fetchDocument(this.url.href, 'the key set', KEY_SET_TYPES);
+    if (!this.url || (this.hasFailed && now() >= this.rediscoverAt)) {
+      // Set first, so that if discovery is down, the next read tries the known address again.
+      this.rediscoverAt = now() + REDISCOVER_MS;
+      // With no `jwksUri` there is always an `issuer`, and so that is the name.
+      this.url = await discoverKeySet(this.name);
+    }
+    try {
+      const find = await this.readFrom(this.url);
+      this.hasFailed = false;
+      return find;
+    } catch (error) {
+      this.hasFailed = true;
+      throw error;
+    }
+  }
+
+  private async readFrom(url: URL): Promise<KeyFinder> {
+    const document = await fetchDocument(url.href, 'the key set', KEY_SET_TYPES);
     try {
       const keySet = this.jose.createLocalJWKSet(document as unknown as JSONWebKeySet);
       return (header) => findKeys(keySet, header);
