@@ -291,6 +291,11 @@ export abstract class ServerCall implements AmbientCall {
   protected abstract get isCallerListening(): boolean;
   protected abstract sendLast(frame: AnswerFrame): void;
 
+  /** The last frame as the caller is to get it. What is recorded for a duplicate is the frame as it was made. */
+  protected fitForCaller(last: AnswerFrame): AnswerFrame {
+    return last;
+  }
+
   /** Sends an error in place of whatever is still queued, though the work may go on. */
   protected sendErrorNow(failure: Failure): void {
     if (!this.isCallerListening) return;
@@ -325,7 +330,8 @@ export abstract class ServerCall implements AmbientCall {
       this.connection.transport.sendHeaders?.(this.id, this.ownReplyHeaders);
   }
 
-  private answer(last: AnswerFrame): void {
+  private answer(made: AnswerFrame): void {
+    const last = this.fitForCaller(made);
     this.beginAnswer();
     this.sendLast(last);
     this.connection.forget(this);

@@ -167,6 +167,14 @@ export class ServerRequest extends ServerCall implements Alarm {
     super.cancel(reason);
   }
 
+  /** A reply that is too large fails the call, and the provider's spans and metrics must say so too. */
+  protected override fitForCaller(last: AnswerFrame): AnswerFrame {
+    const bytes = last.payload?.length ?? 0;
+    const { maxReplyBytes } = this.connection.transport;
+    if (bytes <= maxReplyBytes || last.type === FrameType.Error) return last;
+    return errorFrame(this.id, tooLarge('reply', bytes, maxReplyBytes, 'ran'));
+  }
+
   protected sendLast(last: AnswerFrame): void {
     if (this.isCallerListening) this.send(this.input?.isUsed ? withoutRefusal(last) : last);
     this.input?.close(INPUT_OVER);
