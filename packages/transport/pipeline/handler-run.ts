@@ -212,6 +212,14 @@ export abstract class HandlerRun<Call extends ServerCall>
     });
   }
 
+  /**
+   * An async filter resolves to an Observable, such as `throwError(...)`. If the handler has interceptors or
+   * streams, Nest 10 and 11 give that as a value, and the caller would never see the filter's error.
+   */
+  protected isFiltersAnswer(value: unknown): value is Observable<unknown> {
+    return this.exception !== undefined && isObservable(value);
+  }
+
   /** Stops a stream that nobody wants. Pre-request hooks are given an error, and time to handle it. */
   protected stop(): void {
     if (this.hooks) this.interrupt();

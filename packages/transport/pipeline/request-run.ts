@@ -1,4 +1,14 @@
-import { firstValueFrom, type Observable, take, takeUntil, timer, toArray } from 'rxjs';
+import {
+  concatMap,
+  firstValueFrom,
+  type Observable,
+  type Observer,
+  of,
+  take,
+  takeUntil,
+  timer,
+  toArray,
+} from 'rxjs';
 import { settleWithin } from '../../core/index.js';
 import {
   type AnswerFrame,
@@ -45,6 +55,7 @@ export class RequestRun extends HandlerRun<ServerRequest> {
   async lateAnswer(): Promise<AnswerFrame[] | undefined> {
     const { call, codec } = this;
     const collected = this.values!.pipe(
+      concatMap((value) => (this.isFiltersAnswer(value) ? value : of(value))),
       take(MAX_LATE_VALUES),
       toArray(),
       takeUntil(timer(LATE_ANSWER_MS)),
@@ -86,6 +97,7 @@ export class RequestRun extends HandlerRun<ServerRequest> {
     let held: Uint8Array | undefined;
     let isFlushDue = false;
     let hasEnded = false;
+    let openSources = 1;
     const flush = (): void => {
       if (held === undefined) return;
       const frame = replyFrame(call.id, codec.id, held, false);
@@ -101,8 +113,12 @@ export class RequestRun extends HandlerRun<ServerRequest> {
       // A stored answer has been replayed, and an interceptor goes on giving values that nobody reads.
       if (call.isFinished && !hasEnded) this.stop();
     };
-    this.subscribe(values, {
+    const observer: Observer<unknown> = {
       next: (value) => {
+        if (this.isFiltersAnswer(value)) {
+          openSources++;
+          return this.subscribe(value, observer);
+        }
         flush();
         if (!call.isFinished) {
           held = this.encode(value);
@@ -118,11 +134,14 @@ export class RequestRun extends HandlerRun<ServerRequest> {
         this.onError(error);
       },
       complete: () => {
+        openSources--;
+        if (openSources > 0) return;
         hasEnded = true;
         call.finish(replyFrame(call.id, codec.id, held, true));
         held = undefined;
       },
-    });
+    };
+    this.subscribe(values, observer);
   }
 
   protected onError(thrown: unknown): void {
