@@ -4,7 +4,7 @@ import type { Balancer } from 'nestwire';
 import { lastValueFrom } from 'rxjs';
 import { expect, test } from 'vitest';
 import { clientOf, controllerOf, startHandlers, startProvider } from '../support/apps.js';
-import { HOST } from '../support/ports.js';
+import { freePort, HOST } from '../support/ports.js';
 import { relayTo } from '../support/raw-peer.js';
 import { errorOf, gate, until } from '../support/waiting.js';
 
@@ -143,4 +143,45 @@ test('with busyWaitMs: 0, a call that is left behind does not go on waiting for 
 
   expect(await sent).toMatchObject({ outcome: 'unknown' });
   expect(await queued).toMatchObject({ code: 'RESOURCE_EXHAUSTED', outcome: 'not-run' });
+});
+
+test('with busyWaitMs: 0, a call that has waited for a connection does not go on to wait for room', async () => {
+  const [leaving, full] = [await startStuck(), await startStuck()];
+  clientOf(full.port)
+    .call('job')
+    .catch(() => undefined);
+  const link = await relayTo(leaving.port);
+  const client = clientOf(link.port, { busyWaitMs: 0, connectTimeoutMs: 60_000, timeoutMs: 5000 });
+  const sent = errorOf(client.call('job'));
+  await Promise.all([leaving.isFull, full.isFull]);
+  const queued = errorOf(client.call('job'));
+
+  link.targetPort = full.port;
+  link.cut();
+
+  expect(await sent).toMatchObject({ outcome: 'unknown' });
+  expect(await queued).toMatchObject({ code: 'RESOURCE_EXHAUSTED', outcome: 'not-run' });
+});
+
+test('the time for which no provider was connected does not come out of busyWaitMs', async () => {
+  const overHalfMs = 1050;
+  const leaving = await startStuck();
+  const release = gate();
+  const next = await startHandlers({ job: () => release.opened }, { maxConcurrentCalls: 1 });
+  const running = next.client.call('job');
+  const link = await relayTo(leaving.port);
+  const client = clientOf(link.port, { connectTimeoutMs: 2000, busyWaitMs: 2000 });
+  const sent = errorOf(client.call('job'));
+  await leaving.isFull;
+  const queued = client.call('job').catch(({ code }) => code);
+
+  link.targetPort = await freePort();
+  link.cut();
+  await sleep(overHalfMs);
+  link.targetPort = next.port;
+  await sleep(overHalfMs);
+  release.open();
+
+  await Promise.all([sent, running]);
+  expect(await queued).toBeUndefined();
 });

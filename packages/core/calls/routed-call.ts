@@ -48,10 +48,8 @@ export abstract class RoutedCall implements AttemptOwner, Alarm, Waiter {
   protected retryState: RetryState | undefined;
   /** What the providers of its open attempts are told, once the call has been aborted. */
   protected cancelReason: CancelReason | undefined;
-  /** When the wait that ends at `giveUpAt` began, by the same clock. */
-  private waitingSince = 0;
-  /** Whether that wait began with refusals, and not for want of a connection. */
-  private hasWaitBegunBusy = false;
+  /** Whether the wait that ends at `giveUpAt` is for room, and not for a connection. */
+  private isWaitForRoom = false;
   /** When the latest attempt was started, by the same clock. It is not kept for the first. */
   private attemptStartedAt: number | undefined;
   /** Most calls are sent within `start`, and need not read the clock again. */
@@ -191,24 +189,25 @@ export abstract class RoutedCall implements AttemptOwner, Alarm, Waiter {
   }
 
   /**
-   * Waits until a provider connects, or for `pauseMs` before the busy ones are tried again. The
-   * whole wait, counted from `since` by `awakeNow()`, is limited by `connectTimeoutMs`, or by
-   * `busyWaitMs` if providers have refused. Returns false if that time is up.
+   * Waits until a provider connects, or for `pauseMs` before the busy ones are tried again. A wait for a
+   * connection has `connectTimeoutMs`, and a wait for room has `busyWaitMs`. The call's first wait counts
+   * from `since`, by `awakeNow()`. Returns false if the time is up.
    */
   protected waitSince(since: number, pauseMs: number): boolean {
     const { connectTimeoutMs, busyWaitMs = connectTimeoutMs } = this.channel.settings;
-    if (this.giveUpAt === Infinity) {
-      this.waitingSince = since;
-      this.hasWaitBegunBusy = this.isFleetBusy;
-      this.giveUpAt = since + connectTimeoutMs;
-    }
+    const time = now();
+    const awakeTime = this.channel.clock.awakeNow(time);
     // In a rolling restart each provider may leave a call behind in turn, and none of them is full.
     const areAllFull = this.isFleetBusy && this.retryState?.lastRefusal !== LEFT_BEHIND;
-    if (areAllFull && this.hasWaitBegunBusy) this.giveUpAt = this.waitingSince + busyWaitMs;
-    // The wait may have begun for a provider that was restarting, and has turned out to be full.
-    if (this.isFleetBusy) this.giveUpAt = Math.max(this.giveUpAt, this.waitingSince + busyWaitMs);
-    const time = now();
-    const leftMs = this.giveUpAt - this.channel.clock.awakeNow(time);
+    if (this.giveUpAt === Infinity) {
+      this.isWaitForRoom = areAllFull;
+      this.giveUpAt = since + (areAllFull ? busyWaitMs : connectTimeoutMs);
+    } else if (areAllFull && !this.isWaitForRoom && this.state === 'trying') {
+      // A provider that has come back has just refused. A refusal from before it went would show nothing.
+      this.isWaitForRoom = true;
+      this.giveUpAt = awakeTime + busyWaitMs;
+    }
+    const leftMs = this.giveUpAt - awakeTime;
     if (leftMs <= 0) return false;
     this.waitForPool(time + Math.min(pauseMs, leftMs));
     return true;
@@ -248,7 +247,6 @@ export abstract class RoutedCall implements AttemptOwner, Alarm, Waiter {
   }
 
   protected extendWait(byMs: number): void {
-    this.waitingSince += byMs;
     this.giveUpAt += byMs;
   }
 
