@@ -77,7 +77,10 @@ export class EventRun extends HandlerRun<ServerEvent> {
 
   protected onValues(values: Observable<unknown>): void {
     this.subscribe(values, {
-      next: () => undefined,
+      next: (value) => {
+        // Among several handlers the error may be another's, and this Observable one that nobody is to start.
+        if (this.isFiltersAnswer(value) && !this.call.route!.handler.next) this.join(value);
+      },
       error: (error: unknown) => this.onError(error),
       complete: () => this.onResult(),
     });
