@@ -10,6 +10,7 @@ export * from './calls/encoded-call.js';
 export * from './calls/client-channel.js';
 export * from './calls/events/event-call.js';
 export * from './calls/request-call.js';
+export * from './calls/own-context.js';
 export * from './calls/preparation.js';
 export * from './channels.js';
 export * from './decode-text.js';

@@ -1,4 +1,3 @@
-import { AsyncResource } from 'node:async_hooks';
 import { connect as connectTcp, isIP, type OnReadOpts, type Socket } from 'node:net';
 import { type ConnectionOptions, connect as connectTls } from 'node:tls';
 import {
@@ -12,6 +11,7 @@ import {
 import type { Address } from '../discovery/address.js';
 import { now } from '../alarm-clock.js';
 import { type Backoff, backoffMs } from '../backoff.js';
+import { OwnContext } from '../calls/own-context.js';
 
 const RECONNECT: Backoff = { firstMs: 50, maxMs: 5000 };
 /** The pause between dials while a call is waiting for one. */
@@ -51,7 +51,7 @@ export class Dialer {
    * Sockets are opened in this async context. One that was opened in a caller's context would keep
    * that caller's request in memory for as long as it stayed open.
    */
-  private readonly context = new AsyncResource('WireDialer');
+  private readonly context = new OwnContext('WireDialer');
   private isOpen = false;
   private failures = 0;
   private downAt = 0;

@@ -1,12 +1,11 @@
-import { AsyncResource } from 'node:async_hooks';
-import type { ClientChannel } from '../../core/index.js';
+import { type ClientChannel, OwnContext } from '../../core/index.js';
 import { transportError } from '../errors/wire-error.js';
 
 /** When a client has a channel, and so dials: from its first use until it is closed, and again if it is used after that. */
 export class LazyChannel {
   current: ClientChannel | undefined;
   /** Sockets and timers are made here, so that they do not keep the first caller's context alive. */
-  private readonly ownContext = new AsyncResource('WireClient');
+  private readonly ownContext = new OwnContext('WireClient');
   /**
    * Whether the client has been used, or has connected. If not, a failed `connect` may stop the
    * dialling.

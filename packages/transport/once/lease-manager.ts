@@ -1,4 +1,3 @@
-import { AsyncResource } from 'node:async_hooks';
 import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import {
@@ -9,6 +8,7 @@ import {
   type IdempotencyStore,
   isThenable,
   type MaybePromise,
+  OwnContext,
 } from '../../core/index.js';
 import type { ServerLog } from '../pipeline/server-log.js';
 import { type FailedWrite, FailedWrites } from './failed-writes.js';
@@ -63,7 +63,7 @@ export class LeaseManager {
   /** Unique to this server. */
   readonly ownerPrefix = randomBytes(9).toString('base64url');
   /** Timers that serve all calls are made in this, and not in the async context of the first to need one. */
-  private readonly ownContext = new AsyncResource('WireLeases');
+  private readonly ownContext = new OwnContext('WireLeases');
   private ownerCount = 0;
   private renewal: NodeJS.Timeout | undefined;
 
