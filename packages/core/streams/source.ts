@@ -1,3 +1,4 @@
+import type { Http2ServerRequest } from 'node:http2';
 import { Readable } from 'node:stream';
 import { ReadableStream } from 'node:stream/web';
 
@@ -8,6 +9,9 @@ const ENCODING_BYTES = 16;
 
 export const ALREADY_READ =
   'This stream has already been read to its end, as a body parser does with a request. Send what was read from it instead.';
+
+const BODY_DISCARDED =
+  'Node discarded the body of this HTTP request before it was read, since the request had been answered or its client had left.';
 
 export function isAsyncIterable(value: unknown): value is AsyncIterable<unknown> {
   return (
@@ -49,6 +53,7 @@ export class Source {
   async next(): Promise<IteratorResult<unknown>> {
     let chunk = this.rest;
     if (!chunk) {
+      if (!this.iterator && isBodyDiscarded(this.readable)) throw new Error(BODY_DISCARDED);
       const result = await this.open().next();
       if (result.done && !this.isOver && this.count === 0 && this.wasReadBefore)
         throw new TypeError(ALREADY_READ);
@@ -110,4 +115,13 @@ function isHttpRequest(readable: Readable | undefined): readable is Readable & {
   return (
     readable !== undefined && 'httpVersion' in readable && Boolean(Reflect.get(readable, 'method'))
   );
+}
+
+/** Such a request ends with no error, and so would pass for an empty file. */
+function isBodyDiscarded(readable: Readable | undefined): boolean {
+  if (!isHttpRequest(readable)) return false;
+  const { stream, aborted } = readable as Partial<Http2ServerRequest>;
+  // Over HTTP/1, no public field says so.
+  if (!stream) return Reflect.get(readable, '_dumped') === true;
+  return stream.closed && (aborted === true || readable.readableLength === 0);
 }
