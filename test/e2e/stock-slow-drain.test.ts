@@ -54,3 +54,12 @@ test('an event that is on its way runs', async () => {
   await closed;
   expect(seen).toEqual([1, 2]);
 });
+
+test('a call that is on its way is refused, and the client is then sent away', async () => {
+  const late = packetOf({ pattern: 'report', data: 0, id: 'a' });
+  const first = packetOf({ pattern: 'paid', data: 1 });
+  const { socket, closed } = await closeAfter(first + late.slice(0, 10));
+  socket.write(late.slice(10));
+  expect(Buffer.concat(await socket.toArray()).toString()).toContain('The provider is closing.');
+  await closed;
+});

@@ -181,6 +181,9 @@ export class NestTcpConnection extends Link implements ServerTransport, FrameSin
     if (!this.blocked) this.inbox.onAllTaken();
     this.budget.update(this, this.inbox.heldBytes + (this.blocked?.request.size ?? 0));
     this.onBudget();
+    // A message that was half read when the provider began to close has kept the connection open. If it was
+    // refused, no call will end after it, and the client would have all its calls refused for the grace period.
+    if (this.isDrained) this.end();
   }
 
   /** A stock client's `emit` completes on writing, so it may close with many events still unread here. */
@@ -223,6 +226,11 @@ export class NestTcpConnection extends Link implements ServerTransport, FrameSin
 
   private get hasWaitingMessages(): boolean {
     return this.blocked !== undefined || this.inbox.hasMessages;
+  }
+
+  private get isDrained(): boolean {
+    if (this.lastIdToServe === Infinity || this.isEnding || this.isReceiving) return false;
+    return this.running.values().every(({ stockId }) => stockId === undefined);
   }
 
   /**
