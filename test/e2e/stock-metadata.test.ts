@@ -14,3 +14,20 @@ test('a value that the deserializer leaves undefined is no header', async () => 
   const { port } = await startHandlers({ read }, options);
   expect(await stockClient(port).collect('read')).toEqual([{ tenant: 'acme' }]);
 });
+
+const deep = Array.from({ length: 200 }).reduce((inner) => ({ inner, id: 'data' }), {});
+
+test.each([
+  ['too large', 'x'.repeat(500_000), /over the limit/],
+  ['too deep', deep, /nests deeper/],
+])('a call that is %s fails, though metadata follows its id', async (_, data, message) => {
+  const metadata = { authorization: 't'.repeat(2000), user: { name: 'Zoë', id: 7 } };
+  const serializer = { serialize: (packet: object) => ({ ...packet, metadata }) };
+  const options = { acceptNestTcp: true, maxMessageBytes: 64 * 1024 };
+  const { port } = await startHandlers({ save: () => 'saved' }, options);
+  const { collect } = stockClient(port, undefined, { serializer });
+  await expect(collect('save', data)).rejects.toMatchObject({
+    message: expect.stringMatching(message),
+  });
+  expect(await collect('save')).toEqual(['saved']);
+});

@@ -6,8 +6,12 @@ import { FrameType, type IncomingRequest, NO_BYTES } from '../frames/frame.js';
 import type { AnswerFrame } from '../frames/stored-answer.js';
 import { MAX_PATTERN_BYTES, measureHeaders, metadataAsHeaders } from '../frames/head.js';
 import { ignoreRejection } from '../ignore-rejection.js';
+import { TAIL_BYTES } from './nest-tcp-reader.js';
 
 const MAX_ID_CHARS = 256;
+/** Of the fields named `id` at the end of a packet, this many are looked at. */
+const MAX_ID_CANDIDATES = 8;
+const ID_FIELD = /,"id":("[\w-]{1,256}"|\d{1,15})(?=[,}])/g;
 const NO_PATTERN = '(no pattern)';
 const NO_HANDLER = 'There is no matching message handler defined in the remote service.';
 
@@ -115,9 +119,23 @@ function standInFor(data: unknown, message: Buffer): Buffer {
   }
 }
 
-/** The id of a packet that cannot be read, if it stands where Nest's client puts it. */
+/**
+ * The id of a packet that cannot be read. Nest's client puts it behind the data, and a serializer may add
+ * metadata behind that. Only the packet's own id starts a rest that is the end of one object.
+ */
 export function salvageId(bytes: Buffer): string | undefined {
-  return /,"id":("[\w-]{1,256}"|\d{1,15})\}$/.exec(bytes.subarray(-300).toString('latin1'))?.[1];
+  const tail = bytes.subarray(-TAIL_BYTES).toString('latin1');
+  const candidates = [...tail.matchAll(ID_FIELD)].slice(-MAX_ID_CANDIDATES);
+  return candidates.findLast(({ index }) => isJson(`{${tail.slice(index + 1)}`))?.[1];
+}
+
+function isJson(text: string): boolean {
+  try {
+    JSON.parse(text);
+    return true;
+  } catch {
+    return false;
+  }
 }
 
 /** A reply or an error, whose payload is JSON, as the packet that a stock client expects. */

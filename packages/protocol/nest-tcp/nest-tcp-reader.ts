@@ -4,8 +4,8 @@ import { NO_BYTES } from '../frames/frame.js';
 
 const DELIMITER = 0x23;
 const MAX_LENGTH_DIGITS = 10;
-/** Nest writes a message's id last, so this much of an oversize one is enough to answer it. */
-const TAIL_BYTES = 512;
+/** Only metadata follows a message's id, so this much of an oversize one is enough to answer it. */
+export const TAIL_BYTES = 16 * 1024;
 
 export interface NestTcpMessage {
   /** The JSON text, or only its end if the message is over the limit. */
@@ -100,7 +100,7 @@ export class NestTcpReader {
     this.offset = end;
     this.totalBytes += end - start;
     if (this.totalBytes > this.maxBytes) {
-      const tail = this.body.take().subarray(-TAIL_BYTES);
+      const tail = this.body.take().subarray(-Math.min(TAIL_BYTES, this.maxBytes / 2));
       this.body.append(tail, 0, tail.length, 0);
     }
     this.body.append(chunk, start, end, units > 0 ? this.maxBytes : 0);
