@@ -178,7 +178,6 @@ export class NestTcpConnection extends Link implements ServerTransport, FrameSin
       if (next !== 'read') this.offer(next);
     }
     if (this.isClosed) return;
-    if (!this.blocked) this.inbox.onAllTaken();
     this.budget.update(this, this.inbox.heldBytes + (this.blocked?.request.size ?? 0));
     this.onBudget();
     // A message that was half read when the provider began to close has kept the connection open. If it was
@@ -293,6 +292,7 @@ export class NestTcpConnection extends Link implements ServerTransport, FrameSin
     // While the provider closes, requests are refused. An event's sender could not be told, so
     // events still run.
     if (request.id > this.lastIdToServe && !this.isHungUp && stockId !== undefined) {
+      this.inbox.onTaken(request.id);
       this.send(errorPacket(stockId, CLOSING, ''));
       return;
     }
@@ -302,6 +302,7 @@ export class NestTcpConnection extends Link implements ServerTransport, FrameSin
       this.roomPoll.refresh();
       return;
     }
+    this.inbox.onTaken(request.id);
     this.running.set(request.id, { stockId });
     if (stockId === undefined) {
       this.listener.onEvent(request);

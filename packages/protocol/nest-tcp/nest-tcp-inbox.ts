@@ -94,52 +94,54 @@ export class NestTcpInbox {
     return undefined;
   }
 
-  /** Every request that `next` has given has been started or refused. */
-  onAllTaken(): void {
-    this.parsed.shrinkTo(this.deserializing.bytes);
+  /** A request that `next` has given has been started or refused. */
+  onTaken(id: number): void {
+    this.parsed.remove(id);
   }
 
   close(): void {
     this.deserializing.clear();
-    this.parsed.shrinkTo(0);
+    this.parsed.clear();
     clearTimeout(this.memoryPoll);
   }
 
   /** Without a deserializer, a connection holds one parsed message at most, so a small one need not count. */
   private mayParse({ bytes }: NestTcpMessage): boolean {
     const isHarmless = !this.format.deserializer && bytes.length <= MAX_HARMLESS_BYTES;
-    return isHarmless || this.parsed.tryAdd(bytes);
+    return isHarmless || this.parsed.tryAdd(this.lastId + 1, bytes);
   }
 
   private read({ bytes, totalBytes }: NestTcpMessage): StockRequest | undefined {
+    this.lastId++;
+    const id = this.lastId;
     if (bytes.length < totalBytes) {
-      this.refuse(bytes, tooLarge('request', totalBytes, this.maxMessageBytes, 'not-run'));
+      this.refuse(id, bytes, tooLarge('request', totalBytes, this.maxMessageBytes, 'not-run'));
       return undefined;
     }
-    this.lastId++;
     try {
       const message = parseMessage(bytes);
-      if (!this.format.deserializer) return requestOf(message, this.lastId, bytes);
-      this.startDeserializing(message, bytes);
+      if (!this.format.deserializer) return requestOf(message, id, bytes);
+      this.startDeserializing(message, id, bytes);
     } catch (error) {
       if (error instanceof ProtocolError) throw error;
-      this.refuse(bytes, unreadable(error));
+      this.refuse(id, bytes, unreadable(error));
     }
     return undefined;
   }
 
-  private startDeserializing(message: unknown, bytes: Buffer): void {
+  private startDeserializing(message: unknown, id: number, bytes: Buffer): void {
     // Read first, since a deserializer may change the message.
     const mayBeEvent = !isStockCall(message);
-    const request = deserialize(message, this.lastId, bytes, this.format.deserializer!);
+    const request = deserialize(message, id, bytes, this.format.deserializer!);
     this.deserializing.add(request, bytes.length, mayBeEvent, (error) => {
       if (error instanceof ProtocolError) this.listener.onBroken(error);
-      else this.refuse(bytes, unreadable(error));
+      else this.refuse(id, bytes, unreadable(error));
     });
   }
 
   /** Fails or drops an unreadable message alone. Only what is no packet at all ends the connection. */
-  private refuse(bytes: Buffer, failure: Failure): void {
+  private refuse(id: number, bytes: Buffer, failure: Failure): void {
+    this.parsed.remove(id);
     const stockId = salvageId(bytes);
     if (stockId !== undefined) {
       this.listener.onUnreadableCall(stockId, failure);

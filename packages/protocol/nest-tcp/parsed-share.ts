@@ -1,5 +1,4 @@
 import { getHeapStatistics } from 'node:v8';
-import { MAX_JSON_BYTES_PER_BYTE } from '../codecs/decoded-size.js';
 import { weighJson } from '../codecs/json-codec.js';
 import { MAX_DEPTH } from '../codecs/payload-limits.js';
 
@@ -16,24 +15,33 @@ export class ParsedShare {
   /** Over all the connections of the process. */
   private static allBytes = 0;
   private bytes = 0;
+  /** What each message counts for, by its id. */
+  private readonly weights = new Map<number, number>();
 
   /** Counts a message that is about to be parsed. Returns false if it must wait. */
-  tryAdd(message: Buffer): boolean {
+  tryAdd(id: number, message: Buffer): boolean {
     const bytes = weigh(message);
     const { allBytes } = ParsedShare;
     // One legal message may be over the limit alone.
     const hasRoom = allBytes + bytes <= LIMIT_BYTES || allBytes <= LIMIT_BYTES / 8;
     if (!hasRoom && this.bytes + bytes > ALLOWANCE_BYTES) return false;
+    this.weights.set(id, bytes);
     this.bytes += bytes;
     ParsedShare.allBytes += bytes;
     return true;
   }
 
-  /** The messages have been admitted or dropped, but for some that came to `wireBytes`. */
-  shrinkTo(wireBytes: number): void {
-    const bytes = Math.min(this.bytes, wireBytes * MAX_JSON_BYTES_PER_BYTE);
-    ParsedShare.allBytes -= this.bytes - bytes;
-    this.bytes = bytes;
+  /** A message has been admitted or dropped. */
+  remove(id: number): void {
+    const bytes = this.weights.get(id);
+    if (bytes === undefined) return;
+    this.weights.delete(id);
+    this.bytes -= bytes;
+    ParsedShare.allBytes -= bytes;
+  }
+
+  clear(): void {
+    for (const id of this.weights.keys()) this.remove(id);
   }
 }
 
