@@ -178,9 +178,11 @@ export class NestTcpConnection extends Link implements ServerTransport, FrameSin
       if (next !== 'read') this.offer(next);
     }
     if (this.isClosed) return;
-    if (!this.blocked) this.inbox.onAllTaken();
     this.budget.update(this, this.inbox.heldBytes + (this.blocked?.request.size ?? 0));
     this.onBudget();
+    // A message that was half read when the provider began to close has kept the connection open. If it was
+    // refused, no call will end after it, and the client would have all its calls refused for the grace period.
+    if (this.isDrained) this.end();
   }
 
   /** A stock client's `emit` completes on writing, so it may close with many events still unread here. */
@@ -223,6 +225,11 @@ export class NestTcpConnection extends Link implements ServerTransport, FrameSin
 
   private get hasWaitingMessages(): boolean {
     return this.blocked !== undefined || this.inbox.hasMessages;
+  }
+
+  private get isDrained(): boolean {
+    if (this.lastIdToServe === Infinity || this.isEnding || this.isReceiving) return false;
+    return this.running.values().every(({ stockId }) => stockId === undefined);
   }
 
   /**
@@ -285,6 +292,7 @@ export class NestTcpConnection extends Link implements ServerTransport, FrameSin
     // While the provider closes, requests are refused. An event's sender could not be told, so
     // events still run.
     if (request.id > this.lastIdToServe && !this.isHungUp && stockId !== undefined) {
+      this.inbox.onTaken(request.id);
       this.send(errorPacket(stockId, CLOSING, ''));
       return;
     }
@@ -294,6 +302,7 @@ export class NestTcpConnection extends Link implements ServerTransport, FrameSin
       this.roomPoll.refresh();
       return;
     }
+    this.inbox.onTaken(request.id);
     this.running.set(request.id, { stockId });
     if (stockId === undefined) {
       this.listener.onEvent(request);
