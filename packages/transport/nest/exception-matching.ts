@@ -1,9 +1,10 @@
 // Nest decides what to do with an exception by `instanceof`. These patches steer two such decisions.
 import { type ArgumentsHost, HttpException } from '@nestjs/common';
 import { MESSAGES } from '@nestjs/core/constants.js';
-import { throwError } from 'rxjs';
-import { processWide } from '../../core/index.js';
+import { isObservable, type Observable, throwError } from 'rxjs';
+import { isThenable, processWide } from '../../core/index.js';
 import { isFailedCall } from './failed-call.js';
+import { sharedWithPatches } from './generation.js';
 import type { Around } from './patch.js';
 
 /** Gives the filter that is tried after all of the app's own, as Nest lists one, if this call has one. */
@@ -30,6 +31,13 @@ const selection = processWide<{
   onException?: ExceptionListener;
   isAbort?: AbortCheck;
 }>('filter-selection', () => ({ isForMessage: false }));
+
+const asyncAnswers = sharedWithPatches('async-filter-answers', () => new WeakSet<object>());
+
+/** Whether this is an Observable, such as `throwError(...)`, that an async filter has resolved to. */
+export function isAsyncFilterAnswer(value: unknown): value is Observable<unknown> {
+  return isObservable(value) && asyncAnswers.has(value);
+}
 
 export function setExceptionListener(listener: ExceptionListener): void {
   selection.onException = listener;
@@ -74,11 +82,17 @@ export const selectFilterForMessage: Around<[unknown, ArgumentsHost], unknown> =
   const last = selection.isAbort?.(context, error) ? QUIET_FILTER : selection.lastFilter?.(host);
   selection.isForMessage = true;
   try {
-    return invoke.apply(last ? withFilter(handler, last) : handler, args);
+    const answer = invoke.apply(last ? withFilter(handler, last) : handler, args);
+    return isThenable(answer) ? Promise.resolve(answer).then(noteAsyncAnswer) : answer;
   } finally {
     selection.isForMessage = false;
   }
 };
+
+function noteAsyncAnswer(answer: unknown): unknown {
+  if (isObservable(answer)) asyncAnswers.add(answer);
+  return answer;
+}
 
 /** A view of an `RpcExceptionsHandler`, with one more filter at the end of its private list. */
 function withFilter(handler: object, last: object): object {

@@ -6,6 +6,7 @@ import type { Codec, Outcome } from '../../protocol/index.js';
 import { ambientCall, keepWithin } from '../ambient-call.js';
 import { maskedError, type Thrown } from '../errors/thrown-error.js';
 import type { WireError } from '../errors/wire-error.js';
+import { isAsyncFilterAnswer } from '../nest/exception-matching.js';
 import type { Interceptors, Method } from '../nest/interceptor-hook.js';
 import type { Application } from './application.js';
 import type { CallWork } from './call-parts.js';
@@ -217,7 +218,7 @@ export abstract class HandlerRun<Call extends ServerCall>
    * streams, Nest 10 and 11 give that as a value, and the caller would never see the filter's error.
    */
   protected isFiltersAnswer(value: unknown): value is Observable<unknown> {
-    return this.exception !== undefined && isObservable(value);
+    return this.exception !== undefined && isAsyncFilterAnswer(value);
   }
 
   /** Stops a stream that nobody wants. Pre-request hooks are given an error, and time to handle it. */

@@ -78,8 +78,10 @@ export class EventRun extends HandlerRun<ServerEvent> {
   protected onValues(values: Observable<unknown>): void {
     this.subscribe(values, {
       next: (value) => {
-        // Among several handlers the error may be another's, and this Observable one that nobody is to start.
-        if (this.isFiltersAnswer(value) && !this.call.route!.handler.next) this.join(value);
+        if (this.isFiltersAnswer(value)) this.join(value);
+        // Nest gives the last value of a handler that has a later sibling as `{ current, next }`.
+        const current = this.exception && (value as { current?: unknown } | undefined)?.current;
+        if (this.isFiltersAnswer(current)) this.join(current);
       },
       error: (error: unknown) => this.onError(error),
       complete: () => this.onResult(),
