@@ -201,9 +201,10 @@ export class StoredCall implements CallRecord, LeaseHolder {
     this.retryDecision = andThen(owner.claim(call, this.retryLease), (decision): Decision => {
       const mayRecover = decision === CLAIM_FAILURES.abandoned && route.recovers;
       this.earlierAttempts = mayRecover ? 'recovering' : 'checked';
-      if (mayRecover || decision === 'run') return 'run';
-      if (decision !== 'answered') call.fail(decision);
-      return 'answered';
+      // The Promise gives way to its value. An event with no key would await it, and one with a key would overtake.
+      this.retryDecision = mayRecover || decision === 'run' ? 'run' : 'answered';
+      if (!mayRecover && isRefusal(decision)) call.fail(decision);
+      return this.retryDecision;
     });
     return this.retryDecision;
   }
