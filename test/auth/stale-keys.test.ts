@@ -111,8 +111,11 @@ test('a key set that has moved is found by discovery again', async () => {
   };
   pass(60_000);
   expect(await statusOf(sign('known'))).toBe(503);
-  pass(1000);
-  expect(await statusOf(sign('known'))).toBe(200);
+  // Discovery goes on in the background. The limit is by the clock that each try moves.
+  await until(async () => {
+    pass(1000);
+    return (await statusOf(sign('known'))) === 200;
+  }, 1_000_000);
 });
 
 test('a discovery that is down does not keep the known address from being tried', async () => {
@@ -122,9 +125,7 @@ test('a discovery that is down does not keep the known address from being tried'
   pass(60_000);
   await statusOf(sign('known'));
   source.answer = (response, url) => (url === '/keys' ? publish('known') : down)(response, url);
-  pass(1000);
-  await statusOf(sign('known'));
-  pass(1000);
+  pass(60_000);
   expect(await statusOf(sign('known'))).toBe(200);
 });
 

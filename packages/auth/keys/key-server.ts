@@ -24,7 +24,6 @@ export class KeyServer {
   private url: URL | undefined;
   /** Never, for a `jwksUri`. */
   private rediscoverAt = Infinity;
-  private hasFailed = false;
 
   constructor(
     private readonly jose: Jose,
@@ -36,20 +35,21 @@ export class KeyServer {
 
   /** Rejects unless the server gives a key set. An empty one counts, and withdraws every key. */
   async read(): Promise<KeyFinder> {
-    if (!this.url || (this.hasFailed && now() >= this.rediscoverAt)) {
-      // Set first, so that if discovery is down, the next read tries the known address again.
-      this.rediscoverAt = now() + REDISCOVER_MS;
-      // With no `jwksUri` there is always an `issuer`, and so that is the name.
-      this.url = await discoverKeySet(this.name);
-    }
+    const url = this.url ?? (await this.discover());
     try {
-      const find = await this.readFrom(this.url);
-      this.hasFailed = false;
-      return find;
+      return await this.readFrom(url);
     } catch (error) {
-      this.hasFailed = true;
+      // Nobody waits for it, so a discovery that is down never keeps the known address from being tried.
+      if (now() >= this.rediscoverAt) this.discover().catch(() => undefined);
       throw error;
     }
+  }
+
+  private async discover(): Promise<URL> {
+    this.rediscoverAt = now() + REDISCOVER_MS;
+    // With no `jwksUri` there is always an `issuer`, and so that is the name.
+    this.url = await discoverKeySet(this.name);
+    return this.url;
   }
 
   private async readFrom(url: URL): Promise<KeyFinder> {
