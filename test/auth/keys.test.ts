@@ -194,6 +194,14 @@ describe('with jwksUri', () => {
     await until(async () => (await rpcStatus(oldToken)) === 401);
   });
 
+  test('a weak key in the set is passed over for a token with no kid', async () => {
+    const { source, statusOf } = await start();
+    source.keys = { weak: weak.publicKey, old: rsa.publicKey };
+    const options = { algorithm: 'RS256', allowInsecureKeySizes: true } as const;
+    expect(await statusOf('me', tokenFor('u', {}, rsa.privateKey, options))).toBe(200);
+    expect(await statusOf('me', tokenFor('u', {}, weak.privateKey, options))).toBe(401);
+  });
+
   test('while the source is down, or has a weak key, the answer is 503', async () => {
     const { source, statusOf, rpcStatus } = await start();
     source.keys = { old: rsa.publicKey, weak: weak.publicKey };

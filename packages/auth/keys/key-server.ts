@@ -73,11 +73,18 @@ async function findKeys(keySet: JoseKeySet, header: JWSHeaderParameters): Promis
     if (code === 'ERR_JWKS_NO_MATCHING_KEY' || code === 'ERR_JOSE_NOT_SUPPORTED') return [];
     if (code !== 'ERR_JWKS_MULTIPLE_MATCHING_KEYS') throw error;
     const keys: KeyObject[] = [];
+    let unusable: unknown;
     // jose's error is iterable, over the keys that fit.
     for await (const key of error as AsyncIterable<Parameters<typeof KeyObject.from>[0]>) {
-      keys.push(usable(KeyObject.from(key)));
+      try {
+        keys.push(usable(KeyObject.from(key)));
+      } catch (reason) {
+        // An old, weak key that is still listed must not shut out the tokens of the others.
+        unusable = reason;
+      }
       if (keys.length === MAX_CANDIDATES) break;
     }
+    if (keys.length === 0 && unusable) throw unusable;
     return keys;
   }
 }
