@@ -2,7 +2,7 @@
 import { Controller, Get } from '@nestjs/common';
 import { defineService, WireService } from 'nestwire';
 import { RequirePermissions, RequireRoles, WireAuthModule } from 'nestwire/auth';
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import { logs, startHttp } from '../support/apps.js';
 import { SECRET } from '../support/tokens.js';
 
@@ -40,4 +40,14 @@ test('a requirement that a wrapping decorator has dropped is named at start-up',
     expect.stringContaining('Refunds.inherited has @RequireRoles, which is not checked'),
     expect.stringContaining('Orders.place has @RequireRoles, which is not checked'),
   ]);
+});
+
+test('a typed method that is replaced after its handler was made has lost nothing', async () => {
+  @WireService(defineService<{ charge(): void }>('cards', { charge: 'call' }))
+  class Cards {
+    @RequireRoles('admin') charge() {}
+  }
+  vi.spyOn(Cards.prototype, 'charge');
+  await startHttp({ imports: [WireAuthModule.forRoot({ secret: SECRET })], controllers: [Cards] });
+  expect(logs).toEqual([]);
 });

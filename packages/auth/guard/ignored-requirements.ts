@@ -4,6 +4,7 @@ import { definersOf } from '../../transport/index.js';
 import { isRequirement, lostRequirementsOf, type Requirement, rulesOf } from './access-rules.js';
 import {
   type AppObject,
+  handlersOf,
   ifReadable,
   isHandler,
   objectsOf,
@@ -45,9 +46,13 @@ export function findIgnoredRequirements(modules: ModulesContainer): string[] {
  */
 export function findLostRequirements(type: Type): string[] {
   const prototype = type.prototype as object;
+  const handlers = handlersOf(type).map(({ method }) => method as () => void);
   return new MetadataScanner().getAllMethodNames(prototype).flatMap((name) => {
     const [definer] = definersOf(prototype, name);
-    const lost = definer ? lostRequirementsOf(definer, name) : [];
+    const dropped = definer ? lostRequirementsOf(definer, name) : [];
+    // A typed service's handler has taken the method's name and rules, and keeps them if a spy replaces it later.
+    const kept = handlers.filter((handler) => handler.name === name).flatMap(requirementsOf);
+    const lost = dropped.filter((rule) => !kept.includes(rule));
     if (lost.length === 0) return [];
     return `${type.name}.${name} has ${decoratorsOf(lost)}, which is not checked, because another decorator has replaced the method without copying its metadata. Put the requirement above that decorator.`;
   });
