@@ -101,6 +101,7 @@ class Body extends Readable {
   private isWhole = false;
   private target: ServerResponse | undefined;
   private flushTimer: NodeJS.Timeout | undefined;
+  private readonly onResponseClose = (): unknown => this.destroy();
 
   constructor(
     private readonly source: Source,
@@ -128,6 +129,8 @@ class Body extends Readable {
     options?: { end?: boolean },
   ): Target {
     const response = target as unknown as ServerResponse;
+    // Unlike a compressor, a response has a request.
+    if (response.req) this.forgetResponse();
     this.endWith(response);
     // For HEAD, 204 and 304, Node discards what is written and sends the headers only at the end. Piping
     // an endless source would never answer.
@@ -192,7 +195,16 @@ class Body extends Readable {
     this.target ??= response;
     // Once its client has left, an HTTP/2 response has no socket, and only its request shows that.
     if (response.destroyed || response.req?.socket?.destroyed) this.destroy();
-    else response.once('close', () => this.destroy());
+    else response.once('close', this.onResponseClose);
+  }
+
+  /**
+   * The response that the async context gave may be another request's, as when a pool calls Bob back as Ann
+   * releases her connection. The end of hers must not cut his off, nor his failure reset hers.
+   */
+  private forgetResponse(): void {
+    this.target?.off('close', this.onResponseClose);
+    this.target = undefined;
   }
 }
 

@@ -101,6 +101,35 @@ describe.each(['Express', 'Fastify'])('streamResponse on %s', (platform) => {
     await until(() => source.destroyed, 5000);
   });
 
+  test('outlasts the response of another request, in whose async context it was made', async () => {
+    const source = new PassThrough({ objectMode: true });
+    source.write(1);
+    const { client } = await startHandlers({ get: () => source });
+    const [annMayEnd, queued] = [gate(), gate<() => void>()];
+    @Controller()
+    class Queue {
+      @Get('ann')
+      async ann() {
+        (await queued.opened)();
+        await annMayEnd.opened;
+      }
+      @Get('bob')
+      bob() {
+        return new Promise((resolve) => {
+          queued.open(() => resolve(streamResponse(client.stream('get', 0))));
+        });
+      }
+    }
+    const adapter =
+      platform === 'Fastify' ? new FastifyAdapter({ forceCloseConnections: true }) : undefined;
+    const url = await (await startHttp({ controllers: [Queue] }, undefined, adapter)).app.getUrl();
+    const [ann, bob] = [fetch(`${url}/ann`), await fetch(`${url}/bob`)];
+    annMayEnd.open();
+    await (await ann).text();
+    source.end(2);
+    expect(await bob.text()).toBe('1\n2\n');
+  });
+
   test('is pulled only as fast as the client reads', async () => {
     const source = new Counter(65_536, 2000);
     const response = await fetch(`${await serve(() => source.values())}?format=bytes`);
