@@ -1,3 +1,4 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
 import type { ServerResponse } from 'node:http';
 import { Readable } from 'node:stream';
 import { StreamableFile } from '@nestjs/common';
@@ -101,6 +102,11 @@ class Body extends Readable {
   private isWhole = false;
   private target: ServerResponse | undefined;
   private flushTimer: NodeJS.Timeout | undefined;
+  /**
+   * A generator goes on in the async context of whoever asks for its next value. Once the response has been
+   * full, that is outside the route's interceptors, or on a pipelined connection in the request before.
+   */
+  private readonly inCallersContext = AsyncLocalStorage.snapshot();
   private readonly onResponseClose = (): unknown => this.destroy();
 
   constructor(
@@ -145,7 +151,7 @@ class Body extends Readable {
   }
 
   override _read(): void {
-    this.pull().catch((error: unknown) => {
+    this.inCallersContext(() => this.pull()).catch((error: unknown) => {
       if (this.destroyed) return;
       const reason =
         error instanceof WireError

@@ -1,3 +1,4 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { connect } from 'node:net';
@@ -136,6 +137,16 @@ describe.each(['Express', 'Fastify'])('streamResponse on %s', (platform) => {
     expect(await settled(() => source.made)).toBeLessThan(500);
     await response.body!.cancel();
   });
+});
+
+test('a generator is read in the async context of its route, whoever asks for more', async () => {
+  const tenant = new AsyncLocalStorage<string>();
+  async function* pages() {
+    for (let page = 0; page < 3; page++) yield `${tenant.getStore()}`.padEnd(100_000);
+  }
+  const file = await tenant.run('ann', () => streamResponse(pages(), { format: 'bytes' }));
+  const body = await tenant.run('bob', () => text(file.getStream()));
+  expect(body.match(/\w+/g)).toEqual(['ann', 'ann', 'ann']);
 });
 
 test('a stream that has failed before it is piped tells those who have begun to listen since', async () => {
