@@ -57,8 +57,10 @@ export class RequestCall extends RetryingCall {
     const isInFirstRound =
       retry.pauses === 0 &&
       (retry.busy.size < FREE_SENDS || settings.busyWaitMs === 0 || !busyBudget.isFleetFull(now()));
-    // A provider that restarts may leave a whole batch behind. None of it has met a provider that is full.
-    const isFree = isInFirstRound || retry.lastRefusal === LEFT_BEHIND;
+    // A provider that restarts may leave a whole batch behind, or refuse it as it closes. None of that shows
+    // that the next provider is full.
+    const isFree =
+      isInFirstRound || retry.lastRefusal === LEFT_BEHIND || this.isWaitingForConnection;
     retry.isOutOfBudget = this.isFleetBusy && !isFree && !busyBudget.trySpend(now());
     return !retry.isOutOfBudget;
   }

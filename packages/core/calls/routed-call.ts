@@ -73,6 +73,11 @@ export abstract class RoutedCall implements AttemptOwner, Alarm, Waiter {
     );
   }
 
+  /** Whether the call is waiting, and no provider has refused it since it began to wait for a connection. */
+  protected get isWaitingForConnection(): boolean {
+    return this.state === 'waiting' && !this.isWaitForRoom;
+  }
+
   /** `spentMs` is how much of the call's time has already gone. */
   start(spentMs: number = 0): void {
     const { channel, encoded } = this;
