@@ -1,4 +1,4 @@
-import { AsyncResource } from 'node:async_hooks';
+import type { AsyncResource } from 'node:async_hooks';
 import {
   AlarmClock,
   type CallConnection,
@@ -8,6 +8,7 @@ import {
   digest,
   MAX_DURATION_MS,
   now,
+  OwnContext,
   ServerRequest,
   WireContext,
   type WireHeaders,
@@ -84,7 +85,8 @@ export function createWireContext(init: WireContextInit = {}): WireContext {
   const host = {
     clock: new AlarmClock(),
     isClosing: false,
-    newAsyncContext: () => new AsyncResource('WireServerCall'),
+    // The deadline's timer keeps the call in memory after its test, and Jest must not report that.
+    newAsyncContext: (): AsyncResource => new OwnContext('WireServerCall'),
   } as CallHost;
   const connection = { address: { host: '127.0.0.1', port: 0 } } as CallConnection;
   const call = new TestRequest(host, connection, request, undefined);
