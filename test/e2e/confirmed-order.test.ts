@@ -3,6 +3,7 @@ import { EventPattern } from '@nestjs/microservices';
 import { type Claim, Idempotent, MaxConcurrentCalls, MemoryIdempotencyStore } from 'nestwire';
 import { expect, test } from 'vitest';
 import { clientOf, controllerOf, startProvider } from '../support/apps.js';
+import { eventControllerOf, sqliteShop, startOn } from '../support/transactional.js';
 
 const CONFIRMED = { confirm: 'handled', retries: 1 } as const;
 
@@ -33,6 +34,16 @@ function tellWithAndWithoutKey(client: ReturnType<typeof clientOf>) {
 
 test('an event with no key is not overtaken by one whose key is in a store', async () => {
   const { seen, client } = await startLimited();
+  await tellWithAndWithoutKey(client);
+  expect(seen).toEqual(['a', 'b']);
+});
+
+test('an event with no key is not overtaken at a transactional handler', async () => {
+  const seen: string[] = [];
+  const paid = [Idempotent({ transactional: true }), (name: string) => void seen.push(name)];
+  const controllers = [eventControllerOf('Books', { paid } as any)];
+  const { database } = sqliteShop();
+  const { client } = await startOn(database, {}, { controllers, client: CONFIRMED });
   await tellWithAndWithoutKey(client);
   expect(seen).toEqual(['a', 'b']);
 });

@@ -28,8 +28,9 @@ import type { TransactionalHandler } from './transactional-handler.js';
 export async function runTransactional(handler: TransactionalHandler): Promise<unknown> {
   const { call, invocation, record } = handler;
   const key = handler.requireKey();
-  // With no key, only its call id can tell a resend. A call that has none must not be overtaken here.
-  if (!key && call.request.retry && (await record.claimRetry()) !== 'run') return undefined;
+  // With no key, only its call id can tell a resend. An event that need not ask the store must not be overtaken here.
+  const decision = key ? 'run' : record.claimRetry();
+  if ((decision instanceof Promise ? await decision : decision) !== 'run') return undefined;
   // A call must not wait for its place under `@MaxConcurrentCalls` with a transaction open. One that is
   // refused instead may be a replay, which needs no place, so it takes its own after the claim.
   const place = invocation.limit?.place;
