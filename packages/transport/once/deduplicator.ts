@@ -60,11 +60,14 @@ export class Deduplicator implements RecordOwner {
     }
   }
 
-  /** Calls `run`, unless another attempt has run or is running: the call then ends with that one's answer, or an error. */
-  runOnce(call: ServerCall, run: () => void): void {
+  /**
+   * Calls `run`, unless another attempt has run or is running: the call then ends with that one's answer, or an
+   * error. `onWait` is called if it has to wait for that attempt.
+   */
+  runOnce(call: ServerCall, run: () => void, onWait?: () => void): void {
     const record = recordOf(call);
     if (record?.resends !== 'by-call-id') return run();
-    void andThen(record.claimRetry(), (decision) => {
+    void andThen(record.claimRetry(onWait), (decision) => {
       if (decision === 'run') run();
     });
   }
@@ -79,7 +82,7 @@ export class Deduplicator implements RecordOwner {
     return this.decide(call, lease, await this.leases.claim(lease.claim));
   }
 
-  retryLease(call: ServerCall, tag: IncomingRetryTag): Lease {
+  retryLease(call: ServerCall, tag: IncomingRetryTag, onWait?: () => void): Lease {
     const claim = {
       key: tag.slot,
       sequence: tag.callId,
@@ -89,7 +92,7 @@ export class Deduplicator implements RecordOwner {
       ttlMs: Math.min(call.request.timeoutMs || Infinity, RESEND_WINDOW_MS),
       tombstoneMs: TOMBSTONE_MS,
     };
-    return { claim, mayTakeOver: false };
+    return { claim, mayTakeOver: false, onWait };
   }
 
   /** A resend was waiting for its first attempt, whose link is gone. If its caller cancels, nobody wants that run. */
@@ -176,7 +179,10 @@ export class Deduplicator implements RecordOwner {
   ): Promise<Decision> {
     let result: AcquireResult | undefined;
     await call.outlastOutage(async () => {
-      // The claim that failed is being released in the background. A new owner keeps that from freeing this one.
+      // The claim that failed may have landed, and would look like another run until it has been released.
+      const isReleased = (await this.leases.failedWrites.flush(lease.claim.key)) ?? true;
+      if (!isReleased || call.cancellation) return false;
+      // That release may yet be repeated. A new owner keeps it from freeing this claim.
       lease.claim = { ...lease.claim, owner: this.leases.newOwner() };
       const next = await this.leases.acquire(lease, call);
       if (next.state !== 'store-failed' && next.state !== 'full') result = next;

@@ -66,7 +66,7 @@ export interface RecordOwner {
   readonly log: ServerLog;
   readonly leases: LeaseManager;
   readonly keyLines: KeyLines;
-  retryLease(call: ServerCall, tag: IncomingRetryTag): Lease;
+  retryLease(call: ServerCall, tag: IncomingRetryTag, onWait?: () => void): Lease;
   /** Claims a record for the call. If a run holds it, this waits, and replays that run's answer. */
   claim(call: ServerCall, lease: Lease): MaybePromise<Decision>;
   /** As `claim`, but it does not wait for another run. */

@@ -193,11 +193,11 @@ export class StoredCall implements CallRecord, LeaseHolder {
     return this.replayOnly ? this.lookUp(run, this.replayOnly) : run.run();
   }
 
-  claimRetry(): MaybePromise<Decision> {
+  claimRetry(onWait?: () => void): MaybePromise<Decision> {
     const { call, owner, route } = this;
     // Another of an event's handlers may have asked already, and be waiting for the store.
     if (this.retryLease || !this.tag || this.resends === 'none') return this.retryDecision;
-    this.retryLease = owner.retryLease(call, this.tag);
+    this.retryLease = owner.retryLease(call, this.tag, onWait);
     this.retryDecision = andThen(owner.claim(call, this.retryLease), (decision): Decision => {
       const mayRecover = decision === CLAIM_FAILURES.abandoned && route.recovers;
       this.earlierAttempts = mayRecover ? 'recovering' : 'checked';

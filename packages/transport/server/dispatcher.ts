@@ -192,8 +192,12 @@ export class Dispatcher implements CallHost {
     }
     call.acknowledge();
     const Run = call.isConfirmed ? ConfirmedRun : EventRun;
-    this.deduplicator.runOnce(call, () =>
-      new Run(this.app, call, read.codec).start(route.handler, read.data),
+    // This takes the event's turn now, since the store may answer a later event's claim first.
+    const run = new Run(this.app, call, read.codec);
+    this.deduplicator.runOnce(
+      call,
+      () => run.start(route.handler, read.data),
+      () => run.giveUpTurn(),
     );
   }
 

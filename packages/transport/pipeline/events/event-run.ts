@@ -23,6 +23,11 @@ export class EventRun extends HandlerRun<ServerEvent> {
     super.start((...args) => turn.follow(handler, handler(...args)), data);
   }
 
+  /** For a resend that waits for its first attempt, which later events must not do. */
+  giveUpTurn(): void {
+    this.turn?.leave();
+  }
+
   override intercept(
     args: unknown[],
     method: Method,

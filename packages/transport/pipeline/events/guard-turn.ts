@@ -78,7 +78,7 @@ export class GuardTurn implements Linked<GuardTurn> {
     if (this.passed.size + this.stopped >= this.call.route!.limits.length) this.leave();
   }
 
-  private leave(): void {
+  leave(): void {
     const { line } = this;
     if (!line) return;
     this.line = undefined;
