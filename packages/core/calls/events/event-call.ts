@@ -119,7 +119,9 @@ export class EventCall extends RetryingCall implements OrderedEvent {
 
   protected wait(): void {
     const { retryState, target } = this;
-    const heldAt = this.joinOrder().startWait(this.channel.clock.awakeNow());
+    const { clock, pool } = this.channel;
+    const isConnected = target ? target.connection !== undefined : pool.connected.length > 0;
+    const heldAt = this.joinOrder().startWait(clock.awakeNow(), isConnected);
     const since = Math.max(heldAt, this.joinedAt);
     const pauseMs = retryState?.nextPauseMs(ALL_BUSY) ?? Infinity;
     const isHopeless = target?.isStopped || this.isRecordOutOfReach;

@@ -21,8 +21,10 @@ export interface OrderedEvent extends Linked<OrderedEvent> {
  * be on their way, then three, and so on. When none is left, there is no limit again.
  */
 export class EventOrder {
-  /** When events began to be held, by `awakeNow()`, if none has been taken since. */
+  /** When the held events began their present wait, by `awakeNow()`, if none has been taken since. */
   private heldAt: number | undefined;
+  /** Whether a provider was connected when a held event last had to wait. */
+  private wasConnected = true;
   /** Every event that no provider has taken yet, oldest first. */
   private readonly events = new LinkedList<OrderedEvent>();
   /** How many of the oldest events may be on their way. `Infinity` unless one has been refused. */
@@ -52,9 +54,14 @@ export class EventOrder {
   /**
    * An event finds no provider. Returns the time from which its wait counts. Held events wait together:
    * otherwise 100 of them would fail one by one, each after a whole `busyWaitMs`.
+   *
+   * Say they have waited 10 s for room when the link is cut. Their wait for a connection has a limit of
+   * its own, and begins only then. So does a wait for room, once a provider is back.
    */
-  startWait(awakeTime: number): number {
+  startWait(awakeTime: number, isConnected: boolean): number {
     if (this.window === Infinity) return awakeTime;
+    if (isConnected !== this.wasConnected) this.heldAt = undefined;
+    this.wasConnected = isConnected;
     this.heldAt ??= awakeTime;
     return this.heldAt;
   }

@@ -1,0 +1,71 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { EventPattern } from '@nestjs/microservices';
+import { expect, test } from 'vitest';
+import { clientOf, controllerOf, startProvider } from '../support/apps.js';
+import { record } from '../support/channels.js';
+import { freePort } from '../support/ports.js';
+import { relayTo } from '../support/raw-peer.js';
+import { errorOf, gate, until } from '../support/waiting.js';
+
+const LIMIT_MS = 700;
+
+/** A provider that refuses every event until `makeRoom` is called. */
+async function startFull() {
+  const [isFull, room] = [gate(), gate()];
+  const seen: number[] = [];
+  const job = () => {
+    isFull.open();
+    return room.opened;
+  };
+  const controllers = [
+    controllerOf({ job }),
+    controllerOf({ paid: (id) => seen.push(id) }, EventPattern),
+  ];
+  const { port } = await startProvider({ controllers }, { maxConcurrentCalls: 1 });
+  const caller = clientOf(port);
+  caller.call('job').catch(() => undefined);
+  await isFull.opened;
+  return { port, seen, makeRoom: room.open };
+}
+
+test('events that have long waited for room still wait for a connection when the link is cut', async () => {
+  const provider = await startFull();
+  const link = await relayTo(provider.port);
+  const client = clientOf(link.port, { connectTimeoutMs: LIMIT_MS, busyWaitMs: 60_000 });
+  const refusals = record('nestwire:refusal');
+  const oldest = errorOf(client.tell('paid', 1));
+  const rest = Promise.all([2, 3].map((id) => client.tell('paid', id)));
+  await until(() => refusals.length > 3);
+  await sleep(LIMIT_MS);
+
+  link.once('request', () => 'cut');
+  expect(await oldest).toMatchObject({ outcome: 'unknown' });
+  provider.makeRoom();
+
+  await rest;
+  await until(() => provider.seen.length === 2);
+  expect(provider.seen).toEqual([2, 3]);
+});
+
+test('the time for which held events had no connection does not come out of busyWaitMs', async () => {
+  const provider = await startFull();
+  const link = await relayTo(provider.port);
+  const client = clientOf(link.port, { connectTimeoutMs: 60_000, busyWaitMs: LIMIT_MS });
+  const refusals = record('nestwire:refusal');
+  const oldest = errorOf(client.tell('paid', 1));
+  await until(() => refusals.length > 1);
+  const rest = Promise.all([2, 3].map((id) => client.tell('paid', id)));
+
+  link.targetPort = await freePort();
+  link.once('request', () => 'cut');
+  await oldest;
+  await sleep(LIMIT_MS);
+  const refusalsBefore = refusals.length;
+  link.targetPort = provider.port;
+  await until(() => refusals.length > refusalsBefore);
+  provider.makeRoom();
+
+  await rest;
+  await until(() => provider.seen.length === 2);
+  expect(provider.seen).toEqual([2, 3]);
+});
