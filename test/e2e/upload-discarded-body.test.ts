@@ -78,3 +78,30 @@ test('over HTTP/1, a body that comes after the answer does not pass for an empty
   letRead();
   expect(await result).toMatchObject(DISCARDED);
 });
+
+test.each([
+  ['a length of 0', { method: 'POST', headers: { 'content-length': 0 } }],
+  ['no length', { method: 'DELETE' }],
+])('over HTTP/1, an answered request with %s is an empty input', async (_, options) => {
+  const server = http.createServer();
+  const sent = http.request(await listen(server), { ...options, agent: false }).end();
+  const [request, response] = await once(server, 'request');
+  const { result, letRead } = await startUpload(request);
+  response.end();
+  await once(sent, 'response');
+  letRead();
+  expect(await result).toBe(0);
+});
+
+test('over HTTP/2, an answered request that ended with its headers is an empty input', async () => {
+  const server = http2.createServer();
+  const session = http2.connect(await listen(server));
+  onTestFinished(() => session.destroy());
+  session.request({ ':method': 'POST' }, { endStream: true });
+  const [request, response] = await once(server, 'request');
+  const { result, letRead } = await startUpload(request);
+  response.end();
+  await until(() => request.stream.closed);
+  letRead();
+  expect(await result).toBe(0);
+});

@@ -1,3 +1,4 @@
+import type { IncomingMessage } from 'node:http';
 import type { Http2ServerRequest } from 'node:http2';
 import { Readable } from 'node:stream';
 import { ReadableStream } from 'node:stream/web';
@@ -120,8 +121,19 @@ function isHttpRequest(readable: Readable | undefined): readable is Readable & {
 /** Such a request ends with no error, and so would pass for an empty file. */
 function isBodyDiscarded(readable: Readable | undefined): boolean {
   if (!isHttpRequest(readable)) return false;
+  // An empty body has nothing to lose, and nor has one that is all in the stream's buffer.
+  if (readable.readableLength === declaredLengthOf(readable)) return false;
   const { stream, aborted } = readable as Partial<Http2ServerRequest>;
   // Over HTTP/1, no public field says so.
   if (!stream) return Reflect.get(readable, '_dumped') === true;
   return stream.closed && (aborted === true || readable.readableLength === 0);
+}
+
+/** The length of a request's body, if its headers tell it. */
+function declaredLengthOf(request: Readable): number | undefined {
+  const { headers = {} } = request as Partial<IncomingMessage>;
+  const { stream } = request as Partial<Http2ServerRequest>;
+  if (headers['transfer-encoding'] !== undefined) return undefined;
+  if (headers['content-length'] !== undefined) return Number(headers['content-length']);
+  return !stream || stream.endAfterHeaders ? 0 : undefined;
 }
