@@ -106,12 +106,12 @@ export function fromKysely<Trx>(
         } catch (error) {
           // A BEGIN that pg's `query_timeout` has given up on still runs. Kysely would give the connection back,
           // and whatever the app then wrote on it would seem to succeed, and never be committed.
-          if (!hasBegun) await discard();
-          if (!failure || error === failure.error) throw error;
-          // ROLLBACK has failed too, as it does under pg's `query_timeout`. Kysely throws that error in place
+          const mayStillBegin = !hasBegun;
+          // If ROLLBACK fails too, as it does under pg's `query_timeout`, Kysely throws that error in place
           // of the first, and would give the connection back with its transaction open.
-          await discard();
-          throw failure.error;
+          const hasRollbackFailed = failure !== undefined && error !== failure.error;
+          if (mayStillBegin || hasRollbackFailed || fence.isOnReadOnlyServer) await discard();
+          throw failure ? failure.error : error;
         }
       }),
   };

@@ -141,6 +141,8 @@ function fenceTransaction(transaction: Scope, fence: Fence): Scope {
       // ROLLBACK would queue behind a statement that waits for a lock. When it fails, Prisma closes the connection.
       if (fence.isBusy)
         throw new Error('A statement is still running, so the connection is closed.');
+      if (fence.isOnReadOnlyServer)
+        throw new Error('The server is read-only, so the connection is closed.');
       await transaction.rollback();
     },
   };

@@ -1,9 +1,11 @@
 import type { SqlQuery } from '../../core/index.js';
 import type { Database } from '../database.js';
+import type { SqlDialect } from '../dialects.js';
 import { hasMessage } from '../sql-errors.js';
 import { dialectOf, hasMethods, type PoolSizeOptions, readPoolSize } from './arguments.js';
 import { fromPrisma8, isPrisma8, PRISMA_LEVELS, type Prisma8Client } from './prisma-8.js';
 import { Fence } from './transactions/fence.js';
+import { ignore } from './transactions/session.js';
 
 export interface PrismaClientLike<Tx = unknown> {
   $transaction(work: (tx: Tx) => Promise<unknown>): Promise<unknown>;
@@ -80,6 +82,7 @@ export function fromPrisma<Tx>(
           // A nested write is several statements, and Prisma would send the rest of them after the ROLLBACK.
           await fence.idle();
           if (dialect === 'postgres') await untilAnswering(unfenced);
+          if (fence.isOnReadOnlyServer) await endSession(unfenced, dialect).catch(ignore);
           throw error;
         }
       }, settings);
@@ -101,6 +104,17 @@ async function untilAnswering(tx: Client): Promise<void> {
   const isQueryTimeout = (error: unknown): boolean => hasMessage(error, /Query read timeout/);
   let isBusy = true;
   while (isBusy) isBusy = await tx.$queryRawUnsafe(';').then(() => false, isQueryTimeout);
+}
+
+/** Prisma cannot close one connection, so the server is asked to. Any user may end a session of their own. */
+async function endSession(tx: Client, dialect: SqlDialect): Promise<void> {
+  if (dialect === 'mysql') {
+    await tx.$queryRawUnsafe('KILL CONNECTION_ID()');
+    return;
+  }
+  // An aborted transaction runs nothing. The new one keeps PgBouncer on the same session.
+  await tx.$queryRawUnsafe('ROLLBACK AND CHAIN');
+  await tx.$queryRawUnsafe('SELECT pg_terminate_backend(pg_backend_pid())');
 }
 
 /**

@@ -22,6 +22,9 @@ const MYSQL_BEGIN = /^\s*(start\s+transaction\b|begin(\s+work)?[\s;]*$)/i;
  */
 const RESTORES_LIMIT = /^SET innodb_lock_wait_timeout = [^;]*$/;
 
+/** The codes with which a replica refuses a write: PostgreSQL's, and then MySQL's. */
+const READ_ONLY = /^(25006|1290|1792|1836)$/;
+
 /** Runs a statement on the transaction's connection, past the fence. */
 export type Execute = (sql: string) => Promise<unknown>;
 
@@ -34,6 +37,11 @@ export type Execute = (sql: string) => Promise<unknown>;
  * what one handler has asked for.
  */
 export class Fence {
+  /**
+   * Whether the server has refused a write as a replica does. A failover can leave a pool's connections on the
+   * old primary, and a busy pool never replaces them. So an adapter closes this one as it rolls back.
+   */
+  isOnReadOnlyServer = false;
   /** False once `work` has settled. */
   private isOpen = true;
   /** Set once the transaction cannot commit. Statements that are still queued are refused with it. */
@@ -149,6 +157,7 @@ export class Fence {
   }
 
   private async noteFailure(error: unknown): Promise<void> {
+    this.isOnReadOnlyServer ||= hasCode(error, READ_ONLY);
     if (this.refusal) return;
     if (this.dialect === 'postgres') {
       // 25P02 says only that an earlier statement has failed.

@@ -46,7 +46,7 @@ async function commitOrRollBack<Result>(
 
 async function rollBack(session: Session): Promise<void> {
   const { fence, close } = session;
-  if (close && fence.isBusy) {
+  if (close && (fence.isBusy || fence.isOnReadOnlyServer)) {
     close();
     fence.interrupt();
     return;
