@@ -87,6 +87,11 @@ export abstract class TableRows implements KeyRows {
     await this.execute(query, sql, [key, owner]);
   }
 
+  /** A write that changes and locks no row. A replica refuses it, and on SQLite it takes the write lock. */
+  async requireWritable(query: SqlQuery): Promise<void> {
+    await this.execute(query, `UPDATE ${this.table.sql} SET result = NULL WHERE 1 = 0`);
+  }
+
   async forget(query: SqlQuery, key: string): Promise<boolean> {
     const row = await this.read(query, key);
     if (row) await this.withdraw(query, { key, owner: textOf(row.owner) });

@@ -129,17 +129,19 @@ async function beginAndClaim(
   key: CallKey | undefined,
   wait: KeyWait,
 ): Promise<Attempt> {
-  const { policy, rows } = handler;
+  const { call, policy, rows } = handler;
   const database = policy.database!;
   const { isolationLevel, transactionTimeoutMs: timeoutMs } = policy.options;
-  const startsWithQuery = key !== undefined;
+  // An event whose write fails is lost. A request's caller is told, so a request is spared the round trip.
+  const checksWritable = !key && (database.isSqlite || call.kind === 'event');
+  const startsWithQuery = key !== undefined || checksWritable;
   const transaction = database.beginInSlot({ isolationLevel, timeoutMs, startsWithQuery });
 
   let result: Failure | 'held';
   try {
     await transaction.begun();
     wait.start();
-    if (!key && database.isSqlite) await transaction.run((query) => database.takeWriteLock(query));
+    if (checksWritable) await transaction.run((query) => database.requireWritable(query));
     const claim = key ? await claimIn(transaction, handler, key) : NO_KEY;
     if (claim.state !== 'held' && !wait.departure)
       return { transaction, result: { transaction, claim } };

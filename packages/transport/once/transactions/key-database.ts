@@ -68,11 +68,11 @@ export class KeyDatabase {
   }
 
   /**
-   * For a call with no key on SQLite, where the ORMs' BEGIN takes no lock. If another connection wrote, the
-   * handler's first write would fail, and an event would be lost. A DELETE takes the lock even if it finds no row.
+   * For a call with no key to claim. BEGIN succeeds on a server that a failover has made read-only, and with
+   * the ORMs on an SQLite that another connection has locked. The handler's first write would then fail.
    */
-  takeWriteLock(query: SqlQuery): Promise<void> {
-    return this.keyTable[KEY_ROWS].withdraw(query, { key: '', owner: '' });
+  requireWritable(query: SqlQuery): Promise<void> {
+    return this.keyTable[KEY_ROWS].requireWritable(query);
   }
 
   /** Runs one statement, in a transaction of its own. If another replica has the database locked, it tries again. */
