@@ -7,7 +7,7 @@ import { RpcException } from '@nestjs/microservices';
 import Libsql from 'libsql';
 import { Idempotent, type WireContext } from 'nestwire';
 import { KeyTable } from 'nestwire/sql';
-import type { Subscription } from 'rxjs';
+import { firstValueFrom, type Subscription } from 'rxjs';
 import { afterAll, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { openShop, type TestDatabase } from '../contracts/key-table-shop.js';
 import { upkeepContract } from '../contracts/key-table-upkeep.contract.js';
@@ -234,6 +234,41 @@ describe('repeats of one key', () => {
     expect(await client.failure('order', 0, key)).toMatchObject({ statusCode: 409 });
     done.open();
     expect(await first).toBe('made');
+  });
+});
+
+describe('on an SQLite that stays busy', () => {
+  const database = onSqlite('node:sqlite');
+  const key = { idempotencyKey: 'k' };
+
+  /** A provider whose database is locked until its handler has been entered so many times. */
+  async function startLocked(entries: number, maxWaitMs?: number) {
+    const { start, ordering, orders } = await openShop(database, 'DEFERRED');
+    const writer = connect('node:sqlite');
+    await writer.query('BEGIN IMMEDIATE', []);
+    // RxJS times the pauses between the runs with this.
+    const pauses = vi.spyOn(globalThis, 'setInterval');
+    onTestFinished(() => pauses.mockRestore());
+    let entriesLeft = entries;
+    const handler = (data: unknown, context: WireContext) => {
+      entriesLeft--;
+      if (entriesLeft === 0) writer.release();
+      else pauses.mockImplementationOnce((resume) => setImmediate(resume) as never);
+      return ordering()(data, context);
+    };
+    return { ...(await start(handler, { maxWaitMs })), orders };
+  }
+
+  test.each([undefined, 1])('a plain event is not lost, with maxWaitMs %s', async (maxWaitMs) => {
+    const { client, orders } = await startLocked(12, maxWaitMs);
+    await firstValueFrom(client.emit('order', 0, key));
+    await until(async () => (await orders()).length > 0 || logs.length > 0);
+    expect([await orders(), logs]).toEqual([[1], []]);
+  });
+
+  test('some minutes of reruns do not overflow the stack', async () => {
+    const { client } = await startLocked(2000, 600_000);
+    expect([await client.call('order', 0, key), logs]).toEqual([1, []]);
   });
 });
 

@@ -14,7 +14,7 @@ export const CONTENTION_PAUSE: Backoff = { firstMs: 4, maxMs: 200 };
  * connection must not turn a slow call into a 409.
  */
 export class KeyWait {
-  private readonly mayBeRefused: boolean;
+  readonly mayBeRefused: boolean;
   private startedAt: number | undefined;
 
   constructor(

@@ -1,4 +1,4 @@
-import { catchError, finalize, isObservable, type Observable, switchMap, tap, timer } from 'rxjs';
+import { finalize, isObservable, type Observable, retryWhen, switchMap, tap, timer } from 'rxjs';
 import { backoffMs, type MaybePromise, type SqlQuery } from '../../../core/index.js';
 import type { OnceOptions } from '../../pipeline/call-parts.js';
 import type { Shortfall } from '../../pipeline/interceptors/shortfall.js';
@@ -101,7 +101,7 @@ export class TableRun extends KeyedRun {
       this.interceptorState = 'ended';
       this.endTurnIfIdle();
     };
-    return this.withReruns(values, 0).pipe(finalize(onEnd));
+    return this.withReruns(values).pipe(finalize(onEnd));
   }
 
   /**
@@ -116,20 +116,23 @@ export class TableRun extends KeyedRun {
    * Above READ COMMITTED, a duplicate cannot see the row that it has waited for, and the database fails
    * its transaction. Its work has not run, so it starts again, with a transaction that can see the row.
    */
-  private withReruns(values: Observable<unknown>, failures: number): Observable<unknown> {
+  private withReruns(values: Observable<unknown>): Observable<unknown> {
     let hasGivenValue = false;
     const onValue = (): void => {
       hasGivenValue = true;
     };
-    const onError = (error: unknown): Observable<unknown> => {
+    const pauseOrThrow = (error: unknown, reruns: number): Observable<unknown> => {
+      const { wait } = this;
       const hasMetContention = this.row.onAttemptFailed();
       this.invocation.onInterceptorsEnded(this.chain!.givenUpRun !== undefined);
-      const hasTriesLeft = failures < MAX_RERUNS || this.wait.isLimited;
+      // A busy SQLite must not cost a plain event, which nobody would send again.
+      const hasTriesLeft = reruns < MAX_RERUNS || wait.isLimited || !wait.mayBeRefused;
       const mayRerun = hasTriesLeft && !hasGivenValue && !this.call.cancellation;
       if (!hasMetContention || !mayRerun) throw error;
-      const rerun = (): Observable<unknown> => this.withReruns(values, failures + 1);
-      return timer(backoffMs(CONTENTION_PAUSE, failures + 1)).pipe(switchMap(rerun));
+      return timer(backoffMs(CONTENTION_PAUSE, reruns + 1));
     };
-    return values.pipe(tap(onValue), catchError(onError));
+    // With `catchError`, each rerun would be nested in the last, and some minutes of them overflow the stack.
+    // oxlint-disable-next-line typescript/no-deprecated -- the `retry` of RxJS 7.2 cannot pause
+    return values.pipe(tap(onValue), retryWhen(switchMap(pauseOrThrow)));
   }
 }
