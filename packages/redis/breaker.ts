@@ -3,7 +3,7 @@ import { now } from '../core/index.js';
 
 /** How often one operation is let through to a server that is not answering, to see if it is back. */
 const PROBE_INTERVAL_MS = 250;
-/** An operation that has timed out stays in ioredis's queue. With this many there, even probes stop. */
+/** An operation that has timed out stays in ioredis's queue. With this many there, even probes and releases stop. */
 const MAX_OVERDUE = 50_000;
 
 /**
@@ -24,9 +24,14 @@ export class Breaker {
     return this.overdue === 0 && this.probeAt === 0;
   }
 
+  /** False from the first late answer on, since a claim that has landed late must be released. */
+  get isFull(): boolean {
+    return this.probeAt !== 0 && this.overdue >= MAX_OVERDUE;
+  }
+
   mayTry(): boolean {
     if (this.probeAt === 0) return true;
-    if (now() < this.probeAt || this.overdue >= MAX_OVERDUE) return false;
+    if (now() < this.probeAt || this.isFull) return false;
     this.probeAt = now() + PROBE_INTERVAL_MS;
     return true;
   }
