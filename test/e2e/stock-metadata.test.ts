@@ -15,6 +15,24 @@ test('a value that the deserializer leaves undefined is no header', async () => 
   expect(await stockClient(port).collect('read')).toEqual([{ tenant: 'acme' }]);
 });
 
+test.each(['a stock client', 'a WireClient'])(
+  'from %s, a null in the metadata is not the key "null"',
+  async (sender) => {
+    const read = (_: unknown, context: WireContext) => Object.fromEntries(context.getHeaders());
+    const { port, client } = await startHandlers({ read }, { acceptNestTcp: true });
+    const metadata = { 'idempotency-key': null, tenant: 'acme' };
+    const addMetadata = (packet: object) => Object.assign(packet, { metadata });
+    client.setOnDispatchHook(addMetadata);
+    const [headers] =
+      sender === 'a WireClient'
+        ? [await client.call('read', 0)]
+        : await stockClient(port, undefined, { serializer: { serialize: addMetadata } }).collect(
+            'read',
+          );
+    expect(headers).toEqual({ tenant: 'acme' });
+  },
+);
+
 const deep = Array.from({ length: 200 }).reduce((inner) => ({ inner, id: 'data' }), {});
 
 test.each([

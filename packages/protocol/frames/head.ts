@@ -44,15 +44,19 @@ export function checkHeaders(headers: readonly string[]): number {
   return measureHeaders(headers);
 }
 
-/** Nest's packet metadata as headers. A value that is not a string becomes its JSON. */
+/**
+ * Nest's packet metadata as headers. A value that is not a string becomes its JSON, and one that is missing
+ * is left out. Otherwise all the messages whose idempotency key is null would share the key "null".
+ */
 export function metadataAsHeaders(metadata: unknown): Record<string, string> {
   if (typeof metadata !== 'object' || metadata === null) return {};
-  return Object.fromEntries(
-    Object.entries(metadata).map(([name, value]) => [
+  const headers = Object.entries(metadata)
+    .filter(([, value]) => value !== null)
+    .map(([name, value]): [string, string] => [
       name.toLowerCase(),
       typeof value === 'string' ? value : JSON.stringify(value),
-    ]),
-  );
+    ]);
+  return Object.fromEntries(headers.filter(([, text]) => text !== undefined));
 }
 
 /** The encoded size of headers. Throws a `RangeError` if there are too many, or too much. */

@@ -80,10 +80,7 @@ export function requestOf(
   if (stockId !== undefined && stockId.length > MAX_ID_CHARS + 2) {
     throw new ProtocolError(`a Transport.TCP message has an id of over ${MAX_ID_CHARS} characters`);
   }
-  // A deserializer may give `{ authorization: message.token }` for a message that has no token.
-  const headers = Object.entries(metadataAsHeaders(packet.metadata))
-    .filter(([, value]) => value !== undefined)
-    .flat();
+  const headers = Object.entries(metadataAsHeaders(packet.metadata)).flat();
   measureHeaders(headers);
   return {
     stockId,
