@@ -69,3 +69,27 @@ test('the time for which held events had no connection does not come out of busy
   await until(() => provider.seen.length === 2);
   expect(provider.seen).toEqual([2, 3]);
 });
+
+test('a connected provider that cannot confirm events does not shorten their wait for one that can', async () => {
+  const link = await relayTo((await startFull()).port);
+  const [next, old] = [await startFull(), await relayTo((await startFull()).port)];
+  old.tamper = (chunk) =>
+    Buffer.from(chunk.toString('latin1').replace('"confirm"', '"another"'), 'latin1');
+  const addresses = [link.address, old.address];
+  const client = clientOf(undefined, { addresses, connectTimeoutMs: LIMIT_MS, busyWaitMs: 60_000 });
+  await client.ping();
+  const confirm = (id: number) => client.tell('paid', id, { confirm: 'handled' });
+  const refusals = record('nestwire:refusal');
+  const oldest = errorOf(confirm(1));
+  await until(() => refusals.length > 1);
+  const rest = Promise.all([2, 3].map(confirm));
+  await sleep(LIMIT_MS);
+
+  next.makeRoom();
+  link.targetPort = next.port;
+  link.once('request', () => 'cut');
+  await oldest;
+
+  await rest;
+  expect(next.seen).toEqual([2, 3]);
+});

@@ -73,6 +73,11 @@ export abstract class RoutedCall implements AttemptOwner, Alarm, Waiter {
     );
   }
 
+  /** In a rolling restart each provider may leave a call behind in turn, and none of them is full. */
+  protected get areAllFull(): boolean {
+    return this.isFleetBusy && this.retryState?.lastRefusal !== LEFT_BEHIND;
+  }
+
   /** Whether the call is waiting, and no provider has refused it since it began to wait for a connection. */
   protected get isWaitingForConnection(): boolean {
     return this.state === 'waiting' && !this.isWaitForRoom;
@@ -202,8 +207,7 @@ export abstract class RoutedCall implements AttemptOwner, Alarm, Waiter {
     const { connectTimeoutMs, busyWaitMs = connectTimeoutMs } = this.channel.settings;
     const time = now();
     const awakeTime = this.channel.clock.awakeNow(time);
-    // In a rolling restart each provider may leave a call behind in turn, and none of them is full.
-    const areAllFull = this.isFleetBusy && this.retryState?.lastRefusal !== LEFT_BEHIND;
+    const { areAllFull } = this;
     if (this.giveUpAt === Infinity) {
       this.isWaitForRoom = areAllFull;
       this.giveUpAt = since + (areAllFull ? busyWaitMs : connectTimeoutMs);

@@ -85,6 +85,11 @@ export class EventCall extends RetryingCall implements OrderedEvent {
     return !this.target;
   }
 
+  /** The provider that refused may have gone, and left only some that cannot take this event, such as old ones. */
+  protected override get areAllFull(): boolean {
+    return super.areAllFull && this.retryState!.busy.values().some(({ connection }) => connection);
+  }
+
   /** A plain event's time limit is only for being taken, and means nothing to its provider. */
   protected override timeoutToSend(time: number): number {
     return this.isConfirmed ? super.timeoutToSend(time) : 0;
@@ -119,9 +124,7 @@ export class EventCall extends RetryingCall implements OrderedEvent {
 
   protected wait(): void {
     const { retryState, target } = this;
-    const { clock, pool } = this.channel;
-    const isConnected = target ? target.connection !== undefined : pool.connected.length > 0;
-    const heldAt = this.joinOrder().startWait(clock.awakeNow(), isConnected);
+    const heldAt = this.joinOrder().startWait(this.channel.clock.awakeNow(), this.areAllFull);
     const since = Math.max(heldAt, this.joinedAt);
     const pauseMs = retryState?.nextPauseMs(ALL_BUSY) ?? Infinity;
     const isHopeless = target?.isStopped || this.isRecordOutOfReach;

@@ -23,8 +23,8 @@ export interface OrderedEvent extends Linked<OrderedEvent> {
 export class EventOrder {
   /** When the held events began their present wait, by `awakeNow()`, if none has been taken since. */
   private heldAt: number | undefined;
-  /** Whether a provider was connected when a held event last had to wait. */
-  private wasConnected = true;
+  /** Whether their present wait is for room, and not for a connection. */
+  private isWaitForRoom = true;
   /** Every event that no provider has taken yet, oldest first. */
   private readonly events = new LinkedList<OrderedEvent>();
   /** How many of the oldest events may be on their way. `Infinity` unless one has been refused. */
@@ -58,10 +58,10 @@ export class EventOrder {
    * Say they have waited 10 s for room when the link is cut. Their wait for a connection has a limit of
    * its own, and begins only then. So does a wait for room, once a provider is back.
    */
-  startWait(awakeTime: number, isConnected: boolean): number {
+  startWait(awakeTime: number, isForRoom: boolean): number {
     if (this.window === Infinity) return awakeTime;
-    if (isConnected !== this.wasConnected) this.heldAt = undefined;
-    this.wasConnected = isConnected;
+    if (isForRoom !== this.isWaitForRoom) this.heldAt = undefined;
+    this.isWaitForRoom = isForRoom;
     this.heldAt ??= awakeTime;
     return this.heldAt;
   }
