@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { EventPattern } from '@nestjs/microservices';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { clientOf, controllerOf, startProvider } from '../support/apps.js';
 import { record } from '../support/channels.js';
 import { freePort } from '../support/ports.js';
@@ -92,4 +92,25 @@ test('a connected provider that cannot confirm events does not shorten their wai
 
   await rest;
   expect(next.seen).toEqual([2, 3]);
+});
+
+test('held events fail together at a full provider whose link keeps being cut', async () => {
+  const link = await relayTo((await startFull()).port);
+  const client = clientOf(link.port, {
+    connectTimeoutMs: 60_000,
+    busyWaitMs: 300,
+    timeoutMs: 15_000,
+  });
+  await client.connect();
+  const refusals = record('nestwire:refusal');
+  const failures = [errorOf(client.tell('paid', 0))];
+  await until(() => refusals.length > 1);
+  for (let id = 1; id < 300; id++) failures.push(errorOf(client.tell('paid', id)));
+
+  const cuts = setInterval(() => link.cut(), 150);
+  onTestFinished(() => clearInterval(cuts));
+
+  const codes = (await Promise.all(failures)).map(({ code }) => code);
+  expect(codes).toContain('RESOURCE_EXHAUSTED');
+  expect(codes).not.toContain('DEADLINE_EXCEEDED');
 });

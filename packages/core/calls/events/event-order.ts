@@ -25,6 +25,8 @@ export class EventOrder {
   private heldAt: number | undefined;
   /** Whether their present wait is for room, and not for a connection. */
   private isWaitForRoom = true;
+  /** How long they have spent in the other kind of wait. */
+  private otherWaitMs = 0;
   /** Every event that no provider has taken yet, oldest first. */
   private readonly events = new LinkedList<OrderedEvent>();
   /** How many of the oldest events may be on their way. `Infinity` unless one has been refused. */
@@ -56,13 +58,18 @@ export class EventOrder {
    * otherwise 100 of them would fail one by one, each after a whole `busyWaitMs`.
    *
    * Say they have waited 10 s for room when the link is cut. Their wait for a connection has a limit of
-   * its own, and begins only then. So does a wait for room, once a provider is back.
+   * its own, and begins only then. So does a wait for room, once a provider is back. A wait that is taken
+   * up again goes on where it stopped, or a link that keeps being cut would have them fail one by one.
    */
   startWait(awakeTime: number, isForRoom: boolean): number {
     if (this.window === Infinity) return awakeTime;
-    if (isForRoom !== this.isWaitForRoom) this.heldAt = undefined;
-    this.isWaitForRoom = isForRoom;
     this.heldAt ??= awakeTime;
+    if (isForRoom !== this.isWaitForRoom) {
+      const waitedMs = awakeTime - this.heldAt;
+      this.heldAt = awakeTime - this.otherWaitMs;
+      this.otherWaitMs = waitedMs;
+      this.isWaitForRoom = isForRoom;
+    }
     return this.heldAt;
   }
 
@@ -96,10 +103,16 @@ export class EventOrder {
   /** Events have left, which may give others their turn. */
   private advance(wasTaken: boolean): void {
     if (this.window === Infinity) return;
-    if (wasTaken || !this.events.first) this.heldAt = undefined;
+    if (wasTaken || !this.events.first) this.endWait();
     if (!this.events.first) this.window = Infinity;
     else if (wasTaken) this.window = Math.min(this.window + 1, MAX_WINDOW);
     this.release();
+  }
+
+  private endWait(): void {
+    this.heldAt = undefined;
+    this.otherWaitMs = 0;
+    this.isWaitForRoom = true;
   }
 
   /**
