@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { EventPattern } from '@nestjs/microservices';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { clientOf, controllerOf, startProvider } from '../support/apps.js';
 import { record } from '../support/channels.js';
 import { freePort } from '../support/ports.js';
@@ -68,4 +68,49 @@ test('the time for which held events had no connection does not come out of busy
   await rest;
   await until(() => provider.seen.length === 2);
   expect(provider.seen).toEqual([2, 3]);
+});
+
+test('a connected provider that cannot confirm events does not shorten their wait for one that can', async () => {
+  const link = await relayTo((await startFull()).port);
+  const [next, old] = [await startFull(), await relayTo((await startFull()).port)];
+  old.tamper = (chunk) =>
+    Buffer.from(chunk.toString('latin1').replace('"confirm"', '"another"'), 'latin1');
+  const addresses = [link.address, old.address];
+  const client = clientOf(undefined, { addresses, connectTimeoutMs: LIMIT_MS, busyWaitMs: 60_000 });
+  await client.ping();
+  const confirm = (id: number) => client.tell('paid', id, { confirm: 'handled' });
+  const refusals = record('nestwire:refusal');
+  const oldest = errorOf(confirm(1));
+  await until(() => refusals.length > 1);
+  const rest = Promise.all([2, 3].map(confirm));
+  await sleep(LIMIT_MS);
+
+  next.makeRoom();
+  link.targetPort = next.port;
+  link.once('request', () => 'cut');
+  await oldest;
+
+  await rest;
+  expect(next.seen).toEqual([2, 3]);
+});
+
+test('held events fail together at a full provider whose link keeps being cut', async () => {
+  const link = await relayTo((await startFull()).port);
+  const client = clientOf(link.port, {
+    connectTimeoutMs: 60_000,
+    busyWaitMs: 300,
+    timeoutMs: 15_000,
+  });
+  await client.connect();
+  const refusals = record('nestwire:refusal');
+  const failures = [errorOf(client.tell('paid', 0))];
+  await until(() => refusals.length > 1);
+  for (let id = 1; id < 300; id++) failures.push(errorOf(client.tell('paid', id)));
+
+  const cuts = setInterval(() => link.cut(), 150);
+  onTestFinished(() => clearInterval(cuts));
+
+  const codes = (await Promise.all(failures)).map(({ code }) => code);
+  expect(codes).toContain('RESOURCE_EXHAUSTED');
+  expect(codes).not.toContain('DEADLINE_EXCEEDED');
 });
