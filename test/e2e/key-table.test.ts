@@ -12,9 +12,10 @@ import { afterAll, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { openShop, type TestDatabase } from '../contracts/key-table-shop.js';
 import { upkeepContract } from '../contracts/key-table-upkeep.contract.js';
 import { keyTableContract } from '../contracts/key-table.contract.js';
-import { logs, startHandlers } from '../support/apps.js';
+import { clientOf, logs, startHandlers } from '../support/apps.js';
 import { record } from '../support/channels.js';
 import { Timeout } from '../support/interceptors.js';
+import { relayTo } from '../support/raw-peer.js';
 import { gate, until } from '../support/waiting.js';
 
 const folder = mkdtempSync(join(tmpdir(), 'nestwire-sqlite-'));
@@ -264,6 +265,39 @@ describe('on an SQLite that stays busy', () => {
     await firstValueFrom(client.emit('order', 0, key));
     await until(async () => (await orders()).length > 0 || logs.length > 0);
     expect([await orders(), logs]).toEqual([[1], []]);
+  });
+
+  test('a resend is not refused after maxWaitMs', async () => {
+    const { port, orders } = await startLocked(12, 1);
+    const relay = await relayTo(port);
+    const client = clientOf(relay.port, { retries: 1 });
+    await client.connect();
+    relay.once('request', () => 'cut');
+    expect([await client.call('order', 0, key), await orders()]).toEqual([1, [1]]);
+  });
+
+  test('an event that is waiting at a shutdown is handed back, and runs only elsewhere', async () => {
+    const { keyed, ordering, orders } = await openShop(database, 'DEFERRED');
+    const writer = connect('node:sqlite');
+    await writer.query('BEGIN IMMEDIATE', []);
+    const entries: string[] = [];
+    const startAs = (name: string) => {
+      const handler = (data: unknown, context: WireContext) => {
+        entries.push(name);
+        return ordering()(data, context);
+      };
+      return startHandlers({ order: [keyed(), handler] }, { gracePeriodMs: 1 });
+    };
+    const [first, second] = [await startAs('first'), await startAs('second')];
+    const relay = await relayTo(first.port);
+    await clientOf(relay.port).tell('order', 0, key);
+    await until(() => entries.length > 1);
+    relay.targetPort = second.port;
+    await first.app.close();
+    entries.length = 0;
+    writer.release();
+    await until(async () => (await orders()).length > 0);
+    expect([entries, await orders()]).toEqual([['second'], [1]]);
   });
 
   test('some minutes of reruns do not overflow the stack', async () => {

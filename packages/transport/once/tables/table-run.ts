@@ -1,9 +1,18 @@
-import { finalize, isObservable, type Observable, retryWhen, switchMap, tap, timer } from 'rxjs';
+import {
+  finalize,
+  firstValueFrom,
+  isObservable,
+  type Observable,
+  retryWhen,
+  switchMap,
+  tap,
+  timer,
+} from 'rxjs';
 import { backoffMs, type MaybePromise, type SqlQuery } from '../../../core/index.js';
 import type { OnceOptions } from '../../pipeline/call-parts.js';
 import type { Shortfall } from '../../pipeline/interceptors/shortfall.js';
 import type { Decision } from '../claim-failures.js';
-import type { CallKey } from '../keys/call-key.js';
+import { type CallKey, refusal } from '../keys/call-key.js';
 import { KeyedRun } from '../runs/keyed-run.js';
 import { KeyRowClaim } from './key-row-claim.js';
 import { KeyTurn } from './key-turn.js';
@@ -121,7 +130,7 @@ export class TableRun extends KeyedRun {
     const onValue = (): void => {
       hasGivenValue = true;
     };
-    const pauseOrThrow = (error: unknown, reruns: number): Observable<unknown> => {
+    const pauseOrThrow = (error: unknown, reruns: number): Promise<void> => {
       const { wait } = this;
       const hasMetContention = this.row.onAttemptFailed();
       this.invocation.onInterceptorsEnded(this.chain!.givenUpRun !== undefined);
@@ -129,10 +138,17 @@ export class TableRun extends KeyedRun {
       const hasTriesLeft = reruns < MAX_RERUNS || wait.isLimited || !wait.mayBeRefused;
       const mayRerun = hasTriesLeft && !hasGivenValue && !this.call.cancellation;
       if (!hasMetContention || !mayRerun) throw error;
-      return timer(backoffMs(CONTENTION_PAUSE, reruns + 1));
+      return this.pause(backoffMs(CONTENTION_PAUSE, reruns + 1));
     };
     // With `catchError`, each rerun would be nested in the last, and some minutes of them overflow the stack.
     // oxlint-disable-next-line typescript/no-deprecated -- the `retry` of RxJS 7.2 cannot pause
     return values.pipe(tap(onValue), retryWhen(switchMap(pauseOrThrow)));
+  }
+
+  /** The work has not run, so a shutdown may hand an event back meanwhile. It must then not run here. */
+  private async pause(pauseMs: number): Promise<void> {
+    const { call, wait } = this;
+    await call.waitToStart(firstValueFrom(timer(pauseMs)));
+    if (wait.departure) throw refusal(call, wait.departure);
   }
 }
