@@ -1,8 +1,9 @@
-import { AsyncLocalStorage } from 'node:async_hooks';
+import { AsyncResource } from 'node:async_hooks';
 import type { ServerResponse } from 'node:http';
 import { Readable } from 'node:stream';
 import { StreamableFile } from '@nestjs/common';
 import { isAsyncIterable, Source, ThrottledLog } from '../core/index.js';
+import { closeSource } from './close-source.js';
 import { describeGatewayError } from './nest/gateway-errors.js';
 import { currentResponse, sendUncompressed } from './nest/http-response.js';
 import { installPatches } from './nest/install-patches.js';
@@ -106,7 +107,7 @@ class Body extends Readable {
    * A generator goes on in the async context of whoever asks for its next value. Once the response has been
    * full, that is outside the route's interceptors, or on a pipelined connection in the request before.
    */
-  private readonly inCallersContext = AsyncLocalStorage.snapshot();
+  private readonly context = new AsyncResource('WireStreamResponse');
   private readonly onResponseClose = (): unknown => this.destroy();
 
   constructor(
@@ -151,7 +152,8 @@ class Body extends Readable {
   }
 
   override _read(): void {
-    this.inCallersContext(() => this.pull()).catch((error: unknown) => {
+    const pulled = this.context.runInAsyncScope(() => this.pull());
+    pulled.catch((error: unknown) => {
       if (this.destroyed) return;
       const reason =
         error instanceof WireError
@@ -165,7 +167,7 @@ class Body extends Readable {
 
   override _destroy(error: Error | null, done: (error: Error | null) => void): void {
     clearTimeout(this.flushTimer);
-    this.source.close().catch((thrown: unknown) => logger.error(thrown));
+    closeSource(this.source, this.context).catch((thrown: unknown) => logger.error(thrown));
     done(error);
   }
 

@@ -149,6 +149,21 @@ test('a generator is read in the async context of its route, whoever asks for mo
   expect(body.match(/\w+/g)).toEqual(['ann', 'ann', 'ann']);
 });
 
+test('a generator cleans up in the async context of its route, whoever ends it', async () => {
+  const tenant = new AsyncLocalStorage<string>();
+  const cleanedUp = Promise.withResolvers<string | undefined>();
+  async function* pages() {
+    try {
+      yield 'first';
+    } finally {
+      cleanedUp.resolve(tenant.getStore());
+    }
+  }
+  const file = await tenant.run('ann', () => streamResponse(pages()));
+  tenant.run('bob', () => file.getStream().destroy());
+  expect(await cleanedUp.promise).toBe('ann');
+});
+
 test('a stream that has failed before it is piped tells those who have begun to listen since', async () => {
   const source = new PassThrough({ objectMode: true });
   source.write(1);

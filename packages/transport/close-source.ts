@@ -1,0 +1,13 @@
+import type { AsyncResource } from 'node:async_hooks';
+import type { Source } from '../core/index.js';
+import { ambientCall, runWithin } from './ambient-call.js';
+
+/**
+ * Ends a source in the async context that it is read in, so that a generator's `finally` block finds the
+ * app's tenant or connection there. It does not rejoin that context's request: a call that releases a lock
+ * must not go without a token because the request's caller has left.
+ */
+export function closeSource(source: Source, context: AsyncResource): Promise<void> {
+  const served = ambientCall.getStore();
+  return context.runInAsyncScope(() => runWithin(served, () => source.close()));
+}
