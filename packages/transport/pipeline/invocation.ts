@@ -127,7 +127,9 @@ export class Invocation {
     const scope = this.listener.scopeForRun?.();
     return runWithin(this.call, scope ? inScope(scope, method) : method).then(
       (given) => {
-        const value = this.listener.adapt(given);
+        // A generator is read in the async context in which it is adapted.
+        const adapt = (): unknown => this.listener.adapt(given);
+        const value = runWithin(this.call, scope ? () => scope(adapt) : adapt);
         this.hasReturnedObservable = isObservable(value);
         this.isResultOpen = this.hasReturnedObservable || streamIn(value) !== undefined;
         this.endRun(this.hasReturnedObservable ? 'subscribed' : 'answered');

@@ -1,8 +1,10 @@
+import { AsyncResource } from 'node:async_hooks';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { StreamableFile } from '@nestjs/common';
 import { Observable, type Subscriber } from 'rxjs';
 import { isAsyncIterable, Source, VALUES_PER_TURN } from '../../../core/index.js';
 import { type Failure, hasRun, msgpackCodec, reclaimPacked } from '../../../protocol/index.js';
+import { closeSource } from '../../close-source.js';
 import { InterceptorBacklog } from './interceptor-backlog.js';
 
 /** What cannot be encoded until an interceptor has changed it is taken to be this large. */
@@ -44,6 +46,11 @@ export class PulledStream {
       .catch((error: unknown) => this.listener.logError(error));
   });
   private readonly source: Source;
+  /**
+   * The method's. A generator runs in the async context of whoever reads it, and Nest 10 and 11 subscribe
+   * outside an interceptor's `AsyncLocalStorage.run`, or behind a queue in the context of the call before.
+   */
+  private readonly context = new AsyncResource('WireStream');
   private readonly backlog = new InterceptorBacklog();
   /** While a value is being handed to the interceptors: whether anything has come out of them yet. */
   private handOver: { hasCausedOutput: boolean } | undefined;
@@ -66,13 +73,14 @@ export class PulledStream {
     if (this.isClosed) return;
     this.isClosed = true;
     this.backlog.close();
-    this.listener.onClosing(this.source.close());
+    this.listener.onClosing(closeSource(this.source, this.context));
   }
 
   private async pump(subscriber: Subscriber<unknown>): Promise<void> {
-    const { backlog, listener } = this;
+    const { backlog, listener, context, source } = this;
+    const read = (): Promise<IteratorResult<unknown>> => source.next();
     for (let count = 1; !subscriber.closed; count++) {
-      if (!this.pass(subscriber, await this.source.next())) return subscriber.complete();
+      if (!this.pass(subscriber, await context.runInAsyncScope(read))) return subscriber.complete();
       // The value is sent in a microtask, so this awaits even if there is room. `whenReady` then counts it.
       const hasRoom = await (backlog.isFull ? backlog.waitForRoom() : true);
       if (!hasRoom) return listener.abort(NOTHING_CAME_OUT);
