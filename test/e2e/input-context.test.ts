@@ -69,4 +69,13 @@ describe.each([[[]], [[passing]]])('with the interceptors %o, an input', (interc
     released.open();
     await held;
   });
+
+  test('is read with the tenant that called send, whoever subscribes', async () => {
+    const client = clientOf((await startTarget()).port, options);
+    async function* rows() {
+      yield tenants.getStore();
+    }
+    const upload = tenants.run('bob', () => client.send('first', 0, { input: rows() }));
+    expect(await tenants.run('ann', () => firstValueFrom(upload))).toBe('bob');
+  });
 });

@@ -292,11 +292,12 @@ export class WireClient extends PortableClient {
       call.start({ pattern, data }, options, madeBy);
       return call;
     };
-    // An interceptor, a dispatch hook or a `headers` function may read a token from the application's
-    // own `AsyncLocalStorage`, so those run in the whole async context of the `send`.
+    // An interceptor, a dispatch hook, a `headers` function or an input's generator may read the
+    // application's own `AsyncLocalStorage`, so those run in the whole async context of the `send`.
     const { headers, interceptors } = this.site.config;
-    if (!this.dispatchHook && typeof headers !== 'function' && interceptors.length === 0)
-      return start;
+    const hasCallbacks =
+      this.dispatchHook || typeof headers === 'function' || interceptors.length > 0;
+    if (!hasCallbacks && !options?.input) return start;
     const context = new AsyncResource('WireCallSite');
     return (call) => context.runInAsyncScope(start, undefined, call);
   }
