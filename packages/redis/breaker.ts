@@ -3,8 +3,13 @@ import { now } from '../core/index.js';
 
 /** How often one operation is let through to a server that is not answering, to see if it is back. */
 const PROBE_INTERVAL_MS = 250;
-/** An operation that has timed out stays in ioredis's queue. With this many there, even probes and releases stop. */
+/** An operation that has timed out stays in ioredis's queue. With this many there, even releases stop. */
 const MAX_OVERDUE = 50_000;
+/**
+ * Probes then become rare, but never stop. With `autoResendUnfulfilledCommands: false`, ioredis 5 drops its
+ * queue as it reconnects, and settles nothing in it. So only a probe can show that the server is back.
+ */
+const PROBE_INTERVAL_WHEN_FULL_MS = 5000;
 
 /**
  * A circuit breaker for one Redis server.
@@ -31,20 +36,25 @@ export class Breaker {
 
   mayTry(): boolean {
     if (this.probeAt === 0) return true;
-    if (now() < this.probeAt || this.isFull) return false;
-    this.probeAt = now() + PROBE_INTERVAL_MS;
+    if (now() < this.probeAt) return false;
+    this.scheduleProbe();
     return true;
   }
 
   onOverdue(): void {
     this.overdue++;
-    this.probeAt = now() + PROBE_INTERVAL_MS;
+    this.scheduleProbe();
   }
 
   /** ioredis has at last resolved or rejected an operation. */
   onSettled(wasOverdue: boolean, hasFailed: boolean): void {
     if (wasOverdue) this.overdue--;
     if (!hasFailed) this.probeAt = 0;
+  }
+
+  private scheduleProbe(): void {
+    const isAtBound = this.overdue >= MAX_OVERDUE;
+    this.probeAt = now() + (isAtBound ? PROBE_INTERVAL_WHEN_FULL_MS : PROBE_INTERVAL_MS);
   }
 }
 

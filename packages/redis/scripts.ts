@@ -93,12 +93,13 @@ export class ScriptRunner {
    * Like `insist`, but it sends the script's text and not its hash. Redis may answer a hash with NOSCRIPT,
    * and a provider that is shutting down would no longer be there to send the text.
    *
-   * It fails at once if too many commands are overdue. Each event that waits for a frozen Redis repeats the
-   * release of its failed claim, and those would pile up in ioredis for as long as the outage lasts.
+   * If too many commands are overdue, it goes only as a probe. Each event that waits for a frozen Redis repeats
+   * the release of its failed claim, and those would pile up in ioredis for as long as the outage lasts.
    */
   post(script: Script, keys: string[], args: Argument[]): Promise<unknown> {
     const server = this.serverOf(keys);
-    if (this.breakers.get(server)?.isFull)
+    const breaker = this.breakers.get(server);
+    if (breaker?.isFull && !breaker.mayTry())
       return Promise.reject(new Error('Redis is not answering.'));
     const sent = this.send('evalBuffer', [script.lua, ...parametersOf(keys, args)]);
     return this.withinLimit(sent, server);
