@@ -54,7 +54,7 @@ export class Source {
   async next(): Promise<IteratorResult<unknown>> {
     let chunk = this.rest;
     if (!chunk) {
-      if (!this.iterator && isBodyDiscarded(this.readable)) throw new Error(BODY_DISCARDED);
+      if (!this.iterator && isHttpRequest(this.readable)) claimBody(this.readable);
       const result = await this.open().next();
       if (result.done && !this.isOver && this.count === 0 && this.wasReadBefore)
         throw new TypeError(ALREADY_READ);
@@ -118,14 +118,22 @@ function isHttpRequest(readable: Readable | undefined): readable is Readable & {
   );
 }
 
+/** Keeps Node from discarding a request's body once the request is answered. It throws if that is too late. */
+function claimBody(request: Readable): void {
+  if (isBodyDiscarded(request)) throw new Error(BODY_DISCARDED);
+  // Over HTTP/1, Node sets this only when a read asks the socket for more, which that of a full buffer does not.
+  if ('_consuming' in request) Reflect.set(request, '_consuming', true);
+}
+
 /** Such a request ends with no error, and so would pass for an empty file. */
-function isBodyDiscarded(readable: Readable | undefined): boolean {
-  if (!isHttpRequest(readable)) return false;
+function isBodyDiscarded(readable: Readable): boolean {
   // An empty body has nothing to lose, and nor has one that is all in the stream's buffer.
   if (readable.readableLength === declaredLengthOf(readable)) return false;
   const { stream, aborted } = readable as Partial<Http2ServerRequest>;
   // Over HTTP/1, no public field says so.
   if (!stream) return Reflect.get(readable, '_dumped') === true;
+  // Node is about to close a stream that has been answered unread, even if a read begins now.
+  if (stream.writableFinished && stream.readableFlowing === null) return true;
   return stream.closed && (aborted === true || readable.readableLength === 0);
 }
 

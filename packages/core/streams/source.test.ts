@@ -1,0 +1,52 @@
+// An HTTP request is answered in the same moment as its body's first read.
+import { once } from 'node:events';
+import http from 'node:http';
+import http2 from 'node:http2';
+import type { AddressInfo, Server } from 'node:net';
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import { expect, onTestFinished, test } from 'vitest';
+import { Source } from './source.js';
+
+const BODY = Buffer.alloc(1024 * 1024);
+
+async function urlOf(server: Server): Promise<string> {
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  onTestFinished(() => void server.close());
+  return `http://127.0.0.1:${(server.address() as AddressInfo).port}`;
+}
+
+async function bytesLeftIn(source: Source): Promise<number> {
+  const rest = { [Symbol.asyncIterator]: () => source };
+  return Buffer.concat((await Array.fromAsync(rest)) as Buffer[]).length;
+}
+
+test('over HTTP/1, an answer just after the first read of a full buffer loses nothing', async () => {
+  const server = http.createServer({ highWaterMark: 1024 });
+  const sent = http.request(await urlOf(server), { method: 'POST' });
+  onTestFinished(() => void sent.destroy());
+  sent.on('error', () => undefined).write('a');
+  const [request, response] = await once(server, 'request');
+  sent.write(BODY.subarray(0, 2048));
+  while (request.readableLength <= 1024) await nextTurn();
+  const source = new Source(request);
+  await source.next();
+  await once(response.end(), 'finish');
+  sent.end(BODY);
+  expect(await bytesLeftIn(source)).toBe(2048 + BODY.length);
+});
+
+test.each([0, 1, 2])(
+  'over HTTP/2, a first read %i turns after the answer does not give a part for the whole',
+  async (turns) => {
+    const server = http2.createServer();
+    const session = http2.connect(await urlOf(server));
+    onTestFinished(() => session.destroy());
+    session.request({ ':method': 'POST' }).end(BODY);
+    const [request, response] = await once(server, 'request');
+    const source = new Source(request);
+    response.end('accepted');
+    await once(request.stream, 'finish');
+    for (let turn = 0; turn < turns; turn++) await nextTurn();
+    await expect(bytesLeftIn(source)).rejects.toThrow(/discarded/);
+  },
+);
