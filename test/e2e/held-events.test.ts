@@ -114,3 +114,50 @@ test('held events fail together at a full provider whose link keeps being cut', 
   expect(codes).toContain('RESOURCE_EXHAUSTED');
   expect(codes).not.toContain('DEADLINE_EXCEEDED');
 });
+
+test("a slow refusal on a new link does not come out of held events' wait for a connection", async () => {
+  const provider = await startFull();
+  const link = await relayTo(provider.port);
+  const client = clientOf(link.port, { connectTimeoutMs: LIMIT_MS, busyWaitMs: 60_000 });
+  const refusals = record('nestwire:refusal');
+  const lost = [errorOf(client.tell('paid', 1))];
+  await until(() => refusals.length > 1);
+  lost.push(errorOf(client.tell('paid', 2)));
+  const last = client.tell('paid', 3);
+
+  link.once('request', () => 'cut');
+  await lost[0];
+  link.tamper = (chunk) => {
+    if (!chunk.includes('paid')) return chunk;
+    link.once('request', () => 'cut');
+    return sleep(LIMIT_MS, chunk);
+  };
+  await lost[1];
+  provider.makeRoom();
+
+  await last;
+  await until(() => provider.seen.length === 1);
+  expect(provider.seen).toEqual([3]);
+});
+
+test("the time that a lost event spent on a silent link does not come out of the next one's busyWaitMs", async () => {
+  const provider = await startFull();
+  const [link, other] = [await relayTo(provider.port), await relayTo(provider.port)];
+  const addresses = [link.address, other.address];
+  const client = clientOf(undefined, { addresses, busyWaitMs: LIMIT_MS });
+  await client.ping();
+  const refusals = record('nestwire:refusal');
+  const oldest = errorOf(client.tell('paid', 1));
+  await until(() => refusals.length > 2);
+  const next = client.tell('paid', 2);
+
+  link.once('request', () => sleep(LIMIT_MS, 'cut' as const));
+  expect(await oldest).toMatchObject({ outcome: 'unknown' });
+  const refusalsBefore = refusals.length;
+  await Promise.race([next, until(() => refusals.length > refusalsBefore + 2)]);
+  provider.makeRoom();
+
+  await next;
+  await until(() => provider.seen.length === 1);
+  expect(provider.seen).toEqual([2]);
+});

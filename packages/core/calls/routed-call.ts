@@ -50,7 +50,7 @@ export abstract class RoutedCall implements AttemptOwner, Alarm, Waiter {
   protected cancelReason: CancelReason | undefined;
   /** Whether the wait that ends at `giveUpAt` is for room, and not for a connection. */
   private isWaitForRoom = false;
-  /** When the latest attempt was started, by the same clock. It is not kept for the first. */
+  /** When the latest attempt was started, by the same clock. It is not kept for one within `start`. */
   private attemptStartedAt: number | undefined;
   /** Most calls are sent within `start`, and need not read the clock again. */
   private isStarting = true;
@@ -181,7 +181,7 @@ export abstract class RoutedCall implements AttemptOwner, Alarm, Waiter {
     const { channel, encoded } = this;
     this.enter('trying');
     if (!this.retryState?.lastRefusal) this.giveUpAt = Infinity;
-    if (this.retryState) this.attemptStartedAt = channel.clock.awakeNow();
+    if (this.retryState || !this.isStarting) this.attemptStartedAt = channel.clock.awakeNow();
     this.setAlarm(this.retryState?.unanswered?.resendBy ?? Infinity);
     this.address = endpoint.address;
     const onEnd = channel.observe(endpoint, encoded, this.time);
@@ -247,11 +247,17 @@ export abstract class RoutedCall implements AttemptOwner, Alarm, Waiter {
    * Only between two refusals of a provider that is full has the call been waiting for room all along.
    */
   protected dropAttempt(failure: Failure): void {
-    const { attemptStartedAt, retryState } = this;
+    const { retryState } = this;
     this.attempt = undefined;
     const hasLinkChanged =
       failure === LEFT_BEHIND || failure === REPLACED || retryState?.lastRefusal === LEFT_BEHIND;
-    if (hasLinkChanged && attemptStartedAt !== undefined)
+    if (hasLinkChanged) this.discountAttempt();
+  }
+
+  /** Leaves the time since the latest attempt was started out of the wait for a provider. */
+  protected discountAttempt(): void {
+    const { attemptStartedAt } = this;
+    if (attemptStartedAt !== undefined)
       this.extendWait(this.channel.clock.awakeNow() - attemptStartedAt);
   }
 

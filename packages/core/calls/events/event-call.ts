@@ -75,10 +75,18 @@ export class EventCall extends RetryingCall implements OrderedEvent {
     else if (attempt.hasReplied && failure.refusal) this.listener.onHandedBack();
   }
 
+  /** Say the link is silent for 5 s, and then closes. The events behind this one have used up neither wait. */
   override onLost(attempt: Attempt, cause: Error | undefined): void {
+    if (attempt === this.attempt) this.discountAttempt();
     super.onLost(attempt, cause);
     // Each resend pauses for a random time, which would shuffle the events that were on their way.
     if (this.state === 'pausing') this.order?.holdBack(this.channel.clock.awakeNow());
+  }
+
+  /** An attempt that runs out of time was no wait for a provider either. */
+  override onAlarm(): void {
+    if (this.attempt) this.discountAttempt();
+    super.onAlarm();
   }
 
   protected override get mayMoveOn(): boolean {
@@ -100,6 +108,13 @@ export class EventCall extends RetryingCall implements OrderedEvent {
     if (this.channel.pool.isClosed || order.mayGo(this)) return super.route(chosen);
     this.enter('held');
     this.setAlarm(Infinity);
+  }
+
+  /** A wait for a connection stops here, and not at the next refusal, which may be seconds away. */
+  protected override send(endpoint: Endpoint): void {
+    const { order, channel } = this;
+    if (order?.isWaitingForConnection) order.startWait(channel.clock.awakeNow(), true);
+    super.send(endpoint);
   }
 
   protected override candidates(): readonly Endpoint[] {

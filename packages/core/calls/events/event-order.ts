@@ -38,6 +38,10 @@ export class EventOrder {
     return this.confirmedCount > 0;
   }
 
+  get isWaitingForConnection(): boolean {
+    return !this.isWaitForRoom;
+  }
+
   add(event: OrderedEvent): void {
     this.events.add(event);
     if (event.isConfirmed) this.confirmedCount++;
