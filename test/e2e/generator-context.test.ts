@@ -2,6 +2,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { type NestInterceptor, UseInterceptors } from '@nestjs/common';
 import { finalize, Observable } from 'rxjs';
+import { streamResponse } from 'nestwire';
 import { expect, test } from 'vitest';
 import { clientOf, startHandlers } from '../support/apps.js';
 import { until } from '../support/waiting.js';
@@ -65,4 +66,31 @@ test("a paused generator that is cancelled cleans up with its tenant, and the se
   await reader.next();
   await reader.return!();
   expect(await cleanedUp.promise).toEqual(['ann', 'Bearer service']);
+});
+
+test("a generator that another user's request ends does not clean up with that user's token", async () => {
+  const { port } = await startHandlers({
+    token: (_, context) => context.getHeaders().get('authorization'),
+  });
+  const locks = clientOf(port, {
+    forwardAuthorization: true,
+    headers: { authorization: 'Bearer service' },
+  });
+  const cleanedUp = Promise.withResolvers<unknown>();
+  async function* rows() {
+    try {
+      yield 'first';
+    } finally {
+      cleanedUp.resolve(locks.call('token', 0));
+    }
+  }
+  const file = await streamResponse(rows());
+  const { client } = await startHandlers({
+    async kick() {
+      file.getStream().destroy();
+      return cleanedUp.promise;
+    },
+  });
+  const headers = { authorization: 'Bearer ann' };
+  expect(await client.call('kick', 0, { headers })).toBe('Bearer service');
 });
