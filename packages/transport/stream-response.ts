@@ -1,15 +1,14 @@
-import { AsyncResource } from 'node:async_hooks';
 import type { ServerResponse } from 'node:http';
 import { Readable } from 'node:stream';
 import { StreamableFile } from '@nestjs/common';
 import { isAsyncIterable, Source, ThrottledLog } from '../core/index.js';
-import { closeSource } from './close-source.js';
 import { describeGatewayError } from './nest/gateway-errors.js';
 import { currentResponse, sendUncompressed } from './nest/http-response.js';
 import { installPatches } from './nest/install-patches.js';
 import { WireError } from './errors/wire-error.js';
 import { SafeLogger } from './nest/logging/safe-logger.js';
 import { resetResponse } from './reset-response.js';
+import { SourceContext } from './source-context.js';
 
 export type StreamResponseOptions = NonNullable<ConstructorParameters<typeof StreamableFile>[1]> & {
   /** A line of JSON for each value, one JSON array, or the values' own bytes. Default: `'ndjson'`. */
@@ -107,7 +106,7 @@ class Body extends Readable {
    * A generator goes on in the async context of whoever asks for its next value. Once the response has been
    * full, that is outside the route's interceptors, or on a pipelined connection in the request before.
    */
-  private readonly context = new AsyncResource('WireStreamResponse');
+  private readonly context = new SourceContext();
   private readonly onResponseClose = (): unknown => this.destroy();
 
   constructor(
@@ -122,7 +121,7 @@ class Body extends Readable {
   async start(response: ServerResponse | undefined): Promise<void> {
     if (response) this.endWith(response);
     try {
-      await this.pull();
+      await this.context.read(() => this.pull());
     } catch (error) {
       this.destroy();
       throw error;
@@ -152,7 +151,7 @@ class Body extends Readable {
   }
 
   override _read(): void {
-    const pulled = this.context.runInAsyncScope(() => this.pull());
+    const pulled = this.context.read(() => this.pull());
     pulled.catch((error: unknown) => {
       if (this.destroyed) return;
       const reason =
@@ -167,7 +166,7 @@ class Body extends Readable {
 
   override _destroy(error: Error | null, done: (error: Error | null) => void): void {
     clearTimeout(this.flushTimer);
-    closeSource(this.source, this.context).catch((thrown: unknown) => logger.error(thrown));
+    this.context.close(this.source).catch((thrown: unknown) => logger.error(thrown));
     done(error);
   }
 

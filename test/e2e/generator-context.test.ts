@@ -94,3 +94,18 @@ test("a generator that another user's request ends does not clean up with that u
   const headers = { authorization: 'Bearer ann' };
   expect(await client.call('kick', 0, { headers })).toBe('Bearer service');
 });
+
+test('a generator keeps what it has entered itself', async () => {
+  async function* names() {
+    for (const name of ['ann', 'bob']) {
+      tenants.enterWith(name);
+      yield tenants.getStore();
+      yield tenants.getStore();
+    }
+  }
+  const expected = ['ann', 'ann', 'bob', 'bob'];
+  const { client } = await startHandlers({ names });
+  expect(await Array.fromAsync(client.stream('names', 0))).toEqual(expected);
+  const file = await streamResponse(names());
+  expect((await file.getStream().toArray()).join('').match(/\w+/g)).toEqual(expected);
+});

@@ -1,10 +1,9 @@
-import { AsyncResource } from 'node:async_hooks';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { StreamableFile } from '@nestjs/common';
 import { Observable, type Subscriber } from 'rxjs';
 import { isAsyncIterable, Source, VALUES_PER_TURN } from '../../../core/index.js';
 import { type Failure, hasRun, msgpackCodec, reclaimPacked } from '../../../protocol/index.js';
-import { closeSource } from '../../close-source.js';
+import { SourceContext } from '../../source-context.js';
 import { InterceptorBacklog } from './interceptor-backlog.js';
 
 /** What cannot be encoded until an interceptor has changed it is taken to be this large. */
@@ -50,7 +49,7 @@ export class PulledStream {
    * The method's. A generator runs in the async context of whoever reads it, and Nest 10 and 11 subscribe
    * outside an interceptor's `AsyncLocalStorage.run`, or behind a queue in the context of the call before.
    */
-  private readonly context = new AsyncResource('WireStream');
+  private readonly context = new SourceContext();
   private readonly backlog = new InterceptorBacklog();
   /** While a value is being handed to the interceptors: whether anything has come out of them yet. */
   private handOver: { hasCausedOutput: boolean } | undefined;
@@ -73,14 +72,14 @@ export class PulledStream {
     if (this.isClosed) return;
     this.isClosed = true;
     this.backlog.close();
-    this.listener.onClosing(closeSource(this.source, this.context));
+    this.listener.onClosing(this.context.close(this.source));
   }
 
   private async pump(subscriber: Subscriber<unknown>): Promise<void> {
     const { backlog, listener, context, source } = this;
-    const read = (): Promise<IteratorResult<unknown>> => source.next();
+    const pull = (): Promise<IteratorResult<unknown>> => source.next();
     for (let count = 1; !subscriber.closed; count++) {
-      if (!this.pass(subscriber, await context.runInAsyncScope(read))) return subscriber.complete();
+      if (!this.pass(subscriber, await context.read(pull))) return subscriber.complete();
       // The value is sent in a microtask, so this awaits even if there is room. `whenReady` then counts it.
       const hasRoom = await (backlog.isFull ? backlog.waitForRoom() : true);
       if (!hasRoom) return listener.abort(NOTHING_CAME_OUT);
