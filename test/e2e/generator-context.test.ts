@@ -18,6 +18,16 @@ async function* who() {
   yield tenants.getStore();
 }
 
+async function startLocks() {
+  const { port } = await startHandlers({
+    token: (_, context) => context.getHeaders().get('authorization'),
+  });
+  return clientOf(port, {
+    forwardAuthorization: true,
+    headers: { authorization: 'Bearer service' },
+  });
+}
+
 test('a generator has what an interceptor has entered around next.handle()', async () => {
   const { client } = await startHandlers({ who: [UseInterceptors(tenant), who] });
   expect(await Array.fromAsync(client.stream('who', 'ann'))).toEqual(['ann', 'ann']);
@@ -45,13 +55,7 @@ test("a generator that a queue starts at the end of another call has its own cal
 });
 
 test("a paused generator that is cancelled cleans up with its tenant, and the service's token", async () => {
-  const { port } = await startHandlers({
-    token: (_, context) => context.getHeaders().get('authorization'),
-  });
-  const locks = clientOf(port, {
-    forwardAuthorization: true,
-    headers: { authorization: 'Bearer service' },
-  });
+  const locks = await startLocks();
   const cleanedUp = Promise.withResolvers<unknown[]>();
   async function* rows() {
     try {
@@ -69,17 +73,11 @@ test("a paused generator that is cancelled cleans up with its tenant, and the se
 });
 
 test("a generator that another user's request ends does not clean up with that user's token", async () => {
-  const { port } = await startHandlers({
-    token: (_, context) => context.getHeaders().get('authorization'),
-  });
-  const locks = clientOf(port, {
-    forwardAuthorization: true,
-    headers: { authorization: 'Bearer service' },
-  });
+  const locks = await startLocks();
   const cleanedUp = Promise.withResolvers<unknown>();
   async function* rows() {
     try {
-      yield 'first';
+      for (;;) yield 'x'.repeat(100_000);
     } finally {
       cleanedUp.resolve(locks.call('token', 0));
     }
