@@ -2,6 +2,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { type NestInterceptor, UseInterceptors } from '@nestjs/common';
 import { finalize, Observable } from 'rxjs';
+import { streamResponse } from 'nestwire';
 import { expect, test } from 'vitest';
 import { clientOf, startHandlers } from '../support/apps.js';
 import { until } from '../support/waiting.js';
@@ -15,6 +16,16 @@ const tenant: NestInterceptor = {
 async function* who() {
   yield tenants.getStore();
   yield tenants.getStore();
+}
+
+async function startLocks() {
+  const { port } = await startHandlers({
+    token: (_, context) => context.getHeaders().get('authorization'),
+  });
+  return clientOf(port, {
+    forwardAuthorization: true,
+    headers: { authorization: 'Bearer service' },
+  });
 }
 
 test('a generator has what an interceptor has entered around next.handle()', async () => {
@@ -44,13 +55,7 @@ test("a generator that a queue starts at the end of another call has its own cal
 });
 
 test("a paused generator that is cancelled cleans up with its tenant, and the service's token", async () => {
-  const { port } = await startHandlers({
-    token: (_, context) => context.getHeaders().get('authorization'),
-  });
-  const locks = clientOf(port, {
-    forwardAuthorization: true,
-    headers: { authorization: 'Bearer service' },
-  });
+  const locks = await startLocks();
   const cleanedUp = Promise.withResolvers<unknown[]>();
   async function* rows() {
     try {
@@ -65,4 +70,40 @@ test("a paused generator that is cancelled cleans up with its tenant, and the se
   await reader.next();
   await reader.return!();
   expect(await cleanedUp.promise).toEqual(['ann', 'Bearer service']);
+});
+
+test("a generator that another user's request ends does not clean up with that user's token", async () => {
+  const locks = await startLocks();
+  const cleanedUp = Promise.withResolvers<unknown>();
+  async function* rows() {
+    try {
+      for (;;) yield 'x'.repeat(100_000);
+    } finally {
+      cleanedUp.resolve(locks.call('token', 0));
+    }
+  }
+  const file = await streamResponse(rows());
+  const { client } = await startHandlers({
+    async kick() {
+      file.getStream().destroy();
+      return cleanedUp.promise;
+    },
+  });
+  const headers = { authorization: 'Bearer ann' };
+  expect(await client.call('kick', 0, { headers })).toBe('Bearer service');
+});
+
+test('a generator keeps what it has entered itself', async () => {
+  async function* names() {
+    for (const name of ['ann', 'bob']) {
+      tenants.enterWith(name);
+      yield tenants.getStore();
+      yield tenants.getStore();
+    }
+  }
+  const expected = ['ann', 'ann', 'bob', 'bob'];
+  const { client } = await startHandlers({ names });
+  expect(await Array.fromAsync(client.stream('names', 0))).toEqual(expected);
+  const file = await streamResponse(names());
+  expect((await file.getStream().toArray()).join('').match(/\w+/g)).toEqual(expected);
 });
