@@ -48,8 +48,11 @@ export class Breaker {
 
   /** ioredis has at last resolved or rejected an operation. */
   onSettled(wasOverdue: boolean, hasFailed: boolean): void {
-    if (wasOverdue) this.overdue--;
-    if (!hasFailed) this.probeAt = 0;
+    if (wasOverdue && this.overdue > 0) this.overdue--;
+    if (hasFailed) return;
+    this.probeAt = 0;
+    // Redis answers in order. So after an answer in time, what is still overdue is what ioredis has dropped.
+    if (!wasOverdue) this.overdue = 0;
   }
 
   private scheduleProbe(): void {

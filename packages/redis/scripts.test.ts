@@ -44,4 +44,11 @@ test('a Redis that is back is found, though the overdue commands never settle', 
   clock.mockReturnValue(10_000);
   await expect(post()).resolves.toBe(1);
   await expect(run()).resolves.toBe(1);
+
+  // The dropped commands no longer count, so the next timeout is followed by a probe as soon as ever.
+  reply = new Promise(() => undefined);
+  await expect(run()).rejects.toThrow('Redis did not answer');
+  reply = Promise.resolve(1);
+  clock.mockReturnValue(10_250);
+  await expect(run()).resolves.toBe(1);
 });
