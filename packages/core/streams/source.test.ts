@@ -1,4 +1,4 @@
-// An HTTP request is answered in the same moment as its body's first read.
+// An HTTP request is answered at its body's first read, or soon after it.
 import { once } from 'node:events';
 import http from 'node:http';
 import http2 from 'node:http2';
@@ -50,3 +50,29 @@ test.each([0, 1, 2])(
     await expect(bytesLeftIn(source)).rejects.toThrow(/discarded/);
   },
 );
+
+async function answerHalfwayOverHttp2() {
+  const server = http2.createServer();
+  const session = http2.connect(await urlOf(server));
+  onTestFinished(() => session.destroy());
+  const sent = session.request({ ':method': 'POST' });
+  sent.write('a');
+  const [request, response] = await once(server, 'request');
+  const source = new Source(request);
+  await source.next();
+  response.end('timed out');
+  await once(sent.resume(), 'end');
+  return { sent, source };
+}
+
+test('over HTTP/2, a body whose client leaves after the answer does not pass for a whole one', async () => {
+  const { sent, source } = await answerHalfwayOverHttp2();
+  sent.destroy();
+  await expect(bytesLeftIn(source)).rejects.toThrow(/left before/);
+});
+
+test('over HTTP/2, a body whose client goes on after the answer arrives whole', async () => {
+  const { sent, source } = await answerHalfwayOverHttp2();
+  sent.end(BODY);
+  expect(await bytesLeftIn(source)).toBe(BODY.length);
+});

@@ -14,6 +14,8 @@ export const ALREADY_READ =
 const BODY_DISCARDED =
   'Node discarded the body of this HTTP request before it was read, since the request had been answered or its client had left.';
 
+const BODY_CUT_SHORT = 'The client of this HTTP request left before all of its body had been read.';
+
 export function isAsyncIterable(value: unknown): value is AsyncIterable<unknown> {
   return (
     typeof (value as Partial<AsyncIterable<unknown>> | null | undefined)?.[Symbol.asyncIterator] ===
@@ -58,6 +60,8 @@ export class Source {
       const result = await this.open().next();
       if (result.done && !this.isOver && this.count === 0 && this.wasReadBefore)
         throw new TypeError(ALREADY_READ);
+      if (result.done && !this.isOver && wasResetAfterAnswer(this.readable))
+        throw new Error(BODY_CUT_SHORT);
       this.isOver ||= result.done === true;
       this.count++;
       if (!(result.value instanceof Uint8Array && this.isChunk(result.value))) return result;
@@ -135,6 +139,18 @@ function isBodyDiscarded(readable: Readable): boolean {
   // Node is about to close a stream that has been answered unread, even if a read begins now.
   if (stream.writableFinished && stream.readableFlowing === null) return true;
   return stream.closed && (aborted === true || readable.readableLength === 0);
+}
+
+/**
+ * An HTTP/2 client that gets an early answer, such as a 408, may reset its stream with NO_ERROR. Node then
+ * ends the request as if its body were whole.
+ */
+function wasResetAfterAnswer(readable: Readable | undefined): boolean {
+  if (!isHttpRequest(readable)) return false;
+  const { httpVersionMajor, stream, aborted } = readable as Partial<Http2ServerRequest>;
+  if (httpVersionMajor !== 2 || !stream || aborted) return false;
+  // No public field tells a reset from a normal close. Node adds this listener only for a reset.
+  return stream.listeners('end').includes(Reflect.get(stream, 'destroy'));
 }
 
 /** The length of a request's body, if its headers tell it. */
