@@ -6,13 +6,19 @@ import { ambientCall, runWithin } from './ambient-call.js';
 export class SourceContext {
   private resource = new AsyncResource('WireSource');
 
-  /** As in a `for await` loop, a tenant that a generator sets with `enterWith` is there at the next read. */
-  read<Result>(pull: () => Result): Result {
-    return this.resource.runInAsyncScope(() => {
-      const result = pull();
-      this.resource = new AsyncResource('WireSource');
-      return result;
-    });
+  /** Runs the code that reads the source and passes its values on. */
+  run<Result>(reader: () => Result): Result {
+    return this.resource.runInAsyncScope(reader);
+  }
+
+  /**
+   * Reads a value, from inside `run`. As in a `for await` loop, a tenant that a generator sets with
+   * `enterWith` is there for the reader, and at the next read.
+   */
+  read(source: Source): Promise<IteratorResult<unknown, unknown>> {
+    const result = source.next();
+    this.resource = new AsyncResource('WireSource');
+    return result;
   }
 
   /**
@@ -22,7 +28,7 @@ export class SourceContext {
    */
   close(source: Source): Promise<void> {
     const closedBy = ambientCall.getStore();
-    return this.resource.runInAsyncScope(() => {
+    return this.run(() => {
       const served = closedBy === ambientCall.getStore() ? closedBy : undefined;
       return runWithin(served, () => source.close());
     });

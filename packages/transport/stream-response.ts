@@ -121,7 +121,7 @@ class Body extends Readable {
   async start(response: ServerResponse | undefined): Promise<void> {
     if (response) this.endWith(response);
     try {
-      await this.context.read(() => this.pull());
+      await this.context.run(() => this.pull());
     } catch (error) {
       this.destroy();
       throw error;
@@ -151,7 +151,7 @@ class Body extends Readable {
   }
 
   override _read(): void {
-    const pulled = this.context.read(() => this.pull());
+    const pulled = this.context.run(() => this.pull());
     pulled.catch((error: unknown) => {
       if (this.destroyed) return;
       const reason =
@@ -173,7 +173,7 @@ class Body extends Readable {
   /** Pushes the next chunk. It skips empty ones, since pushing nothing would bring no further `_read`. */
   private async pull(): Promise<void> {
     while (!this.destroyed && !this.isWhole) {
-      const { done, value } = (await this.source.next()) as IteratorResult<unknown, unknown>;
+      const { done, value } = await this.context.read(this.source);
       if (this.destroyed) return;
       const chunk = done ? this.format.end(this.count) : this.format.encode(value, this.count);
       if (!done) this.count++;

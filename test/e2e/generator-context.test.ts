@@ -1,7 +1,7 @@
 // A handler's generator sees the app's async context as any other method does.
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { type NestInterceptor, UseInterceptors } from '@nestjs/common';
-import { finalize, Observable } from 'rxjs';
+import { finalize, map, Observable } from 'rxjs';
 import { streamResponse } from 'nestwire';
 import { expect, test } from 'vitest';
 import { clientOf, startHandlers } from '../support/apps.js';
@@ -106,4 +106,34 @@ test('a generator keeps what it has entered itself', async () => {
   expect(await Array.fromAsync(client.stream('names', 0))).toEqual(expected);
   const file = await streamResponse(names());
   expect((await file.getStream().toArray()).join('').match(/\w+/g)).toEqual(expected);
+});
+
+test('interceptors and the codec have what a generator has entered for each value', async () => {
+  async function* names() {
+    for (const name of ['ann', 'bob']) {
+      tenants.enterWith(name);
+      yield { toJSON: () => tenants.getStore() };
+    }
+  }
+  const label: NestInterceptor = {
+    intercept: (_, next) => next.handle().pipe(map((value) => [tenants.getStore(), value])),
+  };
+  const { client } = await startHandlers({ names: [UseInterceptors(label), names] });
+  expect(await Array.fromAsync(client.stream('names', 0))).toEqual([
+    ['ann', 'ann'],
+    ['bob', 'bob'],
+  ]);
+});
+
+test('a generator keeps what it has entered after an empty chunk', async () => {
+  async function* names() {
+    for (const name of ['ann', 'bob']) {
+      tenants.enterWith(name);
+      yield ' ';
+      yield tenants.getStore();
+      yield '';
+    }
+  }
+  const file = await streamResponse(names(), { format: 'bytes' });
+  expect((await file.getStream().toArray()).join('')).toBe(' ann bob');
 });

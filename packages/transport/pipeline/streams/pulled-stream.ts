@@ -39,10 +39,12 @@ export interface PullListener {
 export class PulledStream {
   readonly values = new Observable<unknown>((subscriber) => {
     subscriber.add(() => this.close());
-    this.pump(subscriber)
-      .catch((error: unknown) => subscriber.error(error))
-      // An interceptor's `finalize` callback has thrown.
-      .catch((error: unknown) => this.listener.logError(error));
+    this.context.run(() => {
+      this.pump(subscriber)
+        .catch((error: unknown) => subscriber.error(error))
+        // An interceptor's `finalize` callback has thrown.
+        .catch((error: unknown) => this.listener.logError(error));
+    });
   });
   private readonly source: Source;
   /**
@@ -77,9 +79,8 @@ export class PulledStream {
 
   private async pump(subscriber: Subscriber<unknown>): Promise<void> {
     const { backlog, listener, context, source } = this;
-    const pull = (): Promise<IteratorResult<unknown>> => source.next();
     for (let count = 1; !subscriber.closed; count++) {
-      if (!this.pass(subscriber, await context.read(pull))) return subscriber.complete();
+      if (!this.pass(subscriber, await context.read(source))) return subscriber.complete();
       // The value is sent in a microtask, so this awaits even if there is room. `whenReady` then counts it.
       const hasRoom = await (backlog.isFull ? backlog.waitForRoom() : true);
       if (!hasRoom) return listener.abort(NOTHING_CAME_OUT);
