@@ -18,16 +18,32 @@ export function isHttpRequest(
   );
 }
 
+/** Gives a request's chunks, and throws if they are not all of its body. */
+export async function* readBody(request: Readable): AsyncGenerator<unknown> {
+  claimBody(request);
+  try {
+    yield* request.iterator({ destroyOnReturn: false });
+  } catch (error) {
+    if (!wasClosedAheadOfReader(request)) throw error;
+  }
+  if (wasResetAfterAnswer(request)) throw new Error(BODY_CUT_SHORT);
+}
+
 /** Keeps Node from discarding a request's body once the request is answered. It throws if that is too late. */
-export function claimBody(request: Readable): void {
+function claimBody(request: Readable): void {
   if (isBodyDiscarded(request)) throw new Error(BODY_DISCARDED);
   // Over HTTP/1, Node sets this only when a read asks the socket for more, which that of a full buffer does not.
   if ('_consuming' in request) Reflect.set(request, '_consuming', true);
 }
 
-/** For a request that has come to its end. It throws if that was not the end of its body. */
-export function checkBodyIsWhole(request: Readable): void {
-  if (wasResetAfterAnswer(request)) throw new Error(BODY_CUT_SHORT);
+/**
+ * An answered HTTP/2 request emits 'close' as soon as its last chunk has arrived. A slow reader still gets
+ * every chunk, and then a "Premature close" in place of the end.
+ */
+function wasClosedAheadOfReader(request: Readable): boolean {
+  const { stream, aborted } = request as Partial<Http2ServerRequest>;
+  if (!stream?.readableEnded || aborted) return false;
+  return !request.destroyed && request.readableLength === 0;
 }
 
 /** Such a request ends with no error, and so would pass for an empty file. */

@@ -62,7 +62,7 @@ async function answerHalfwayOverHttp2() {
   await source.next();
   response.end('timed out');
   await once(sent.resume(), 'end');
-  return { sent, source };
+  return { sent, request, source };
 }
 
 test('over HTTP/2, a body whose client leaves after the answer does not pass for a whole one', async () => {
@@ -75,4 +75,18 @@ test('over HTTP/2, a body whose client goes on after the answer arrives whole', 
   const { sent, source } = await answerHalfwayOverHttp2();
   sent.end(BODY);
   expect(await bytesLeftIn(source)).toBe(BODY.length);
+});
+
+test('over HTTP/2, a body that is read only after its stream has closed arrives whole', async () => {
+  const { sent, request, source } = await answerHalfwayOverHttp2();
+  sent.end('rest');
+  await once(request, 'close');
+  expect(await bytesLeftIn(source)).toBe('rest'.length);
+});
+
+test('over HTTP/2, a part that is read only after its stream was reset does not pass for the whole', async () => {
+  const { sent, request, source } = await answerHalfwayOverHttp2();
+  sent.write('more', () => sent.destroy());
+  await once(request, 'close');
+  await expect(bytesLeftIn(source)).rejects.toThrow(/left before/);
 });

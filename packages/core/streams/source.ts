@@ -1,6 +1,6 @@
 import { Readable } from 'node:stream';
 import { ReadableStream } from 'node:stream/web';
-import { checkBodyIsWhole, claimBody, isHttpRequest } from './request-body.js';
+import { isHttpRequest, readBody } from './request-body.js';
 
 /** A byte stream's chunks have no meaning of their own, so a larger one is cut to this size. */
 const MAX_CHUNK_BYTES = 128 * 1024;
@@ -50,12 +50,9 @@ export class Source {
   async next(): Promise<IteratorResult<unknown>> {
     let chunk = this.rest;
     if (!chunk) {
-      if (!this.iterator && isHttpRequest(this.readable)) claimBody(this.readable);
       const result = await this.open().next();
       if (result.done && !this.isOver && this.count === 0 && this.wasReadBefore)
         throw new TypeError(ALREADY_READ);
-      if (result.done && !this.isOver && isHttpRequest(this.readable))
-        checkBodyIsWhole(this.readable);
       this.isOver ||= result.done === true;
       this.count++;
       if (!(result.value instanceof Uint8Array && this.isChunk(result.value))) return result;
@@ -97,7 +94,7 @@ export class Source {
     this.wasReadBefore = readable
       ? readable.readableDidRead
       : iterable instanceof ReadableStream && Readable.isDisturbed(iterable);
-    if (isHttpRequest(readable)) return readable.iterator({ destroyOnReturn: false });
+    if (isHttpRequest(readable)) return readBody(readable);
     if (!(iterable instanceof ReadableStream)) return iterable[Symbol.asyncIterator]();
     // A web stream's own iterator cannot be ended while a read is waiting for data. A reader's
     // `cancel` can.
